@@ -1,0 +1,16 @@
+// Package gaugecmd holds the commands of flashgauge, a file each: flags in,
+// results out.
+package gaugecmd
+
+import (
+	"github.com/spf13/cobra"
+
+	"flashemu/internal/cli"
+)
+
+// Root gives the flashgauge command.
+func Root() *cobra.Command {
+	return cli.Root(
+		&cobra.Command{Use: "flashgauge", Short: "Measure a drive and turn its IOPS into cost and design advice"},
+	)
+}

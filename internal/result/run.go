@@ -1,0 +1,64 @@
+// Package result defines the JSON that the two programs write and read back: a
+// Run of a load, and the Stat of a drive. Keys are a promise to users: add to
+// them, and never rename or remove one.
+package result
+
+// RunVersion is the version of the Run format.
+const RunVersion = 1
+
+// The kinds of Run.
+const (
+	KindSim     = "sim"
+	KindMeasure = "measure"
+)
+
+// A Run is what one load did on one target, simulated or measured.
+type Run struct {
+	Kind    string `json:"kind"`
+	Version int    `json:"format_version"`
+	// Target is the profile, image, URI or device that took the load.
+	Target string `json:"target"`
+	Load   Load   `json:"load"`
+	// Seconds is how long the counted requests took, on the drive's clock.
+	Seconds float64 `json:"seconds"`
+	Read    Side    `json:"read"`
+	Write   Side    `json:"write"`
+	// Errors counts failed requests, which Read and Write leave out.
+	Errors int64 `json:"errors"`
+	// Drive, of a simulation, has counters that cover the counted requests only.
+	Drive *Stat `json:"drive,omitempty"`
+	// Warnings says why the figures may not mean what they seem to.
+	Warnings []string `json:"warnings,omitempty"`
+}
+
+// Load records the load of a Run, in fio's words.
+type Load struct {
+	RW        string  `json:"rw,omitempty"`
+	BlockSize int64   `json:"bs,omitempty"`
+	Depth     int     `json:"iodepth,omitempty"`
+	ReadMix   float64 `json:"rwmixread"`
+	Dist      string  `json:"dist,omitempty"`
+	Footprint float64 `json:"footprint,omitempty"`
+	Trace     string  `json:"trace,omitempty"`
+	Seed      uint64  `json:"seed"`
+}
+
+// Side is the reads or the writes of a Run, counted as they were given, before
+// any splitting or alignment.
+type Side struct {
+	IOs            int64   `json:"ios"`
+	Bytes          int64   `json:"bytes"`
+	IOPS           float64 `json:"iops"`
+	BytesPerSecond float64 `json:"bytes_per_second"`
+	Latency        Latency `json:"latency_us"`
+}
+
+// Latency sums up a distribution of times, in microseconds.
+type Latency struct {
+	Mean float64 `json:"mean"`
+	P50  float64 `json:"p50"`
+	P90  float64 `json:"p90"`
+	P99  float64 `json:"p99"`
+	P999 float64 `json:"p99_9"`
+	Max  float64 `json:"max"`
+}
