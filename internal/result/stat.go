@@ -96,8 +96,11 @@ type Serving struct {
 	BusySeconds float64 `json:"busy_seconds"`
 	Read        Totals  `json:"read"`
 	Write       Totals  `json:"write"`
+	Replies     int64   `json:"replies"`
 	// LateSeconds is the sum of all replies' lateness, in wall time.
+	// SyncSeconds is the part of it spent waiting for the host's disk.
 	LateSeconds float64 `json:"late_seconds"`
+	SyncSeconds float64 `json:"sync_seconds"`
 }
 
 // Totals counts completed requests.

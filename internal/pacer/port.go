@@ -1,0 +1,134 @@
+package pacer
+
+import (
+	"time"
+
+	"flashemu/device"
+)
+
+// A Handler is the front end behind a Port. No method may block.
+type Handler interface {
+	// Ready says that the descriptor has these epoll events, level-triggered.
+	// It should do a bounded amount of work, as other replies wait meanwhile.
+	Ready(events uint32)
+	// Reply gives back a call whose time has come. It should only queue the
+	// answer. It may run inside Loop.Advance, and so inside Ready.
+	Reply(c *Call)
+	// Flush follows each batch of Reply and sends the answers.
+	Flush()
+}
+
+// A Port is one descriptor that the loop watches, and the calls made through it.
+type Port struct {
+	loop    *Loop
+	handler Handler
+	fd      int
+	events  uint32
+	closed  bool
+	// due holds the modelled wall times of the replies that await Flush.
+	due []time.Duration
+}
+
+// A Call is a client's request on its way through the loop. The front end
+// fills in Request, but for Done, and may reuse the Call once it is back. A
+// Call must not be copied after its first use.
+type Call struct {
+	device.Request
+	// Tag is the front end's own.
+	Tag any
+
+	port    *Port
+	done    func(*device.Request)
+	arrived device.Time
+	due     time.Duration
+}
+
+// Open watches fd, which must not block, for the given epoll events.
+func (l *Loop) Open(fd int, events uint32, h Handler) (*Port, error) {
+	p := &Port{loop: l, handler: h, fd: fd, events: events}
+	if err := l.poller.add(p); err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// Watch changes the epoll events that the port waits for. The kernel reports
+// hang-up and error whatever they are.
+func (p *Port) Watch(events uint32) error {
+	if p.closed || events == p.events {
+		return nil
+	}
+	p.events = events
+	return p.loop.poller.modify(p)
+}
+
+// Close stops watching the descriptor, which the caller then closes. Calls in
+// flight still come back through Reply and Flush.
+func (p *Port) Close() {
+	if !p.closed {
+		p.closed = true
+		p.loop.poller.remove(p)
+	}
+}
+
+// Submit hands c to the device, dated at the last Advance.
+func (p *Port) Submit(c *Call) {
+	l := p.loop
+	if c.done == nil {
+		c.done = c.completed
+	}
+	c.Done, c.Err = c.done, nil
+	c.port, c.arrived, c.due = p, l.queue.Now(), l.now
+	if l.inFlight == 0 {
+		l.meter.busySince = l.now
+	}
+	l.inFlight++
+	l.modelled++
+	l.device.Submit(&c.Request)
+}
+
+func (c *Call) completed(*device.Request) {
+	l := c.port.loop
+	l.modelled--
+	if !l.opts.Off {
+		c.due = l.wallTime(l.queue.Now())
+	}
+	l.meter.count(&c.Request, l.queue.Now().Sub(c.arrived))
+	if l.opts.Sync != nil && c.Err == nil && (c.Op == device.Flush || c.FUA && c.Op != device.Read) {
+		l.syncer.add(c)
+		return
+	}
+	l.reply(c)
+}
+
+func (l *Loop) reply(c *Call) {
+	if l.inFlight--; l.inFlight == 0 {
+		l.meter.busy += l.now - l.meter.busySince
+	}
+	p := c.port
+	if len(p.due) == 0 {
+		l.replying = append(l.replying, p)
+	}
+	p.due = append(p.due, c.due)
+	p.handler.Reply(c)
+}
+
+// flush sends the queued replies. A reply has left when it is handed to the
+// kernel: what follows is the transport's time, or a slow client's.
+func (l *Loop) flush() {
+	// A Flush may read on and so add to both lists.
+	for i := 0; i < len(l.replying); i++ {
+		p := l.replying[i]
+		l.replying[i] = nil
+		left, n := time.Since(l.start), len(p.due)
+		p.handler.Flush()
+		for _, due := range p.due[:n] {
+			l.meter.late(left - due)
+		}
+		if p.due = append(p.due[:0], p.due[n:]...); len(p.due) > 0 {
+			l.replying = append(l.replying, p)
+		}
+		l.active = left
+	}
+	l.replying = l.replying[:0]
+}

@@ -1,0 +1,95 @@
+package pacer
+
+import (
+	"errors"
+	"sync"
+	"time"
+)
+
+const (
+	// A task waits for a gap of taskGap before the next event, so that it makes
+	// no reply late, but no longer than taskPatience.
+	taskGap      = 20 * time.Microsecond
+	taskPatience = 500 * time.Microsecond
+)
+
+// ErrStopped is the answer to work for a loop that has been stopped.
+var ErrStopped = errors.New("the drive has stopped")
+
+// tasks carries functions from other goroutines to the loop, which takes the
+// lock only after the bell has rung.
+type tasks struct {
+	mu      sync.Mutex
+	posted  []func()
+	stopped bool
+
+	ready []func()
+	since time.Duration
+	last  bool // nothing comes after ready
+}
+
+// Post has the loop run f soon, after everything posted before. f should take
+// microseconds, as replies wait meanwhile.
+func (l *Loop) Post(f func()) error {
+	t := &l.tasks
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.stopped {
+		return ErrStopped
+	}
+	t.posted = append(t.posted, f)
+	l.poller.ring()
+	return nil
+}
+
+// Do is Post, and waits until f has run. The loop itself must not call it.
+func (l *Loop) Do(f func()) error {
+	done := make(chan struct{})
+	if err := l.Post(func() { f(); close(done) }); err != nil {
+		return err
+	}
+	<-done
+	return nil
+}
+
+// Stop makes Run return, once it has run what was posted.
+func (l *Loop) Stop() {
+	t := &l.tasks
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if !t.stopped {
+		t.stopped = true
+		l.poller.ring()
+	}
+}
+
+func (t *tasks) waiting() bool { return len(t.ready) > 0 || t.last }
+
+func (t *tasks) collect(now time.Duration) {
+	if !t.waiting() {
+		t.since = now
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.ready = append(t.ready, t.posted...)
+	clear(t.posted)
+	t.posted, t.last = t.posted[:0], t.stopped
+}
+
+// runTasks runs the collected tasks if this is a good time, and reports whether
+// the loop is to stop.
+func (l *Loop) runTasks() bool {
+	t := &l.tasks
+	if !t.waiting() {
+		return false
+	}
+	if !l.opts.Off && l.wallTime(l.queue.Next())-l.now < taskGap && l.now-t.since < taskPatience {
+		return false
+	}
+	for _, f := range t.ready {
+		f()
+	}
+	clear(t.ready)
+	t.ready = t.ready[:0]
+	return t.last
+}
