@@ -23,6 +23,9 @@ type Run struct {
 	Seconds float64 `json:"seconds"`
 	Read    Side    `json:"read"`
 	Write   Side    `json:"write"`
+	// Trim and Flush are there when a trace has any.
+	Trim  *Side `json:"trim,omitempty"`
+	Flush *Side `json:"flush,omitempty"`
 	// Errors counts failed requests, which Read and Write leave out.
 	Errors int64 `json:"errors"`
 	// Drive, of a simulation, has counters that cover the counted requests only.
@@ -31,7 +34,8 @@ type Run struct {
 	Warnings []string `json:"warnings,omitempty"`
 }
 
-// Load records the load of a Run, in fio's words.
+// Load records the load of a Run, in fio's words. ReadMix is a percentage and
+// Footprint a fraction. A trace replayed at its own times has no Depth.
 type Load struct {
 	RW        string  `json:"rw,omitempty"`
 	BlockSize int64   `json:"bs,omitempty"`
