@@ -12,5 +12,6 @@ import (
 func Root() *cobra.Command {
 	return cli.Root(
 		&cobra.Command{Use: "flashgauge", Short: "Measure a drive and turn its IOPS into cost and design advice"},
+		breakevenCommand(),
 	)
 }
