@@ -62,13 +62,15 @@ type Loop struct {
 	// active is when a port last had anything to do.
 	active time.Duration
 
-	poller   *poller
-	replying []*Port
-	modelled int // calls that the device has not completed
-	inFlight int // calls that have not been given back
-	tasks    tasks
-	syncer   syncer
-	meter    meter
+	poller    *poller
+	replying  []*Port
+	again     []*Port
+	splitting []*Call // calls with pieces to submit
+	modelled  int     // requests that the device has not completed
+	inFlight  int     // calls that have not been given back
+	tasks     tasks
+	syncer    syncer
+	meter     meter
 }
 
 // New makes a loop for dev, whose events are on queue. Run starts it.
@@ -100,10 +102,15 @@ func (l *Loop) Run() {
 		l.Advance()
 		l.runBackground()
 		l.flush()
+		if len(l.splitting) > 0 {
+			l.Advance()
+			l.submitPiece()
+		}
 		if l.runTasks() {
 			break
 		}
 		l.wait()
+		l.runAgain()
 	}
 	l.syncer.stop()
 	l.poller.close()
@@ -153,7 +160,7 @@ func (l *Loop) wait() {
 	now := time.Since(l.start)
 	var sleep time.Duration
 	switch left := next - now; {
-	case len(l.replying) > 0 || l.tasks.waiting():
+	case len(l.replying)+len(l.again)+len(l.splitting) > 0 || l.tasks.waiting():
 	case left > 0 && left < pollCost:
 		for time.Since(l.start) < next {
 		}

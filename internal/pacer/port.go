@@ -1,6 +1,7 @@
 package pacer
 
 import (
+	"slices"
 	"time"
 
 	"flashemu/device"
@@ -25,6 +26,7 @@ type Port struct {
 	fd      int
 	events  uint32
 	closed  bool
+	again   bool
 	// due holds the modelled wall times of the replies that await Flush.
 	due []time.Duration
 }
@@ -41,6 +43,7 @@ type Call struct {
 	done    func(*device.Request)
 	arrived device.Time
 	due     time.Duration
+	pieces  pieces
 }
 
 // Open watches fd, which must not block, for the given epoll events.
@@ -71,7 +74,28 @@ func (p *Port) Close() {
 	}
 }
 
-// Submit hands c to the device, dated at the last Advance.
+// Again has the loop call Ready with no events in its next round, even if the
+// port is closed. It is how a handler goes on with work that it has put off.
+func (p *Port) Again() {
+	if !p.again {
+		p.again = true
+		p.loop.again = append(p.loop.again, p)
+	}
+}
+
+// runAgain serves the ports that have asked for it until now.
+func (l *Loop) runAgain() {
+	n := len(l.again)
+	for i := range n {
+		p := l.again[i]
+		p.again = false
+		p.handler.Ready(0)
+	}
+	l.again = slices.Delete(l.again, 0, n)
+}
+
+// Submit hands c to the device, dated at the last Advance. A read's buffer is
+// cleared first.
 func (p *Port) Submit(c *Call) {
 	l := p.loop
 	if c.done == nil {
@@ -83,13 +107,21 @@ func (p *Port) Submit(c *Call) {
 		l.meter.busySince = l.now
 	}
 	l.inFlight++
-	l.modelled++
-	l.device.Submit(&c.Request)
+	if len(c.Data) > MaxTransfer && c.Op <= device.Write && c.Check(l.device.Size()) == nil {
+		l.split(c)
+	} else {
+		l.submit(&c.Request)
+	}
 }
 
 func (c *Call) completed(*device.Request) {
 	l := c.port.loop
 	l.modelled--
+	l.finish(c)
+}
+
+// finish takes a call that the device has completed.
+func (l *Loop) finish(c *Call) {
 	if !l.opts.Off {
 		c.due = l.wallTime(l.queue.Now())
 	}

@@ -1,0 +1,76 @@
+package pacer
+
+import (
+	"cmp"
+	"slices"
+
+	"flashemu/device"
+)
+
+// MaxTransfer is the longest read or write that reaches the device whole, in
+// bytes. A device copies a request's data in one go while all other replies
+// wait, so a longer one goes in pieces, one in each round of the loop. A real
+// drive has such a limit too, and the kernel splits requests to fit it.
+const MaxTransfer = 2 << 20
+
+// pieces are the parts of one long Call.
+type pieces struct {
+	requests []device.Request
+	// next is the first that has not been submitted.
+	next, unfinished int
+	done             func(*device.Request)
+}
+
+// submit clears a read's buffer first. Front ends reuse theirs, and a device
+// that keeps no contents would otherwise pass one client's bytes to another.
+func (l *Loop) submit(r *device.Request) {
+	if r.Op == device.Read {
+		clear(r.Data)
+	}
+	l.modelled++
+	l.device.Submit(r)
+}
+
+// split cuts c at multiples of MaxTransfer, and so never within a flash page.
+func (l *Loop) split(c *Call) {
+	p := &c.pieces
+	if p.done == nil {
+		p.done = c.pieceCompleted
+	}
+	p.requests = p.requests[:0]
+	for at := int64(0); at < c.Length; {
+		piece := c.Request
+		piece.Offset += at
+		piece.Length = min(c.Length-at, MaxTransfer-piece.Offset%MaxTransfer)
+		piece.Data, piece.Done = c.Data[at:at+piece.Length], p.done
+		p.requests = append(p.requests, piece)
+		at += piece.Length
+	}
+	p.next, p.unfinished = 0, len(p.requests)
+	l.splitting = append(l.splitting, c)
+}
+
+// submitPiece goes on with the oldest long call.
+func (l *Loop) submitPiece() {
+	if len(l.splitting) == 0 {
+		return
+	}
+	p := &l.splitting[0].pieces
+	piece := &p.requests[p.next]
+	if p.next++; p.next == len(p.requests) {
+		l.splitting = slices.Delete(l.splitting, 0, 1)
+	}
+	l.submit(piece)
+}
+
+func (c *Call) pieceCompleted(piece *device.Request) {
+	l := c.port.loop
+	l.modelled--
+	c.Err = cmp.Or(c.Err, piece.Err)
+	if c.pieces.unfinished--; c.pieces.unfinished == 0 {
+		if l.opts.Off {
+			c.due = l.now
+		}
+		l.finish(c)
+	}
+}
