@@ -1,0 +1,60 @@
+package nbdserver
+
+import (
+	"fmt"
+	"time"
+)
+
+// stall tells how long a client has kept the server waiting. It counts in
+// sweeps, so time for which the server itself stood still is not held against it.
+type stall struct {
+	moved       int // bytes since the last sweep
+	still, slow time.Duration
+}
+
+// awaitsClient says that the client owes the rest of a request, or has replies
+// to read.
+func (c *conn) awaitsClient() bool {
+	return c.out.full || !c.in.paused && (c.in.writing != nil || c.in.buffered() > 0)
+}
+
+// watchForStall keeps the sweeps going while they have anything to look at. An
+// idle server has no timer.
+func (c *conn) watchForStall() {
+	switch s := c.server; {
+	case c.adopted:
+	case !c.awaitsClient():
+		c.stall = stall{}
+	case !s.sweepDue:
+		s.sweepDue = true
+		s.sweeper.Reset(s.patience.sweep)
+	}
+}
+
+// sweep drops the clients that have run out of time.
+func (s *Server) sweep() {
+	s.sweepDue = false
+	wanted := len(s.pool.waiters) > 0
+	for c := range s.conns {
+		if c.adopted || !c.awaitsClient() {
+			continue
+		}
+		last := c.stall
+		c.stall = stall{}
+		if last.moved == 0 {
+			c.stall.still = last.still + s.patience.sweep
+		}
+		if last.moved < turnBytes {
+			c.stall.slow = last.slow + s.patience.sweep
+		}
+		switch hog := c.stall.slow >= s.patience.hog; {
+		case c.stall.still >= s.patience.stall:
+			c.drop(fmt.Errorf("for %v it has neither finished its request nor read its replies", s.patience.stall))
+		case hog && s.draining:
+			c.drop(fmt.Errorf("it stalled for %v during the shutdown", s.patience.hog))
+		case hog && wanted && c.borrowed > 0:
+			c.drop(fmt.Errorf("it stalled for %v with %d KiB of memory that others wait for", s.patience.hog, c.borrowed>>10))
+		}
+		c.watchForStall()
+	}
+}
