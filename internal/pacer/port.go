@@ -29,6 +29,8 @@ type Port struct {
 	again   bool
 	// due holds the modelled wall times of the replies that await Flush.
 	due []time.Duration
+	// sent is how many of them Sending has accounted for.
+	sent int
 }
 
 // A Call is a client's request on its way through the loop. The front end
@@ -145,6 +147,14 @@ func (l *Loop) reply(c *Call) {
 	p.handler.Reply(c)
 }
 
+// Sending is for a Flush that needs a system call for each reply, and submits
+// nothing. Called before each, in the order of Reply, it counts the wait behind
+// the earlier ones as lateness.
+func (p *Port) Sending() {
+	p.loop.meter.late(time.Since(p.loop.start) - p.due[p.sent])
+	p.sent++
+}
+
 // flush sends the queued replies. A reply has left when it is handed to the
 // kernel: what follows is the transport's time, or a slow client's.
 func (l *Loop) flush() {
@@ -154,9 +164,10 @@ func (l *Loop) flush() {
 		l.replying[i] = nil
 		left, n := time.Since(l.start), len(p.due)
 		p.handler.Flush()
-		for _, due := range p.due[:n] {
+		for _, due := range p.due[p.sent:n] {
 			l.meter.late(left - due)
 		}
+		p.sent = 0
 		if p.due = append(p.due[:0], p.due[n:]...); len(p.due) > 0 {
 			l.replying = append(l.replying, p)
 		}
