@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"flashemu/internal/cli"
+	"flashemu/internal/trace"
 	"flashemu/internal/units"
 )
 
@@ -32,8 +33,9 @@ func (s *Spec) AddFlags(to *pflag.FlagSet, omit ...string) {
 	all.Var(cli.Count(&s.IOs), "ios", "requests to count; without it, a trace runs to its end")
 	all.Var(cli.Count(&s.Warmup), "warmup", "requests to run first and not count")
 	all.StringVar(&s.Trace, "trace", s.Trace, "replay the block trace in `FILE`, or - for standard input")
-	all.StringVar(&s.TraceFormat, "trace-format", s.TraceFormat, "the trace's `FORMAT`, where it cannot be detected")
-	all.StringSliceVar(&s.TraceVolumes, "trace-volume", s.TraceVolumes, "replay only this `VOLUME` of the trace (repeatable)")
+	all.Var(cli.Flag(&s.TraceFormat, "FORMAT", parseFormat, strings.Clone), "trace-format",
+		"the trace's format, where it cannot be detected: "+strings.Join(trace.Formats(), ", "))
+	all.StringArrayVar(&s.TraceVolumes, "trace-volume", s.TraceVolumes, "replay only this `VOLUME` of the trace (repeatable)")
 
 	s.flags = pflag.NewFlagSet("load", pflag.ContinueOnError)
 	all.VisitAll(func(f *pflag.Flag) {
@@ -61,7 +63,10 @@ func (s *Spec) Args() []string {
 		text := f.Value.String()
 		switch f.Name {
 		case "trace-volume":
-			text = text[1 : len(text)-1] // pflag prints a list as CSV in brackets.
+			for _, volume := range s.TraceVolumes {
+				args = append(args, "--trace-volume="+volume)
+			}
+			return
 		case "rwmixread":
 			text = formatNumber(s.ReadMix) + "%"
 		case "dist":
@@ -83,6 +88,8 @@ func (s *Spec) chosen(name string, otherwise bool) bool {
 }
 
 func formatNumber(f float64) string { return strconv.FormatFloat(f, 'g', 12, 64) }
+
+func parseFormat(text string) (string, error) { return units.ParseChoice(text, trace.Formats()...) }
 
 func parseDepth(text string) (int, error) {
 	n, err := units.ParseCount(text)

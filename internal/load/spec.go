@@ -144,7 +144,7 @@ func (s *Spec) FootprintBytes(size int64) int64 {
 func (s *Spec) Open(size int64) (Source, error) { return s.open(size, false) }
 
 // Loop is Open for a load with no end: Warmup and Limit are ignored, and a
-// trace starts again whenever it ends.
+// trace starts again whenever it ends. One that never writes is an error then.
 func (s *Spec) Loop(size int64) (Source, error) { return s.open(size, true) }
 
 func (s *Spec) open(size int64, loop bool) (Source, error) {

@@ -45,6 +45,9 @@ type Load struct {
 	Footprint float64 `json:"footprint,omitempty"`
 	Trace     string  `json:"trace,omitempty"`
 	Seed      uint64  `json:"seed"`
+
+	TraceFormat  string   `json:"trace_format,omitempty"`
+	TraceVolumes []string `json:"trace_volumes,omitempty"`
 }
 
 // Side is the reads or the writes of a Run, counted as they were given, before

@@ -48,7 +48,10 @@ func (r *Run) WriteText(w io.Writer) {
 func (l Load) describe() string {
 	var parts []string
 	if l.Trace != "" {
-		parts = append(parts, "trace "+l.Trace)
+		parts = append(parts, strings.TrimSpace(l.TraceFormat+" trace "+l.Trace))
+		if len(l.TraceVolumes) > 0 {
+			parts = append(parts, "volume "+strings.Join(l.TraceVolumes, " and "))
+		}
 	} else {
 		parts = append(parts, l.RW+" of "+units.ExactSize(l.BlockSize))
 	}

@@ -36,6 +36,11 @@ func Run(ctx context.Context, q *device.Queue, dev device.Device, spec *load.Spe
 		return result.Run{}, usage.Errorf("the load has no end; give --ios")
 	}
 	h := newHost(q, dev, source, spec)
+	replay, _ := source.(*load.Replay)
+	untimed := h.timed && !replay.Timed()
+	if untimed {
+		h.timed, h.depth = false, 1 // As fio replays it.
+	}
 	if err := h.phase(ctx, spec.Warmup, hooks.Progress); err != nil {
 		return result.Run{}, err
 	}
@@ -60,6 +65,13 @@ func Run(ctx context.Context, q *device.Queue, dev device.Device, spec *load.Spe
 	}
 	run := h.tally.result(q.Now().Sub(h.began))
 	run.Load = spec.Result(dev.Size())
+	if replay != nil {
+		run.Load.TraceFormat, run.Load.TraceVolumes = replay.Format(), spec.TraceVolumes
+	}
+	if untimed {
+		run.Load.Depth = h.depth
+		run.Warnings = append(run.Warnings, "the trace has no times, so it ran at depth 1 with no waits; --iodepth sets another depth")
+	}
 	run.Warnings = append(run.Warnings, source.Warnings()...)
 	if n := h.done - warmed; n < spec.Limit() {
 		run.Warnings = append(run.Warnings, fmt.Sprintf("the trace ended after %s of the %s requests to count",
