@@ -17,7 +17,8 @@ var errAborted = errors.New("the client ended the handshake")
 // the transmission phase can take the socket as it is.
 type handshake struct {
 	features
-	client io.ReadWriter
+	client      io.ReadWriter
+	description string
 	// sparse says that the device can report its holes.
 	sparse bool
 	// size gives the device's present size.
@@ -175,11 +176,15 @@ func (h *handshake) info(data []byte) bool {
 		return false
 	}
 	h.reply(repInfo, export)
-	for wanted := range slices.Chunk(data[2:], 2) {
-		if wire.Uint16(wanted) == infoName {
-			h.reply(repInfo, wanted)
-			break
-		}
+	wanted := map[uint16]bool{}
+	for item := range slices.Chunk(data[2:], 2) {
+		wanted[wire.Uint16(item)] = true
+	}
+	if wanted[infoName] {
+		h.reply(repInfo, wire.AppendUint16(nil, infoName))
+	}
+	if wanted[infoDescription] && h.description != "" && len(h.description) <= maxString {
+		h.reply(repInfo, append(wire.AppendUint16(nil, infoDescription), h.description...))
 	}
 	// The constraints go to every client. One that has not asked, such as the
 	// kernel's nbd-client, is let in: nearly all keep to sectors anyway.

@@ -38,9 +38,10 @@ const (
 	repErrShutdown = 1<<31 + 7
 	repErrTooBig   = 1<<31 + 9
 
-	infoExport    = 0
-	infoName      = 1
-	infoBlockSize = 3
+	infoExport      = 0
+	infoName        = 1
+	infoDescription = 2
+	infoBlockSize   = 3
 
 	allocationContext = "base:allocation"
 	allocationID      = 1

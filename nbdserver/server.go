@@ -26,6 +26,10 @@ var errFull = fmt.Errorf("the server has its limit of %d connections; close some
 // A Server is the NBD front end of a device that other front ends may share.
 // Any goroutine but the device's may call its methods.
 type Server struct {
+	// Description goes to clients that ask for one, if it is within the
+	// protocol's 4,096 bytes. Set it before Serve.
+	Description string
+
 	loop     *pacer.Loop
 	sparse   device.Sparse // or nil
 	patience patience
@@ -129,7 +133,7 @@ func (s *Server) welcome(client net.Conn) {
 func (s *Server) negotiate(client net.Conn, name string) error {
 	defer client.Close()
 	var admitted bool
-	h := handshake{client: client, sparse: s.sparse != nil, size: s.size, admit: func() error {
+	h := handshake{client: client, description: s.Description, sparse: s.sparse != nil, size: s.size, admit: func() error {
 		err := s.admit()
 		admitted = err == nil
 		s.complain(name, err)

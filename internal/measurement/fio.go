@@ -45,6 +45,9 @@ type fioSide struct {
 	IOs        int64      `json:"total_ios"`
 	IOPS       float64    `json:"iops"`
 	RuntimeMS  float64    `json:"runtime"`
+	MeanIOPS   float64    `json:"iops_mean"`
+	Deviation  float64    `json:"iops_stddev"`
+	Samples    int64      `json:"iops_samples"`
 	Completion fioLatency `json:"clat_ns"`
 	Total      fioLatency `json:"lat_ns"`
 }
@@ -214,7 +217,7 @@ func (g fioGroup) run() result.Run {
 	for _, job := range g {
 		run.Errors += job.Errors
 	}
-	run.Load = g.load(run)
+	run.Load, run.Scatter = g.load(run), g.scatter()
 	run.Warnings = g.warnings()
 	return run
 }

@@ -155,7 +155,7 @@ func Depth(r result.Run) int {
 
 // Sequential reports whether a run's requests followed one another on the drive.
 func Sequential(r result.Run) bool {
-	return r.Load.RW != "" && !strings.HasPrefix(r.Load.RW, "rand")
+	return r.Load.RW != "" && r.Load.RW != result.RWCuckoo && !strings.HasPrefix(r.Load.RW, "rand")
 }
 
 // Pattern names a run's load without its depth, like "4 KiB randread".

@@ -30,6 +30,15 @@ type Run struct {
 	Errors int64 `json:"errors"`
 	// Drive, of a simulation, has counters that cover the counted requests only.
 	Drive *Stat `json:"drive,omitempty"`
+	// Limit, of a measurement, names what set its rate.
+	Limit string `json:"limit,omitempty"`
+	// Emulator is there when the measured target was one.
+	Emulator *Emulator `json:"emulator,omitempty"`
+	// Cuckoo is there when the load was a cuckoo table.
+	Cuckoo *Cuckoo `json:"cuckoo,omitempty"`
+	// Samples splits a measurement into intervals. fio tells only their Scatter.
+	Samples []Sample `json:"samples,omitempty"`
+	Scatter *Scatter `json:"scatter,omitempty"`
 	// Warnings says why the figures may not mean what they seem to.
 	Warnings []string `json:"warnings,omitempty"`
 }
