@@ -55,8 +55,9 @@ type Load struct {
 	Trace     string  `json:"trace,omitempty"`
 	Seed      uint64  `json:"seed"`
 
-	TraceFormat  string   `json:"trace_format,omitempty"`
-	TraceVolumes []string `json:"trace_volumes,omitempty"`
+	TraceFormat string `json:"trace_format,omitempty"`
+	// TraceVolume lists the volumes that were picked, with spaces between.
+	TraceVolume string `json:"trace_volume,omitempty"`
 }
 
 // Side is the reads or the writes of a Run, counted as they were given, before

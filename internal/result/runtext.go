@@ -49,8 +49,8 @@ func (l Load) describe() string {
 	var parts []string
 	if l.Trace != "" {
 		parts = append(parts, strings.TrimSpace(l.TraceFormat+" trace "+l.Trace))
-		if len(l.TraceVolumes) > 0 {
-			parts = append(parts, "volume "+strings.Join(l.TraceVolumes, " and "))
+		if l.TraceVolume != "" {
+			parts = append(parts, "volume "+l.TraceVolume)
 		}
 	} else {
 		parts = append(parts, l.RW+" of "+units.ExactSize(l.BlockSize))

@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"strings"
 	"time"
 
 	"flashemu/device"
@@ -66,7 +67,7 @@ func Run(ctx context.Context, q *device.Queue, dev device.Device, spec *load.Spe
 	run := h.tally.result(q.Now().Sub(h.began))
 	run.Load = spec.Result(dev.Size())
 	if replay != nil {
-		run.Load.TraceFormat, run.Load.TraceVolumes = replay.Format(), spec.TraceVolumes
+		run.Load.TraceFormat, run.Load.TraceVolume = replay.Format(), strings.Join(spec.TraceVolumes, " ")
 	}
 	if untimed {
 		run.Load.Depth = h.depth
