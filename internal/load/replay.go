@@ -149,7 +149,8 @@ func (r *Replay) again() error {
 func (r *Replay) endRound() {
 	r.rounds++
 	// The next round starts one mean gap after this one's last request.
-	r.base = min(r.base+r.record.At+r.record.At/time.Duration(max(r.requests-1, 1)), trace.MaxSpan)
+	gap := r.record.At / time.Duration(max(r.requests-1, 1))
+	r.base = min(r.base+min(r.record.At+gap, trace.MaxSpan), trace.MaxSpan)
 }
 
 func (r *Replay) readCache(batch []Access) int {

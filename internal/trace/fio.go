@@ -43,7 +43,8 @@ func parseFio(p *parser) bool {
 		return false
 	case is(action, "wait"):
 		if p.has(file+3, file+4) {
-			p.waited += min(p.number(file+2), int64(MaxSpan/time.Microsecond))
+			const most = int64(MaxSpan / time.Microsecond)
+			p.waited = min(p.waited+min(p.number(file+2), most), most)
 		}
 		return false
 	default:

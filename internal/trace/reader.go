@@ -188,7 +188,7 @@ func (r *Reader) nextText() error {
 		r.strangers = remember(r.strangers, t.name)
 		return nil
 	case errors.Is(err, errUnknown) && r.forced != nil:
-		f = r.forced // Its parser names the line and the field.
+		f, err = r.forced, nil // Its parser names the line and the field.
 	case err != nil:
 		return err
 	}
