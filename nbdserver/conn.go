@@ -75,9 +75,7 @@ func (c *conn) Ready(events uint32) {
 	if events&unix.EPOLLOUT != 0 {
 		c.out.full = false
 	}
-	// What is left from earlier turns. Replies that fall due in this one go out
-	// in Flush, which measures their lateness.
-	c.send()
+	c.send() // What is left from earlier turns.
 	c.receive(events&unix.EPOLLIN != 0 || c.mute)
 	c.settle()
 }
@@ -129,7 +127,7 @@ func (c *conn) acquire(h header) *exchange {
 
 func (c *conn) release(x *exchange) {
 	c.server.pool.give(c, x.buffer)
-	x.buffer, x.Data, x.body = buffer{}, nil, nil
+	x.buffer, x.Data, x.body, x.Queued = buffer{}, nil, nil, false
 	c.free, x.next = x, c.free
 	c.inFlight--
 	if c.in.paused {

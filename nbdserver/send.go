@@ -85,6 +85,8 @@ func (c *conn) send() {
 		return
 	}
 	vector, offered := o.gather()
+	loop := c.server.loop
+	now := loop.Clock()
 	n, errno := c.socket.send(vector)
 	switch errno {
 	case 0:
@@ -98,6 +100,10 @@ func (c *conn) send() {
 	c.stall.moved += n
 	for n > 0 {
 		x := o.first
+		if x.Queued { // Waiting behind other replies counts as lateness.
+			x.Queued = false
+			loop.Left(&x.Call, now)
+		}
 		head := min(n, len(x.head))
 		body := min(n-head, len(x.body))
 		x.head, x.body, n = x.head[head:], x.body[body:], n-head-body

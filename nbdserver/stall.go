@@ -3,6 +3,8 @@ package nbdserver
 import (
 	"fmt"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // stall tells how long a client has kept the server waiting. It counts in
@@ -36,6 +38,11 @@ func (s *Server) sweep() {
 	s.sweepDue = false
 	wanted := len(s.pool.waiters) > 0
 	for c := range s.conns {
+		if c.out.full {
+			// The kernel calls a socket writable only when most of its buffer is
+			// free, so a slow client's progress has to be looked for.
+			c.Ready(unix.EPOLLOUT)
+		}
 		if c.adopted || !c.awaitsClient() {
 			continue
 		}

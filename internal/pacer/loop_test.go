@@ -46,7 +46,12 @@ func (c *client) Flush() {
 func start(t *testing.T, opts Options) *client {
 	t.Helper()
 	dev := new(delay)
-	loop, err := New(&dev.queue, dev, opts)
+	return startOn(t, &dev.queue, dev, opts)
+}
+
+func startOn(t *testing.T, queue *device.Queue, dev device.Device, opts Options) *client {
+	t.Helper()
+	loop, err := New(queue, dev, opts)
 	if err != nil {
 		t.Fatal(err)
 	}

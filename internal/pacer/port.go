@@ -21,12 +21,13 @@ type Handler interface {
 
 // A Port is one descriptor that the loop watches, and the calls made through it.
 type Port struct {
-	loop    *Loop
-	handler Handler
-	fd      int
-	events  uint32
-	closed  bool
-	again   bool
+	loop     *Loop
+	handler  Handler
+	fd       int
+	events   uint32
+	closed   bool
+	again    bool
+	replying bool
 	// due holds the modelled wall times of the replies that await Flush.
 	due []time.Duration
 	// sent is how many of them Sending has accounted for.
@@ -40,6 +41,9 @@ type Call struct {
 	device.Request
 	// Tag is the front end's own.
 	Tag any
+	// Queued says that Flush may leave the reply waiting behind others. The
+	// front end then tells Left when it does go.
+	Queued bool
 
 	port    *Port
 	done    func(*device.Request)
@@ -140,10 +144,13 @@ func (l *Loop) reply(c *Call) {
 		l.meter.busy += l.now - l.meter.busySince
 	}
 	p := c.port
-	if len(p.due) == 0 {
+	if !p.replying {
+		p.replying = true
 		l.replying = append(l.replying, p)
 	}
-	p.due = append(p.due, c.due)
+	if !c.Queued {
+		p.due = append(p.due, c.due)
+	}
 	p.handler.Reply(c)
 }
 
@@ -155,22 +162,26 @@ func (p *Port) Sending() {
 	p.sent++
 }
 
+// Clock is the wall time since the loop was made.
+func (l *Loop) Clock() time.Duration { return time.Since(l.start) }
+
+// Left records that the reply to a Queued call began to leave at the given Clock.
+func (l *Loop) Left(c *Call, at time.Duration) { l.meter.late(at - c.due) }
+
 // flush sends the queued replies. A reply has left when it is handed to the
 // kernel: what follows is the transport's time, or a slow client's.
 func (l *Loop) flush() {
 	// A Flush may read on and so add to both lists.
 	for i := 0; i < len(l.replying); i++ {
 		p := l.replying[i]
-		l.replying[i] = nil
-		left, n := time.Since(l.start), len(p.due)
+		l.replying[i], p.replying = nil, false
+		left, n := l.Clock(), len(p.due)
 		p.handler.Flush()
 		for _, due := range p.due[p.sent:n] {
 			l.meter.late(left - due)
 		}
 		p.sent = 0
-		if p.due = append(p.due[:0], p.due[n:]...); len(p.due) > 0 {
-			l.replying = append(l.replying, p)
-		}
+		p.due = append(p.due[:0], p.due[n:]...)
 		l.active = left
 	}
 	l.replying = l.replying[:0]
