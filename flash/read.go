@@ -1,0 +1,73 @@
+package flash
+
+// A read, from top to bottom: it waits for its lane, sends its command, senses,
+// waits for the channel, transfers, and does so again for each retry.
+
+func (d *die) queueRead(op *Op) {
+	op.lane.reads.push(op)
+	if op.Urgent {
+		d.urgent++
+	}
+	d.dispatch()
+}
+
+func (d *die) startRead(op *Op) {
+	op.lane.busy = true
+	d.busyLanes++
+	if op.Urgent {
+		d.urgent--
+	}
+	if op.stage == announcing {
+		op.stage = sensing
+		d.media.queue.After(d.stretch(op.timeFor(d.media.timing.Read)), (*step)(op))
+		return
+	}
+	d.sense(op)
+}
+
+func (d *die) sense(op *Op) {
+	t := &d.media.timing
+	d.commands.request(op, sensing, t.Command, d.stretch(op.timeFor(t.Read)))
+}
+
+func (d *die) sensed(op *Op) {
+	l := op.lane
+	viaCache := d.media.features.Overlap && op.Retries == 0
+	if viaCache && l.cached {
+		l.stuck = op
+		return
+	}
+	d.data.request(op, transferring, d.media.transferTime(op.Bytes), 0)
+	if viaCache {
+		l.cached = true
+		d.release(l)
+	}
+}
+
+func (d *die) transferred(op *Op) {
+	switch l := op.lane; {
+	case op.Retries > 0:
+		op.Retries--
+		d.sense(op)
+		return
+	case !d.media.features.Overlap:
+		d.release(l)
+	default:
+		stuck := l.stuck
+		if l.cached, l.stuck = false, nil; stuck != nil {
+			d.sensed(stuck)
+		}
+	}
+	if op.Decode > 0 {
+		op.stage = decoding
+		d.media.queue.After(op.Decode, (*step)(op))
+		return
+	}
+	op.Done.Fire()
+}
+
+func (d *die) release(l *lane) {
+	l.busy = false
+	d.busyLanes--
+	d.dispatch()
+}

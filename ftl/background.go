@@ -1,0 +1,87 @@
+package ftl
+
+import "flashemu/flash"
+
+// moveDepth is how many programs a move has in flight, for each die. With two, a
+// die has the next one's data while it programs the last.
+const moveDepth = 2
+
+// background issues the flash operations of the layer's moves. They share dies
+// and channels with the host's, which is all that makes collection cost time.
+type background struct {
+	// open gathers moved units until it is a whole group.
+	open     *program
+	programs int64
+	// unerased is the pages of each block that no erase has paid for yet.
+	unerased int
+}
+
+// runBackground takes moves on until there is no need, or no more may be in flight.
+func (d *Drive) runBackground() {
+	l, b := d.layer, &d.background
+	for b.programs < moveDepth*l.dies && l.hasWork() {
+		if l.victimEmpty() {
+			d.eraseSuperblock()
+			l.finishMove()
+			continue
+		}
+		from, to := l.relocate(l.perGroup - int64(l.destination().Next)%l.perGroup)
+		if b.open != nil && !b.open.continues(to) {
+			b.seal()
+		}
+		if b.open == nil {
+			b.open = d.newProgram(to, false)
+			b.programs++
+		}
+		b.open.units += int64(len(from))
+		d.readForMove(b.open, from)
+		if b.open.complete() {
+			b.seal()
+		}
+	}
+}
+
+func (b *background) seal() {
+	b.open.release()
+	b.open = nil
+}
+
+// readForMove reads each page that holds some of the units, from the first of
+// them to the last.
+func (d *Drive) readForMove(p *program, units []physical) {
+	l := d.layer
+	for len(units) > 0 {
+		n := 1
+		for n < len(units) && l.samePage(units[0], units[n]) {
+			n++
+		}
+		read, _ := d.newRead(units[0], 0, int64(units[n-1]-units[0]+1)*l.unit)
+		read.program = p
+		p.pending++
+		d.media.Submit(&read.op)
+		units = units[n:]
+	}
+}
+
+// An erasure erases one die's block, or its blocks on all planes. Nothing waits
+// for it but what queues behind it on that die.
+type erasure struct {
+	op    flash.Op
+	drive *Drive
+}
+
+func (e *erasure) Fire() { e.drive.erases.put(e) }
+
+func (d *Drive) eraseSuperblock() {
+	l, b := d.layer, &d.background
+	g := l.config.Flash.Geometry
+	if b.unerased += g.PagesPerBlock; b.unerased < g.PagesPerErase {
+		return
+	}
+	b.unerased -= max(g.PagesPerErase, g.PagesPerBlock)
+	for i := range l.planes / l.groupPlanes {
+		e := d.erases.get()
+		e.drive, e.op = d, flash.Op{Kind: flash.Erase, Die: int(i % l.dies), Done: e}
+		d.media.Submit(&e.op)
+	}
+}

@@ -1,0 +1,205 @@
+package ftl
+
+import "flashemu/flash"
+
+// unbufferedDepth is how many of the host's programs a drive with no write
+// buffer has in flight, for each die. It is deep enough to keep every die busy.
+const unbufferedDepth = 8
+
+// A buffer holds the host's units from when they are mapped until they are
+// programmed. With a size, it lets a write complete as soon as it is in.
+type buffer struct {
+	enabled     bool
+	slots, used int64 // in units
+	// open gathers units until it is a whole group, or someone waits for it.
+	open    *program
+	sealing bool
+
+	// Programs are numbered as they open, and listed in that order. All up to
+	// durable have ended.
+	opened, durable uint64
+	oldest, newest  *program
+	flushes         commandList
+
+	// held marks the groups that are in the buffer. heldIn counts them by
+	// superblock, which spares most reads a look at held.
+	held   bitset
+	heldIn []int32
+}
+
+// A program writes one group of units, for the host or for a move.
+type program struct {
+	op    flash.Op
+	drive *Drive
+	first physical
+	units int64
+	// pending counts what must end before it is issued: its gathering, and the
+	// reads of a move.
+	pending int
+
+	forHost, ended bool
+	number         uint64
+	waiters        []*command
+	next           *program
+}
+
+func (d *Drive) initBuffer() {
+	l, b := d.layer, &d.buffer
+	b.slots = unbufferedDepth * l.dies * l.perGroup
+	if b.enabled = l.config.BufferSize > 0; b.enabled {
+		b.slots = l.config.BufferSize / l.unit
+		b.held = newBitset(l.superblocks * l.perSuperblock / l.perGroup)
+		b.heldIn = make([]int32, l.superblocks)
+	}
+}
+
+func (b *buffer) full() bool { return b.used >= b.slots }
+
+// holds reports whether the unit at p can be read from the buffer.
+func (b *buffer) holds(l *layer, p physical) bool {
+	return b.enabled && b.used > 0 && b.heldIn[l.superblockOf(p)] > 0 && b.held.has(l.groupOf(p))
+}
+
+func (d *Drive) newProgram(first physical, forHost bool) *program {
+	l := d.layer
+	at := l.locate(first)
+	p := d.programs.get()
+	*p = program{drive: d, first: first, pending: 1, forHost: forHost, waiters: p.waiters[:0]}
+	p.op = flash.Op{Kind: flash.Program, Die: at.die, Plane: at.plane, Row: at.row, Bytes: l.perGroup * l.unit, Done: p}
+	return p
+}
+
+// continues reports whether the unit at next belongs to p. It may not, even
+// though p is not full, if a write point has moved on with no clock.
+func (p *program) continues(next physical) bool { return next == p.first+physical(p.units) }
+
+func (p *program) complete() bool {
+	return (int64(p.first)+p.units)%p.drive.layer.perGroup == 0
+}
+
+func (p *program) release() {
+	if p.pending--; p.pending == 0 {
+		p.drive.media.Submit(&p.op)
+	}
+}
+
+// Fire ends the program, which makes room for more.
+func (p *program) Fire() {
+	d := p.drive
+	if p.forHost {
+		d.drained(p)
+	} else {
+		d.background.programs--
+		d.programs.put(p)
+	}
+	d.admit()
+}
+
+// gather adds c's unit, just mapped at the given place, to the open program.
+func (d *Drive) gather(c *command, at physical) {
+	b := &d.buffer
+	if b.open != nil && !b.open.continues(at) {
+		d.seal()
+	}
+	if b.open == nil {
+		d.openProgram(at)
+	}
+	p := b.open
+	p.units++
+	b.used++
+	if n := len(p.waiters); (c.request.FUA || !b.enabled) && (n == 0 || p.waiters[n-1] != c) {
+		p.waiters = append(p.waiters, c)
+		c.pending++
+	}
+	if p.complete() {
+		d.seal()
+	}
+}
+
+func (d *Drive) openProgram(at physical) {
+	l, b := d.layer, &d.buffer
+	p := d.newProgram(at, true)
+	b.opened++
+	b.open, p.number = p, b.opened
+	if b.oldest == nil {
+		b.oldest = p
+	} else {
+		b.newest.next = p
+	}
+	b.newest = p
+	if b.enabled {
+		b.held.set(l.groupOf(at))
+		b.heldIn[l.superblockOf(at)]++
+	}
+}
+
+// seal issues the open program. Flash is programmed in whole pages, so what it
+// lacks is padded, and takes room like any other unit.
+func (d *Drive) seal() {
+	l, b := d.layer, &d.buffer
+	p := b.open
+	if !p.complete() && l.host.Left > 0 && p.continues(l.host.Next) {
+		_, padding := l.take(&l.host, int(l.perGroup-int64(l.host.Next)%l.perGroup))
+		l.counters.Written[byMetadata] += int64(padding)
+		p.units += int64(padding)
+		b.used += int64(padding)
+	}
+	b.open = nil
+	p.release()
+}
+
+// awaited reports whether a command waits for the open program.
+func (b *buffer) awaited() bool {
+	return b.open != nil && (len(b.open.waiters) > 0 || b.flushes.first != nil && b.flushes.last.needs == b.open.number)
+}
+
+// sealSoon seals an awaited program after the other events of this moment, whose
+// writes may yet fill it.
+func (d *Drive) sealSoon() {
+	if b := &d.buffer; !b.sealing && b.awaited() {
+		b.sealing = true
+		d.queue.At(d.queue.Now(), (*sealer)(d))
+	}
+}
+
+// sealer is a Drive seen as the event of sealSoon.
+type sealer Drive
+
+func (s *sealer) Fire() {
+	d := (*Drive)(s)
+	// Waiting writes will fill the program, or come here again.
+	if d.buffer.sealing = false; d.buffer.awaited() && d.waiting.first == nil {
+		d.seal()
+	}
+}
+
+// flush holds c until all that is in the buffer has been programmed.
+func (d *Drive) flush(c *command) {
+	d.layer.counters.Flushes++
+	if b := &d.buffer; b.enabled && b.durable < b.opened {
+		c.needs = b.opened
+		c.pending++
+		b.flushes.push(c)
+		d.sealSoon()
+	}
+}
+
+// drained frees the slots of a program that has ended, and those who wait for it.
+func (d *Drive) drained(p *program) {
+	l, b := d.layer, &d.buffer
+	b.used -= p.units
+	if b.enabled {
+		b.held.clear(l.groupOf(p.first))
+		b.heldIn[l.superblockOf(p.first)]--
+	}
+	for _, c := range p.waiters {
+		c.release()
+	}
+	for p.ended = true; b.oldest != nil && b.oldest.ended; b.oldest = b.oldest.next {
+		b.durable = b.oldest.number
+		d.programs.put(b.oldest)
+	}
+	for b.flushes.first != nil && b.flushes.first.needs <= b.durable {
+		b.flushes.pop().release()
+	}
+}

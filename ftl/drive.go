@@ -1,0 +1,131 @@
+package ftl
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"flashemu/device"
+	"flashemu/flash"
+)
+
+var errWornOut = fmt.Errorf("%w: the drive is worn out", device.ErrReadOnly)
+
+// A Drive is an SSD. A request's contents reach the store, or come from it, when
+// it is submitted; the rest of its way through the drive decides only when it
+// completes.
+type Drive struct {
+	queue *device.Queue
+	store device.Store
+	layer *layer
+	media *flash.Media
+	// born is the queue's time at which the drive's age was 0.
+	born device.Time
+
+	link       link
+	buffer     buffer
+	background background
+	faults     Faults
+	random     *rand.Rand
+	// waiting holds the writes that wait for a buffer slot or for free flash.
+	waiting commandList
+
+	commands spares[command]
+	reads    spares[pageRead]
+	programs spares[program]
+	erases   spares[erasure]
+}
+
+// New makes an empty drive whose events go on queue. With a nil store it keeps
+// no contents, and reads give zeros.
+func New(queue *device.Queue, c Config, store device.Store) (*Drive, error) {
+	if err := c.Validate(); err != nil {
+		return nil, err
+	}
+	media, err := flash.New(queue, c.Flash)
+	if err != nil {
+		return nil, err
+	}
+	d := &Drive{
+		queue: queue, store: store, media: media, born: queue.Now(),
+		link: newLink(c.Host), random: rand.New(rand.NewPCG(c.Seed, fallbackStream)),
+	}
+	d.layer = newLayer(c, d.age)
+	d.initBuffer()
+	return d, nil
+}
+
+// age is how long the drive has run, on its own clock.
+func (d *Drive) age() time.Duration { return d.queue.Now().Sub(d.born) }
+
+// Size is the exported size in bytes.
+func (d *Drive) Size() int64 { return d.layer.config.Size }
+
+// Submit starts a request.
+func (d *Drive) Submit(r *device.Request) {
+	if err := d.accept(r); err != nil {
+		d.queue.Complete(r, err)
+		return
+	}
+	r.Err = nil
+	c := d.commands.get()
+	*c = command{drive: d, request: r, pending: 1}
+	if start := d.link.arrive(d.faults.afterStall(d.queue.Now()), r); start > d.queue.Now() {
+		d.queue.At(start, c)
+		return
+	}
+	c.start()
+}
+
+// accept checks r and applies it to the contents.
+func (d *Drive) accept(r *device.Request) error {
+	switch err := r.Check(d.Size()); {
+	case err != nil || r.Op == device.Flush:
+		return err
+	case r.Op != device.Read && d.layer.wornOut():
+		return errWornOut
+	case d.store == nil && r.Op == device.Read:
+		clear(r.Data)
+	case d.store == nil || r.Length == 0:
+	case r.Op == device.Trim || r.Op == device.WriteZeroes:
+		return d.store.Zero(r.Offset, r.Length)
+	case r.Data == nil:
+	case r.Op == device.Read:
+		return d.store.Read(r.Data, r.Offset)
+	default:
+		return d.store.Write(r.Data, r.Offset)
+	}
+	return nil
+}
+
+// Extent tells holes, which are neither mapped nor hold contents, from the rest.
+func (d *Drive) Extent(offset, limit int64) (length int64, hole bool) {
+	const mostUnits = 1 << 16 // bounds the time that one call takes
+	l := d.layer
+	s := l.touched(offset, min(limit, mostUnits*l.unit))
+	hole = l.toPhysical[s.first] == 0
+	end := s.first + 1
+	for end < s.end && hole == (l.toPhysical[end] == 0) {
+		end++
+	}
+	length = min(limit, int64(end)*l.unit-offset)
+	if hole && d.store != nil {
+		return d.store.Extent(offset, length) // A write may still be waiting for flash.
+	}
+	return length, hole
+}
+
+// spares keeps objects for reuse, so that a request allocates nothing.
+type spares[T any] struct{ idle []*T }
+
+func (s *spares[T]) get() *T {
+	n := len(s.idle) - 1
+	if n < 0 {
+		return new(T)
+	}
+	v := s.idle[n]
+	s.idle = s.idle[:n]
+	return v
+}
+
+func (s *spares[T]) put(v *T) { s.idle = append(s.idle, v) }

@@ -1,0 +1,125 @@
+package ftl
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+)
+
+// maxAge keeps a saved drive's clock far from overflow. Only a drive that ran
+// with timing off, or in long stalls, can come near it.
+const maxAge = 100 * 365 * day
+
+// Restore puts a new drive in the state of a snapshot. Its Map must have been
+// loaded as it stood at that snapshot. After an error the drive is of no use.
+func (d *Drive) Restore(s *Snapshot) error {
+	l := d.layer
+	if err := d.restoreWear(&s.state); err != nil {
+		return err
+	}
+	l.freeList = slices.Clone(s.state.Free)
+	l.host, l.collected, l.move = s.state.Host, s.state.Collected, s.state.Move
+	if lost := l.invert(); len(lost) > 0 || l.mapped != s.state.Mapped {
+		return errors.New("the map does not belong to this state")
+	}
+	if err := l.checkPool(); err != nil {
+		return err
+	}
+	return l.checkMove()
+}
+
+// Recover is Restore after a crash. The snapshot gives wear and counters, or is
+// nil if those are lost. The Map may be a patchwork of different moments, or
+// empty. Every unit that it maps, or that has contents, is mapped afterwards.
+func (d *Drive) Recover(s *Snapshot) error {
+	l := d.layer
+	if s != nil {
+		if err := d.restoreWear(&s.state); err != nil {
+			return err
+		}
+	}
+	lost := l.invert()
+	lost = append(lost, l.rebuildPool()...)
+	l.condition(func() { l.writeUntimed(lost) })
+	if d.store != nil {
+		l.adopt(d.store)
+	}
+	l.mapVersion++
+	return l.checkPool()
+}
+
+func (d *Drive) restoreWear(s *state) error {
+	l := d.layer
+	switch {
+	case s.Version < 1 || s.Version > snapshotVersion:
+		return fmt.Errorf("drive state has version %d, and this build reads up to %d", s.Version, snapshotVersion)
+	case len(s.Superblocks) != len(l.blocks) || len(s.BlockReads) != len(l.reads):
+		return fmt.Errorf("drive state has %d superblocks, and its profile makes %d", len(s.Superblocks), len(l.blocks))
+	case s.Age < 0:
+		return errors.New("drive state has a negative age")
+	}
+	copy(l.blocks, s.Superblocks)
+	copy(l.reads, s.BlockReads)
+	l.counters, l.closings = s.Counters, s.Closings
+	excess := max(0, s.Age-maxAge)
+	d.born = d.queue.Now().Add(excess - s.Age)
+	for i := range l.blocks {
+		b := &l.blocks[i]
+		b.Opened = max(time.Duration(0), b.Opened-excess)
+		l.wornCount += oneIf(b.Worn)
+		l.dueCount += int(oneIf(b.Due))
+	}
+	return nil
+}
+
+// invert builds all that follows from toPhysical. It unmaps and lists the units
+// whose place does not exist or is taken.
+func (l *layer) invert() (lost []logical) {
+	for u, entry := range l.toPhysical {
+		switch p := entry - 1; {
+		case entry == 0:
+		case int(p) >= len(l.toLogical) || l.live.has(p):
+			l.toPhysical[u] = 0
+			lost = append(lost, logical(u))
+		default:
+			l.toLogical[p] = uint32(u)
+			l.live.set(p)
+			l.valid[l.superblockOf(physical(p))]++
+			l.mapped++
+		}
+	}
+	return lost
+}
+
+// rebuildPool closes every superblock that holds data and frees the others. If
+// none is left for collection, it empties one and lists its units.
+func (l *layer) rebuildPool() (lost []logical) {
+	l.freeList = l.freeList[:0]
+	for i := range l.blocks {
+		id := superblockID(i)
+		switch state := l.blocks[id].State; {
+		case l.valid[id] == 0:
+			l.condition(func() { l.erase(id) })
+		case state == open:
+			l.close(id)
+		case state != closed:
+			l.blocks[id].Opened = l.now()
+			l.close(id)
+		}
+	}
+	if len(l.freeList) > 0 || l.nextToFill() != noSuperblock {
+		return nil
+	}
+	id := greedy(l)
+	units := make([]physical, l.valid[id])
+	l.live.drain(uint32(l.firstOf(id)), units)
+	for _, p := range units {
+		lost = append(lost, logical(l.toLogical[p]))
+		l.toPhysical[l.toLogical[p]] = 0
+	}
+	l.mapped -= int64(len(units))
+	l.valid[id] = 0
+	l.condition(func() { l.erase(id) })
+	return lost
+}

@@ -1,0 +1,74 @@
+package ftl
+
+// counters only grow. Their fields are exported for a Snapshot.
+type counters struct {
+	Counts
+	// Written is the units programmed, by cause.
+	Written [causes]int64 `json:"units_written"`
+	// Erases counts erases of superblocks.
+	Erases int64 `json:"erases"`
+}
+
+// Counts is what a drive has been asked, and what its reads have cost.
+type Counts struct {
+	HostReads        int64 `json:"host_reads"`
+	HostWrites       int64 `json:"host_writes"`
+	HostBytesRead    int64 `json:"host_bytes_read"`
+	HostBytesWritten int64 `json:"host_bytes_written"`
+	HostBytesTrimmed int64 `json:"host_bytes_trimmed"`
+	Flushes          int64 `json:"flushes"`
+	// UnwrittenBytesRead is the part of HostBytesRead that was never written.
+	UnwrittenBytesRead int64 `json:"unwritten_bytes_read"`
+	// FlashReads and ReadRetries count pages, whether read for the host or not.
+	FlashReads  int64 `json:"flash_reads"`
+	ReadRetries int64 `json:"read_retries"`
+	// UncorrectableReads counts the host's requests that failed.
+	UncorrectableReads int64 `json:"uncorrectable_reads"`
+}
+
+// FlashBytes is the bytes programmed, by cause. Metadata is the drive's own
+// records, and the padding of programs that could not wait to fill.
+type FlashBytes struct{ Host, GC, Levelling, Refresh, Metadata int64 }
+
+// Stats is a drive's state and its counters since it was new.
+type Stats struct {
+	Counts
+	FlashBytes FlashBytes
+	// Capacity is the bytes, up to the drive's size, that its flash can still
+	// hold. Mapped is the bytes that it holds.
+	Capacity, Mapped int64
+	// WornOut says that the drive has become read-only.
+	WornOut bool
+	// EraseCounts has an entry for each superblock, and Retired of those have
+	// left service.
+	EraseCounts []int64
+	Retired     int64
+	// RetentionDays is the most that AddRetention has added to any data.
+	RetentionDays float64
+}
+
+// Config is what the drive was made from.
+func (d *Drive) Config() Config { return d.layer.config }
+
+// Counts is the cheap part of Stats.
+func (d *Drive) Counts() Counts { return d.layer.counters.Counts }
+
+// Stats gives the drive's state and counters.
+func (d *Drive) Stats() Stats {
+	l := d.layer
+	bytes := func(why cause) int64 { return l.counters.Written[why] * l.unit }
+	s := Stats{
+		Counts:      l.counters.Counts,
+		FlashBytes:  FlashBytes{bytes(byHost), bytes(byGC), bytes(byLevelling), bytes(byRefresh), bytes(byMetadata)},
+		Capacity:    min(l.capacity()*l.unit, d.Size()),
+		Mapped:      min(l.mapped*l.unit, d.Size()),
+		WornOut:     l.wornOut(),
+		EraseCounts: make([]int64, len(l.blocks)),
+		Retired:     l.wornCount,
+	}
+	for i := range l.blocks {
+		s.EraseCounts[i] = l.blocks[i].Erases
+		s.RetentionDays = max(s.RetentionDays, l.blocks[i].Baked)
+	}
+	return s
+}
