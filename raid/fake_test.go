@@ -1,0 +1,372 @@
+package raid
+
+import (
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"flashemu/device"
+)
+
+const (
+	kiB      = 1 << 10
+	giB      = 1 << 30
+	pageSize = 4 * kiB
+)
+
+// A host runs the process. Once it has killed it, no write reaches a store.
+type host struct {
+	// pages is how many more may be written, or negative for no limit.
+	pages  int
+	killed bool
+	// full makes writes to new pages fail.
+	full bool
+}
+
+func (h *host) allow() bool {
+	h.killed = h.killed || h.pages == 0
+	h.pages--
+	return !h.killed
+}
+
+// A fakeStore is sparse memory whose writes can be torn between pages.
+type fakeStore struct {
+	host  *host
+	pages map[int64]*[pageSize]byte
+}
+
+func newStore(h *host) *fakeStore { return &fakeStore{h, map[int64]*[pageSize]byte{}} }
+
+func (s *fakeStore) clone() *fakeStore {
+	c := newStore(s.host)
+	for n, p := range s.pages {
+		c.pages[n] = new(*p)
+	}
+	return c
+}
+
+func (s *fakeStore) Read(p []byte, offset int64) error {
+	for len(p) > 0 {
+		n := min(len(p), int(pageSize-offset%pageSize))
+		if page := s.pages[offset/pageSize]; page != nil {
+			copy(p[:n], page[offset%pageSize:])
+		} else {
+			clear(p[:n])
+		}
+		p, offset = p[n:], offset+int64(n)
+	}
+	return nil
+}
+
+func (s *fakeStore) Write(p []byte, offset int64) error {
+	for len(p) > 0 && s.host.allow() {
+		if s.pages[offset/pageSize] == nil {
+			if s.host.full {
+				return device.ErrNoSpace
+			}
+			s.pages[offset/pageSize] = new([pageSize]byte)
+		}
+		n := copy(s.pages[offset/pageSize][offset%pageSize:], p)
+		p, offset = p[n:], offset+int64(n)
+	}
+	return nil
+}
+
+func (s *fakeStore) Zero(offset, length int64) error {
+	for length > 0 && s.host.allow() {
+		n := min(length, pageSize-offset%pageSize)
+		if n == pageSize {
+			delete(s.pages, offset/pageSize)
+		} else if page := s.pages[offset/pageSize]; page != nil {
+			clear(page[offset%pageSize:][:n])
+		}
+		offset, length = offset+n, length-n
+	}
+	return nil
+}
+
+func (s *fakeStore) Extent(offset, limit int64) (int64, bool) {
+	if s.pages[offset/pageSize] != nil {
+		return min(limit, pageSize-offset%pageSize), false
+	}
+	for n := range maps.Keys(s.pages) {
+		if n*pageSize > offset {
+			limit = min(limit, n*pageSize-offset)
+		}
+	}
+	return limit, true
+}
+
+var (
+	quick = Speed{Read: 3.33 * giB, Write: 1.35 * giB, Latency: 60 * time.Microsecond}
+	slow  = Speed{Read: 0.48 * giB, Write: 0.43 * giB, Latency: 120 * time.Microsecond}
+)
+
+// A fakeDrive has one link and a fixed latency.
+type fakeDrive struct {
+	*fakeStore
+	label *fakeStore
+	queue *device.Queue
+	Drive
+	// slowdown multiplies all its times.
+	slowdown float64
+	// shuffle, if set, adds to each time and lets a request take effect at its end.
+	shuffle *rand.Rand
+	// unreadable pages fail until they are written.
+	unreadable map[int64]bool
+	writeErr   error
+
+	linkFree device.Time
+	ops      [device.WriteZeroes + 1]int
+	fua      int
+}
+
+func (d *fakeDrive) Size() int64 { return d.Drive.Size }
+
+func (d *fakeDrive) member() Member { return Member{d, d.label, d.Speed} }
+
+type answer device.Request
+
+func (a *answer) Fire() { a.Done((*device.Request)(a)) }
+
+func (d *fakeDrive) Submit(r *device.Request) {
+	if err := r.Check(d.Size()); err != nil {
+		panic(err)
+	}
+	d.ops[r.Op]++
+	if r.FUA {
+		d.fua++
+	}
+	seconds := (&member{Member: d.member()}).work(r.Op, r.Length)
+	d.linkFree = max(d.linkFree, d.queue.Now()).Add(time.Duration(seconds * d.slowdown * 1e9))
+	end := d.linkFree.Add(time.Duration(float64(d.Speed.Latency) * d.slowdown))
+	if d.shuffle != nil && d.shuffle.IntN(2) == 0 {
+		d.queue.At(end.Add(time.Duration(d.shuffle.IntN(100_000))), device.EventFunc(func() {
+			r.Err = d.apply(r)
+			r.Done(r)
+		}))
+		return
+	}
+	r.Err = d.apply(r)
+	d.queue.At(end, (*answer)(r))
+}
+
+func (d *fakeDrive) apply(r *device.Request) error {
+	if r.Op == device.Flush {
+		return nil
+	}
+	if r.Op != device.Read && d.writeErr != nil {
+		return d.writeErr
+	}
+	for page := r.Offset / pageSize; len(d.unreadable) > 0 && page*pageSize < r.Offset+r.Length; page++ {
+		if r.Op != device.Read {
+			delete(d.unreadable, page)
+		} else if d.unreadable[page] {
+			for i := range r.Data {
+				r.Data[i] = 0xEE
+			}
+			return device.ErrIO
+		}
+	}
+	switch r.Op {
+	case device.Read:
+		return d.Read(r.Data, r.Offset)
+	case device.Write:
+		return d.Write(r.Data, r.Offset)
+	}
+	return d.Zero(r.Offset, r.Length)
+}
+
+// tester is what testing.TB and rapid.T have in common.
+type tester interface {
+	Helper()
+	Fatalf(format string, args ...any)
+}
+
+// A rig is an array with everything under it.
+type rig struct {
+	t tester
+	*Array
+	host    *host
+	store   *fakeStore
+	drives  []*fakeDrive
+	options Options
+}
+
+func pool1(unit int64) []Drive {
+	return []Drive{{150 * unit, quick}, {120 * unit, quick}, {100 * unit, quick}, {80 * unit, slow}, {60 * unit, slow}, {20 * unit, slow}}
+}
+
+func pool2(unit int64) []Drive {
+	drives := append(equal(5, 894*unit), Drive{2969 * unit, quick})
+	return append(drives, Drive{447 * unit, slow}, Drive{447 * unit, slow}, Drive{447 * unit, slow}, Drive{1740 * unit, slow})
+}
+
+func equal(n int, size int64) []Drive { return slices.Repeat([]Drive{{size, quick}}, n) }
+
+func must(t tester, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatalf("%v", err)
+	}
+}
+
+func newRig(t tester, shape Shape, drives []Drive, o Options) *rig {
+	t.Helper()
+	plan, err := NewPlan(shape, drives)
+	must(t, err)
+	g := &rig{t: t, host: &host{pages: -1}, options: o}
+	g.store = newStore(g.host)
+	q := new(device.Queue)
+	for _, d := range drives {
+		g.drives = append(g.drives, g.newDrive(d))
+	}
+	g.Array, err = New(q, plan, "rig", g.store, g.plug(q), o)
+	must(t, err)
+	return g
+}
+
+func (g *rig) newDrive(d Drive) *fakeDrive {
+	return &fakeDrive{fakeStore: newStore(g.host), label: newStore(g.host), Drive: d, slowdown: 1, unreadable: map[int64]bool{}}
+}
+
+func (g *rig) plug(q *device.Queue) []Member {
+	members := make([]Member, len(g.drives))
+	for i, d := range g.drives {
+		if d != nil {
+			d.queue, d.linkFree = q, 0
+			members[i] = d.member()
+		}
+	}
+	return members
+}
+
+// reopen drops whatever is in flight, as a kill does, and opens the array again.
+func (g *rig) reopen() error {
+	g.host.pages, g.host.killed = -1, false
+	q := new(device.Queue)
+	a, err := Open(q, g.store, g.plug(q), g.options)
+	if err == nil {
+		g.Array = a
+	}
+	return err
+}
+
+// replace gives a failed member a drive full of rubbish.
+func (g *rig) replace(i int) {
+	g.t.Helper()
+	d := g.newDrive(Drive{max(g.used(i), 1) * g.shape.Chunk, g.members[i].Speed})
+	if d.Speed == (Speed{}) {
+		d.Speed = quick
+	}
+	d.queue = g.queue
+	for page := range min(d.Size()/pageSize, 512) {
+		d.pages[page] = &[pageSize]byte{0xBA, 0xD0, 600: 0xBA}
+	}
+	g.drives[i] = d
+	must(g.t, g.Replace(i, d.member()))
+}
+
+// do runs one request to its end, and no further.
+func (g *rig) do(op device.Op, offset, length int64, data []byte) error {
+	done := false
+	r := &device.Request{Op: op, Offset: offset, Length: length, Data: data, Done: func(*device.Request) { done = true }}
+	g.Submit(r)
+	if done {
+		g.t.Fatalf("%v was answered from within Submit", op)
+	}
+	for !done {
+		if !g.queue.Step() {
+			g.t.Fatalf("%v of %d at %d was never answered", op, length, offset)
+		}
+	}
+	return r.Err
+}
+
+func (g *rig) read(offset, length int64) []byte {
+	g.t.Helper()
+	p := make([]byte, length)
+	must(g.t, g.do(device.Read, offset, length, p))
+	return p
+}
+
+func noise(seed byte, n int64) []byte {
+	p := make([]byte, n)
+	_, _ = rand.NewChaCha8([32]byte{seed}).Read(p)
+	return p
+}
+
+// fill writes the whole volume and gives its contents.
+func (g *rig) fill() []byte {
+	g.t.Helper()
+	p := noise(1, g.Size())
+	must(g.t, g.do(device.Write, 0, g.Size(), p))
+	return p
+}
+
+func (g *rig) expect(want []byte) {
+	g.t.Helper()
+	got := g.read(0, g.Size())
+	if !slices.Equal(got, want) {
+		i := 0
+		for got[i] == want[i] {
+			i++
+		}
+		g.t.Fatalf("byte %d is %#x, want %#x", i, got[i], want[i])
+	}
+}
+
+func (g *rig) scrubbed(repair bool) ScrubReport {
+	g.t.Helper()
+	must(g.t, g.Scrub(repair))
+	g.queue.Run()
+	return *g.Status().Scrub
+}
+
+// expectSound checks every stripe's parity, and that nothing is left in flight.
+func (g *rig) expectSound() {
+	g.t.Helper()
+	if got, want := g.scrubbed(false), (ScrubReport{Checked: g.stripes, Stripes: g.stripes}); got != want {
+		g.t.Fatalf("scrub found %+v", got)
+	}
+	if g.jobs != 0 || len(g.active) != 0 || g.buffered != 0 || len(g.journal.free) != g.journal.used {
+		g.t.Fatalf("idle with %d jobs, %d ops, %d bytes, %d journal entries", g.jobs, len(g.active), g.buffered, g.journal.used-len(g.journal.free))
+	}
+	if p := g.placer; p != nil && int64(len(p.free)) != g.records.Plan.Spare {
+		g.t.Fatalf("%d slots are free, want %d", len(p.free), g.records.Plan.Spare)
+	}
+}
+
+// traffic gives the members' requests of one kind since the last call.
+func (g *rig) traffic(op device.Op) (n int) {
+	for _, d := range g.drives {
+		n += d.ops[op]
+		d.ops[op] = 0
+	}
+	return n
+}
+
+// load runs n requests without data at a fixed depth, and gives their rate.
+func (g *rig) load(n, depth int, next func(r *device.Request)) float64 {
+	began, left, inFlight := g.queue.Now(), n, 0
+	submit := func(r *device.Request) {
+		if left > 0 {
+			left--
+			inFlight++
+			next(r)
+			g.Submit(r)
+		}
+	}
+	done := func(r *device.Request) {
+		must(g.t, r.Err)
+		inFlight--
+		submit(r)
+	}
+	for range depth {
+		submit(&device.Request{Done: done})
+	}
+	for inFlight > 0 && g.queue.Step() {
+	}
+	return float64(n) / g.queue.Now().Sub(began).Seconds()
+}

@@ -1,0 +1,259 @@
+package raid
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"slices"
+	"strings"
+
+	"flashemu/device"
+)
+
+// The store holds two copies of the header, then the map of moved chunks, and
+// then the journal.
+const (
+	headerRoom = 4 << 20
+	mapStart   = 2 * headerRoom
+	// mapEntry is the size of a chunk's entry in the map: 0 for a chunk in its
+	// own slot, and otherwise the slot plus 1, under 16 bits of checksum.
+	mapEntry = 8
+	slotBits = 48
+
+	// labelRoom is one page, so that a label is never torn.
+	labelRoom = 4096
+)
+
+type header struct {
+	ID string `json:"id"`
+	// Generation is in the label of every member that is up to date.
+	Generation int64          `json:"generation"`
+	Plan       Plan           `json:"plan"`
+	Members    []*memberState `json:"members"`
+}
+
+type memberState struct {
+	// Failure says why the member is out of use, if it is.
+	Failure string `json:"failure,omitempty"`
+	// While Rebuilding, the member's first Rebuilt chunks can be read. All are
+	// written.
+	Rebuilding bool  `json:"rebuilding,omitempty"`
+	Rebuilt    int64 `json:"rebuilt,omitempty"`
+	// Lost lists, in order, the chunks that a rebuild could not recover.
+	Lost []int64 `json:"lost,omitempty"`
+}
+
+// reaches reports whether the member is in use as far as its chunk at.
+func (s *memberState) reaches(at int64) bool {
+	return s.Failure == "" && (!s.Rebuilding || at < s.Rebuilt)
+}
+
+// holds reports whether the member's chunk at can be trusted.
+func (s *memberState) holds(at int64) bool {
+	_, lost := slices.BinarySearch(s.Lost, at)
+	return s.reaches(at) && !lost
+}
+
+type label struct {
+	ID         string `json:"id"`
+	Member     int    `json:"member"`
+	Generation int64  `json:"generation"`
+}
+
+// records is the header and where it is kept.
+type records struct {
+	header
+	store device.Store
+	// behind is set while the store lacks a change.
+	behind bool
+}
+
+func writeJSON(store device.Store, offset, limit int64, magic string, v any) error {
+	body, err := json.Marshal(v)
+	if err != nil {
+		return err
+	}
+	if int64(len(body)) > limit-frameHead {
+		return fmt.Errorf("%d bytes are more than the limit of %d", len(body), limit-frameHead)
+	}
+	return store.Write(seal(append(make([]byte, frameHead), body...), magic), offset)
+}
+
+// save writes the first copy and then the second, so the first that is whole is
+// the latest.
+func (r *records) save() error {
+	if r.store == nil {
+		return nil
+	}
+	r.behind = true
+	for _, offset := range []int64{0, headerRoom} {
+		if err := writeJSON(r.store, offset, headerRoom, headerMagic, &r.header); err != nil {
+			return fmt.Errorf("saving the array's records: %w", err)
+		}
+	}
+	r.behind = false
+	return nil
+}
+
+func (r *records) saveIfBehind() error {
+	if r.behind {
+		return r.save()
+	}
+	return nil
+}
+
+func (r *records) load() error {
+	for _, offset := range []int64{0, headerRoom} {
+		body, err := readFrame(r.store, offset, headerRoom, headerMagic)
+		if err != nil {
+			return fmt.Errorf("the array's records: %w", err)
+		}
+		if body == nil {
+			continue
+		}
+		if json.Unmarshal(body, &r.header) != nil || slices.ContainsFunc(r.Members, func(s *memberState) bool {
+			return s == nil || s.Rebuilt < 0 || !slices.IsSorted(s.Lost)
+		}) {
+			break
+		}
+		return nil
+	}
+	return errors.New("the array's records are missing or damaged; restore the image from a copy")
+}
+
+// Stamp begins a new generation, so that a copy of a member made before now is
+// known to be stale. Open stamps, and so should whoever stops an array. If the
+// host may lose power, a label's Write must be durable when it returns.
+func (a *Array) Stamp() error {
+	r := &a.records
+	if r.store == nil {
+		return nil
+	}
+	if err := r.saveIfBehind(); err != nil {
+		return err
+	}
+	for i, m := range a.members {
+		if m.failed() {
+			continue
+		}
+		if err := writeJSON(m.Label, 0, labelRoom, labelMagic, label{r.ID, i, r.Generation + 1}); err != nil {
+			return fmt.Errorf("saving the label of member %d: %w", i, err)
+		}
+	}
+	r.Generation++
+	return r.save()
+}
+
+// checkLabels marks as failed the members that are not what the records expect.
+func (a *Array) checkLabels() error {
+	var found []string
+	for i, m := range a.members {
+		if m.failed() {
+			continue
+		}
+		why, err := a.checkLabel(i)
+		if err != nil {
+			return err
+		}
+		if m.Failure = why; why != "" {
+			found = append(found, fmt.Sprintf("member %d %s", i, why))
+		}
+	}
+	if len(found) > 0 && a.broken(-1) {
+		return fmt.Errorf("%s; RAID %d cannot cover that, so put the right drives back",
+			strings.Join(found, ", and "), a.shape.Level)
+	}
+	return nil
+}
+
+func (a *Array) checkLabel(i int) (failure string, err error) {
+	m, r := a.members[i], &a.records
+	if m.Device == nil {
+		return "is missing", nil
+	}
+	body, err := readFrame(m.Label, 0, labelRoom, labelMagic)
+	if err != nil {
+		return "", fmt.Errorf("the label of member %d: %w", i, err)
+	}
+	var l label
+	switch {
+	case json.Unmarshal(body, &l) != nil:
+		return "has no label", nil
+	case l.ID != r.ID:
+		return "belongs to another array", nil
+	case l.Member != i:
+		return "", fmt.Errorf("the drive in place %d is member %d; put each member back in its own place", i, l.Member)
+	case l.Generation < r.Generation:
+		return fmt.Sprintf("is stale (generation %d, and the array is at %d)", l.Generation, r.Generation), nil
+	case l.Generation > r.Generation+1: // One ahead is a Stamp that was cut short.
+		return "", fmt.Errorf("the array's records (generation %d) are older than member %d (%d); restore all of the image from one copy",
+			r.Generation, i, l.Generation)
+	}
+	return "", nil
+}
+
+func mapValue(chunk, slot int64) uint64 {
+	if slot == chunk {
+		return 0
+	}
+	var p [16]byte
+	binary.LittleEndian.PutUint64(p[:], uint64(chunk))
+	binary.LittleEndian.PutUint64(p[8:], uint64(slot))
+	return uint64(crc32.Checksum(p[:], castagnoli))<<slotBits | uint64(slot+1)
+}
+
+// savePlace commits a move, in one write that cannot be torn.
+func (r *records) savePlace(chunk, slot int64) error {
+	if r.store == nil {
+		return nil
+	}
+	if err := r.store.Write(binary.LittleEndian.AppendUint64(nil, mapValue(chunk, slot)), mapStart+mapEntry*chunk); err != nil {
+		return fmt.Errorf("saving the array's map: %w", err)
+	}
+	return nil
+}
+
+var errMapDamaged = errors.New("the array's map of moved chunks is damaged; restore the image from a copy")
+
+func (a *Array) loadMap() error {
+	const step = 1 << 20
+	a.slotOf, a.chunkIn = map[int64]int64{}, map[int64]int64{}
+	var page []byte
+	for at, end := int64(0), a.chunks*mapEntry; at < end; {
+		n, hole := a.records.store.Extent(mapStart+at, a.journal.start-mapStart-at)
+		if !hole {
+			n = min(n, step, end-at)
+			page = slices.Grow(page[:0], int(n))[:n]
+			if err := a.records.store.Read(page, mapStart+at); err != nil {
+				return fmt.Errorf("the array's map: %w", err)
+			}
+			if err := a.parseMap(page, at/mapEntry); err != nil {
+				return err
+			}
+		}
+		at += n
+	}
+	for slot := range a.chunkIn {
+		if _, left := a.slotOf[slot]; slot < a.chunks && !left {
+			return errMapDamaged
+		}
+	}
+	return nil
+}
+
+func (a *Array) parseMap(page []byte, chunk int64) error {
+	for ; len(page) >= mapEntry; page, chunk = page[mapEntry:], chunk+1 {
+		value := binary.LittleEndian.Uint64(page)
+		if value == 0 {
+			continue
+		}
+		slot := int64(value&(1<<slotBits-1)) - 1
+		if _, taken := a.chunkIn[slot]; taken || slot < 0 || slot >= a.stripes*a.slots || value != mapValue(chunk, slot) {
+			return errMapDamaged
+		}
+		a.slotOf[chunk], a.chunkIn[slot] = slot, chunk
+	}
+	return nil
+}

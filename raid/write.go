@@ -1,0 +1,225 @@
+package raid
+
+import (
+	"fmt"
+
+	"flashemu/device"
+)
+
+// write serves an op that writes, zeroes or trims: it reads what the new parity
+// needs, notes the change in the journal, and makes it.
+func (o *op) write() { o.lock(true, (*op).gather) }
+
+// whole reports whether the op replaces every slot.
+func (o *op) whole() bool { return o.end-o.start == o.a.slots*o.a.shape.Chunk }
+
+// keeps gives the bytes of a slot between lo and hi that the op leaves alone.
+// They are one run, as an op that covers several slots covers a chunk's end.
+func (o *op) keeps(slot int) (from, to int64) {
+	from, to = o.covers(slot)
+	if from > o.lo {
+		if from == to {
+			return o.lo, o.hi
+		}
+		return o.lo, from
+	}
+	return to, o.hi
+}
+
+// gather chooses the cheaper of read-modify-write, which reads the old data and
+// parity, and reconstruct-write, which reads the rest of the data. If neither
+// can be read, it decodes the stripe.
+func (o *op) gather() {
+	a := o.a
+	if err := o.writable(); err != nil {
+		o.abort(err)
+		return
+	}
+	var modify, reconstruct columnSet
+	var modifyCost, reconstructCost float64
+	for column := range o.columns {
+		m := o.member(column)
+		if column >= a.code.slots {
+			if !m.failed() {
+				modify |= one(column)
+				modifyCost += m.cost(o.hi - o.lo)
+			}
+			continue
+		}
+		if from, to := o.covers(column); from < to {
+			modify |= one(column)
+			modifyCost += m.cost(to - from)
+		}
+		if from, to := o.keeps(column); from < to {
+			reconstruct |= one(column)
+			reconstructCost += m.cost(to - from)
+		}
+	}
+	readable := o.readable()
+	canModify, canReconstruct := modify&^readable == 0, reconstruct&^readable == 0
+	o.known, o.modify = 0, false
+	switch {
+	case reconstruct == 0:
+		o.commit()
+	case canModify && (modify>>a.code.slots == 0 || !canReconstruct || modifyCost < reconstructCost):
+		o.modify, o.known = true, modify
+		if modify>>a.code.slots == 0 {
+			modify = 0 // No parity is left to update.
+		}
+		o.gatherParts(modify, (*op).covers)
+	case canReconstruct:
+		o.gatherParts(reconstruct, (*op).keeps)
+	case readable.count() >= a.code.slots:
+		o.fetch(o.quickest(readable), (*op).gathered)
+	default:
+		o.abort(errTooManyFailed)
+	}
+}
+
+func (o *op) gatherParts(set columnSet, part func(*op, int) (from, to int64)) {
+	for ; set != 0; set = set.rest() {
+		column, from, to := set.first(), o.lo, o.hi
+		if column < o.a.code.slots {
+			from, to = part(o, column)
+		}
+		o.transfer(column, device.Read, from, to, o.buffer(column, from, to))
+	}
+	o.await((*op).gathered)
+}
+
+func (o *op) gathered() {
+	if o.noteErrors() {
+		o.gather()
+		return
+	}
+	if err := o.writable(); err != nil {
+		o.abort(err)
+		return
+	}
+	if !o.modify && o.known != 0 {
+		o.decode()
+	}
+	o.commit()
+}
+
+// writable says why the op's stripes cannot take it, if they cannot.
+func (o *op) writable() error {
+	a, missing := o.a, 0
+	if o.stuck != nil {
+		return o.stuckErr
+	}
+	for column := range o.columns {
+		l := o.segment.lane(o.stripe, column)
+		m, last := a.members[l.member], o.stripe+o.stripes-1+l.intercept
+		if m.wornOut && !m.failed() {
+			return fmt.Errorf("%w: member %d is worn out, and no parity is left to stand in for it", device.ErrReadOnly, l.member)
+		}
+		if !m.reaches(last) || !o.whole() && !m.holds(last) {
+			missing++
+		}
+	}
+	if missing > a.code.parities {
+		return errTooManyFailed
+	}
+	// A member that the write passes over must be on record as failed first.
+	return a.records.saveIfBehind()
+}
+
+// computeParity leaves the new parity in the buffers of the given columns.
+func (o *op) computeParity(parity columnSet) {
+	c := &o.a.code
+	for s := parity; s != 0 && !o.modify; s = s.rest() {
+		clear(o.buffer(s.first(), o.lo, o.hi))
+	}
+	for slot := range c.slots {
+		from, to := o.keeps(slot)
+		if o.modify {
+			from, to = o.covers(slot)
+		}
+		if from < to {
+			c.add(o.columns, slot, o.buffer(slot, from, to), from-o.lo)
+		}
+		if data := o.part(slot); data != nil {
+			from, _ = o.covers(slot)
+			c.add(o.columns, slot, data, from-o.lo)
+		}
+	}
+}
+
+// changes lists the op's writes to members.
+func (o *op) changes(list []change) []change {
+	a, size := o.a, o.a.shape.Chunk
+	zeros := o.verb != device.Write && o.whole() // Then the parity is zeros too.
+	var parity columnSet
+	for column := a.code.slots; column < len(o.columns); column++ {
+		// A member that came since the reads is rebuilt after this op.
+		if !o.member(column).failed() && (!o.modify || o.known.has(column)) {
+			parity |= one(column)
+		}
+	}
+	if o.real && !zeros && parity != 0 {
+		o.computeParity(parity)
+	}
+	for column := range o.columns {
+		c, from, to := change{verb: o.verb}, o.lo, o.hi
+		switch {
+		case o.member(column).failed():
+			continue
+		case column < a.code.slots:
+			from, to = o.covers(column)
+			c.data = o.part(column)
+		case !parity.has(column):
+			continue
+		case !zeros:
+			c.verb, c.data = device.Write, o.columns[column]
+		}
+		l := o.segment.lane(o.stripe, column)
+		c.member, c.offset, c.length = l.member, (o.stripe+l.intercept)*size+from, (o.stripes-1)*size+to-from
+		if c.length > 0 {
+			list = append(list, c)
+		}
+	}
+	return list
+}
+
+func (o *op) commit() {
+	a := o.a
+	a.journal.changes = o.changes(a.journal.changes[:0])
+	if o.real {
+		var err error
+		if o.entry, err = a.journal.begin(o.record(a.journal.changes)); err != nil {
+			o.abort(err)
+			return
+		}
+	}
+	switch {
+	case o.verb != device.Write:
+	case o.modify:
+		a.count.ModifyWrites++
+	case o.whole():
+		a.count.FullStripeWrites++
+	default:
+		a.count.ReconstructWrites++
+	}
+	for i, c := range a.journal.changes {
+		o.transfers[i].submit(c.member, c.verb, c.offset, c.length, c.data)
+	}
+	o.await((*op).committed)
+}
+
+func (o *op) record(changes []change) record {
+	return record{stripe: o.stripe, stripes: o.stripes, lo: o.lo, hi: o.hi, entry: o.entry, changes: changes}
+}
+
+func (o *op) committed() {
+	a := o.a
+	o.err = a.absorb(o.transfers)
+	if o.real && o.err == nil {
+		o.err = a.journal.end(o.entry)
+	}
+	if o.real && o.err != nil {
+		a.journal.keep(o.record(nil), o.transfers)
+	}
+	o.noteFound()
+	o.finish()
+}
