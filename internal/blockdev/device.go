@@ -90,6 +90,10 @@ func matching(pattern string) []Device {
 	return found
 }
 
+// Disk gives the disk that the kernel knows by name, such as "loop0", whether or
+// not it has a node.
+func Disk(name string) (Device, error) { return inSysfs("/sys/block/" + name) }
+
 // Disks gives every disk whose name starts with prefix, such as "loop".
 func Disks(prefix string) []Device { return matching("/sys/block/" + prefix + "*") }
 
@@ -102,7 +106,19 @@ func (d Device) Attribute(name string) string {
 
 // SetAttribute writes one of the device's files in sysfs.
 func (d Device) SetAttribute(name, value string) error {
-	return os.WriteFile(filepath.Join(d.dir, name), []byte(value), 0)
+	// Many a setting waits for the requests in flight.
+	return Apart(func() error { return os.WriteFile(filepath.Join(d.dir, name), []byte(value), 0) })
+}
+
+// With opens the device, calls f and closes it, all [Apart].
+func (d Device) With(flags int, f func(fd int) error, keep ...int) error {
+	return Apart(func() error {
+		fd, err := unix.Open(d.Path, flags|unix.O_CLOEXEC, 0)
+		if err != nil {
+			return &os.PathError{Op: "open", Path: d.Path, Err: err}
+		}
+		return errors.Join(f(fd), unix.Close(fd))
+	}, keep...)
 }
 
 // Size is the kernel's present idea of the device's size, in bytes.

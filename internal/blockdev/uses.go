@@ -92,10 +92,7 @@ func (d Device) Claims() []Use {
 		return uses
 	}
 	// A claim on a partition refuses one on its disk too.
-	fd, err := unix.Open(d.Path, unix.O_RDONLY|unix.O_EXCL|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-	if err == nil {
-		_ = unix.Close(fd) // Nothing was written.
-	} else if errors.Is(err, unix.EBUSY) {
+	if err := d.With(unix.O_RDONLY|unix.O_EXCL, func(int) error { return nil }); errors.Is(err, unix.EBUSY) {
 		return []Use{{Device: d.Path, Kind: Claimed}}
 	}
 	return nil
