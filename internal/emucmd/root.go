@@ -12,5 +12,6 @@ import (
 func Root() *cobra.Command {
 	return cli.Root(
 		&cobra.Command{Use: "flashemu", Short: "An SSD in software, behind NBD or a real block device"},
+		detachCommand(),
 	)
 }
