@@ -22,7 +22,7 @@ type Drive struct {
 	Source    string  `json:"source"`
 	PeakIOPS  float64 `json:"peak_iops"`
 	PeakLimit Limit   `json:"peak_limit"`
-	// Light marks a peak taken from a load too light to saturate the drive.
+	// Light marks a peak taken from a measurement that did not saturate the drive.
 	Light bool    `json:"light_load,omitempty"`
 	Price float64 `json:"price"`
 	// Capacity is the flash that Price buys. Only the cost of wear needs it.
@@ -55,9 +55,13 @@ const (
 	LimitDrive Limit = "drive"
 	// LimitLoad is a measured rate that a heavier load would likely exceed.
 	LimitLoad Limit = "load"
-	LimitHost Limit = "host"
-	LimitP99  Limit = "p99"
-	LimitMean Limit = "mean-latency"
+	// LimitClient and LimitEmulator are measured rates that the measuring
+	// program, or an emulator's transport or lateness, kept below the drive's.
+	LimitClient   Limit = "client"
+	LimitEmulator Limit = "emulator"
+	LimitHost     Limit = "host"
+	LimitP99      Limit = "p99"
+	LimitMean     Limit = "mean-latency"
 	// LimitDRAM is the host's DRAM bandwidth, in the studies of a workload.
 	LimitDRAM Limit = "dram-bandwidth"
 )
@@ -71,6 +75,8 @@ func (l Limit) Phrase() string {
 		LimitLink:        "the drive's PCIe link",
 		LimitDrive:       "the drive's peak IOPS",
 		LimitLoad:        "the light load that was measured",
+		LimitClient:      "the measuring client, not the drive",
+		LimitEmulator:    "the emulator's transport, not its flash",
 		LimitHost:        "the host's IOPS",
 		LimitP99:         "the p99 latency target",
 		LimitMean:        "the mean latency target",

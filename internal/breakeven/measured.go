@@ -2,9 +2,11 @@ package breakeven
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 
 	"flashemu/internal/measurement"
+	"flashemu/internal/result"
 )
 
 // WithPeak gives the inputs with the drive's IOPS and the mix taken from a
@@ -25,8 +27,16 @@ func (in Inputs) WithPeak(peak measurement.Peak) Inputs {
 	if run.Target != "" {
 		in.Drive.Name = run.Target + ", " + in.Drive.Name
 	}
-	if peak.Light {
+	switch {
+	case run.Limit == result.LimitClient:
+		in.Drive.PeakLimit, in.Drive.Light = LimitClient, true
+	case run.Limit == result.LimitTransport || run.Limit == result.LimitLateness:
+		in.Drive.PeakLimit, in.Drive.Light = LimitEmulator, true
+	case peak.Light:
 		in.Drive.PeakLimit = LimitLoad
+	}
+	if e := run.Emulator; e != nil && e.Slowdown != 1 {
+		in.Notes = append(slices.Clip(in.Notes), fmt.Sprintf("The emulator ran with --slowdown %g; its IOPS are scaled back to the drive's own clock.", e.Slowdown))
 	}
 	for _, r := range peak.Series {
 		in.Drive.Points = append(in.Drive.Points,

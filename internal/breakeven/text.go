@@ -8,9 +8,10 @@ import (
 	"flashemu/internal/figure"
 )
 
-// Interval prints the interval, as an upper bound if a light load set it.
+// Interval prints the interval, as an upper bound if the measurement fell short
+// of the drive's peak.
 func (r Result) Interval() string {
-	if r.Limit == LimitLoad {
+	if r.Limit == LimitLoad || r.Limit == LimitClient || r.Limit == LimitEmulator {
 		return "at most " + figure.Seconds(r.Seconds)
 	}
 	return figure.Seconds(r.Seconds)

@@ -12,6 +12,9 @@ import (
 func Root() *cobra.Command {
 	return cli.Root(
 		&cobra.Command{Use: "flashgauge", Short: "Measure a drive and turn its IOPS into cost and design advice"},
+		measureCommand(),
+		watchCommand(),
+		failslowCommand(),
 		breakevenCommand(),
 	)
 }
