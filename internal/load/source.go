@@ -4,6 +4,7 @@
 package load
 
 import (
+	"io"
 	"time"
 
 	"flashemu/device"
@@ -34,5 +35,5 @@ type Source interface {
 	Read(batch []Access) (int, error)
 	// Warnings says how what has been read so far was changed to fit.
 	Warnings() []string
-	Close() error
+	io.Closer
 }

@@ -42,7 +42,7 @@ func try(f *format, t *text) fit {
 		// A blkparse file may open with any number of events that are not requests.
 		event := f.name == blkparse && err == nil && p.entry.volume != nil
 		version := f.name == fio && bytes.HasPrefix(bytes.ToLower(clean(line)), []byte("fio version "))
-		result.claims = result.claims || event || version && result.bad <= 1 || f.header != "" && strings.EqualFold(p.header, f.header)
+		result.claims = result.claims || event || version && result.bad <= 1 || p.named == len(f.columns)
 		if result.requests+result.bad == sampleLines {
 			break
 		}

@@ -9,15 +9,35 @@ import (
 	"flashemu/device"
 )
 
-func TestFoldProperties(t *testing.T) {
-	type address struct {
-		volume int32
-		offset int64
+type address struct {
+	volume int32
+	offset int64
+}
+
+// ledger remembers where each sector of a trace has gone.
+type ledger struct {
+	*Folder
+	places map[address]int64
+	users  map[int64]address
+}
+
+func (l ledger) note(t *rapid.T, from address, to int64) {
+	if before, ok := l.places[from]; ok && before != to {
+		t.Fatalf("%v moved from %d to %d", from, before, to)
 	}
+	if other, ok := l.users[to]; ok && other != from && (l.Shared() == 0 || slices.Contains(l.owners, 0)) {
+		t.Fatalf("%v and %v share %d, unreported or with room left", from, other, to)
+	}
+	if l.size >= 1<<minChunkShift && (to-from.offset)%(1<<minChunkShift) != 0 {
+		t.Fatalf("%v lost its alignment at %d", from, to)
+	}
+	l.places[from], l.users[to] = to, from
+}
+
+func TestFoldProperties(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		size := rapid.Int64Range(1, 8000).Draw(t, "sectors") * sector
-		f := NewFolder(size)
-		places, users := map[address]int64{}, map[int64]address{}
+		l := ledger{NewFolder(size), map[address]int64{}, map[int64]address{}}
 		for range rapid.IntRange(1, 30).Draw(t, "requests") {
 			r := Record{
 				Volume: rapid.Int32Range(0, 2).Draw(t, "volume"),
@@ -25,21 +45,12 @@ func TestFoldProperties(t *testing.T) {
 				Bytes:  rapid.Int64Range(1, 150000).Draw(t, "bytes"),
 			}
 			from := address{r.Volume, r.Offset / sector * sector}
-			for _, e := range f.Fold(nil, r) {
+			for _, e := range l.Fold(nil, r) {
 				if err := (&device.Request{Offset: e.Offset, Length: e.Length}).Check(size); err != nil {
 					t.Fatal(err)
 				}
 				for to := e.Offset; to < e.Offset+e.Length; to, from.offset = to+sector, from.offset+sector {
-					if before, ok := places[from]; ok && before != to {
-						t.Fatalf("%v moved from %d to %d", from, before, to)
-					}
-					if other, ok := users[to]; ok && other != from && (f.Shared() == 0 || slices.Contains(f.owners, 0)) {
-						t.Fatalf("%v and %v share %d, unreported or with room left", from, other, to)
-					}
-					if size >= 1<<minChunkShift && (to-from.offset)%(1<<minChunkShift) != 0 {
-						t.Fatalf("%v lost its alignment at %d", from, to)
-					}
-					places[from], users[to] = to, from
+					l.note(t, from, to)
 				}
 			}
 			if over := from.offset - r.Offset - r.Bytes; over < 0 || over >= sector {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"fmt"
 	"math"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -12,6 +13,9 @@ import (
 	"flashemu/device"
 	"flashemu/internal/units"
 )
+
+// spreadsheetError is a broken cell, which starts with # as a comment does.
+var spreadsheetError = regexp.MustCompile(`^#(N/A|[A-Z/0]+[!?])[,;\t]`)
 
 // A stamp is a time as a trace gives it: so many of its format's unit, and a
 // rest. MSR's times do not fit an int64 of nanoseconds.
@@ -42,6 +46,8 @@ type parser struct {
 	// begun says that a line of data has been seen, after which text is an error.
 	begun  bool
 	header string
+	// named counts the header's columns that have their format's own name.
+	named int
 	// title is the first text that was skipped and is no header.
 	title string
 	// idle counts requests that move no data.
@@ -63,7 +69,7 @@ func (p *parser) reset(f *format) {
 // until the next call.
 func (p *parser) parse(line []byte) (*entry, error) {
 	line = clean(line)
-	if len(line) == 0 || line[0] == '#' {
+	if len(line) == 0 || line[0] == '#' && !spreadsheetError.Match(line) {
 		return nil, nil
 	}
 	if p.split(line); len(p.fields) == 0 {
@@ -167,8 +173,13 @@ func (p *parser) skipsText(line []byte) bool {
 // checkHeader refuses columns that are in another order than the format's.
 func (p *parser) checkHeader() {
 	known := strings.Split(p.format.header, ",")
+	p.named = 0
 	for i, field := range p.fields {
-		if at := slices.Index(known, strings.ToLower(string(field))); at >= 0 && at != i && len(field) > 0 {
+		switch at := slices.Index(known, strings.ToLower(string(field))); {
+		case at < 0 || len(field) == 0:
+		case at == i:
+			p.named++
+		default:
 			p.failf("the header has %s as column %d, not %d; put the columns in the format's order", quote(field), i+1, at+1)
 		}
 	}

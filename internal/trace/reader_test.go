@@ -58,7 +58,7 @@ func read(text string, options Options) (records []Record, warnings string, err 
 	if err != nil {
 		return nil, "", err
 	}
-	defer r.Close()
+	defer func() { must(0, r.Close()) }()
 	records, err = drain(r)
 	return records, strings.Join(r.Warnings(), "\n"), err
 }
@@ -163,6 +163,8 @@ func TestRefusals(t *testing.T) {
 		{msr + "oops\n", "", ":4: the line has 1 fields"},
 		{msr + "1,web,0,Read,0,512,1\n", "", ":4: the time lies more than 100 years"},
 		{msr + strings.Repeat("9", 3*MaxLine), "", ":4: the line is longer"},
+		{msr + "#DIV/0!,web,0,Read,0,512,1\n", "", `:4: field 1 is "#DIV/0!"`},
+		{"Timestamp;Response;IOType;LUN;Offset;Size\n1,5;0,1;R;0;0;512\n", "", `:2: field 1 is "1,5"`},
 		{msr, "spc", ":1: field 2"},
 		{msr, "csv", "not one of msr"},
 		{"0,9007199254740993,512,r,0\n", "spc", "limit of 2^62"},
@@ -265,7 +267,7 @@ func TestTimes(t *testing.T) {
 
 func TestMemoryIsBounded(t *testing.T) {
 	r := must(Open("-", Options{Stdin: strings.NewReader(strings.Repeat("1,W,0,512,5\n", 8*reorderCount))}))
-	defer r.Close()
+	defer func() { must(0, r.Close()) }()
 	if n := len(must(drain(r))); n != 8*reorderCount || cap(r.timeline.held) > 3*reorderCount {
 		t.Errorf("room for %d of %d records", cap(r.timeline.held), n)
 	}

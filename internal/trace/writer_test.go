@@ -45,7 +45,7 @@ func TestLogReadsBackHereAndInFio(t *testing.T) {
 	ownLog := filepath.Join(dir, "fio's")
 	out, err := exec.Command("fio", "--name=replay", "--ioengine=null", "--output-format=json",
 		"--read_iolog="+path, "--replay_redirect="+drive).CombinedOutput()
-	// fio 3.33 skips the trims of any log, its own too, and says so.
+	// fio 3.33 skips the trims of a log, and says so.
 	out, skipsTrims := bytes.CutPrefix(out, []byte("bad ddir: 2\n"))
 	type side struct {
 		Bytes int64 `json:"io_bytes"`
