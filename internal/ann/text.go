@@ -1,0 +1,58 @@
+package ann
+
+import (
+	"fmt"
+	"io"
+	"strings"
+
+	"flashemu/internal/figure"
+	"flashemu/internal/machine"
+)
+
+// Summary gives the fastest case, and the gains of small requests.
+func (r Result) Summary() []string {
+	var lines []string
+	var best Point
+	for _, c := range r.Curves {
+		for _, p := range c.Points {
+			if p.PerSecond > best.PerSecond {
+				best, lines = p, []string{fmt.Sprintf("The fastest case is %s with %s vectors and %s of DRAM: %s queries a second, limited by %s.",
+					c.Machine, figure.Block(c.FullSize), figure.Bytes(p.DRAM), figure.Count(p.PerSecond), p.Phrase())}
+			}
+		}
+	}
+	for _, g := range r.Gains {
+		lines = append(lines, fmt.Sprintf("%s does %.1f to %.1f× the queries of %s.", g.Machine, g.Least, g.Most, g.Over))
+	}
+	return lines
+}
+
+// Write prints the result for people, with tabs between columns.
+func (r Result) Write(w io.Writer) {
+	fmt.Fprintf(w, "%s\n\nQueries a second\tFull vector\tPromoted", strings.Join(r.Summary(), "\n"))
+	for _, dram := range r.Study.DRAM {
+		fmt.Fprintf(w, "\t%s", figure.Bytes(dram))
+	}
+	for i, c := range r.Curves {
+		fmt.Fprintln(w)
+		if i == 0 || c.Machine != r.Curves[i-1].Machine {
+			fmt.Fprint(w, c.Machine)
+		}
+		fmt.Fprintf(w, "\t%s\t%s", figure.Block(c.FullSize), figure.Percent(c.Share))
+		for _, p := range c.Points {
+			fmt.Fprintf(w, "\t%s", p.Cell())
+		}
+	}
+	fmt.Fprint(w, "\nVisits served by DRAM\t\t")
+	for _, p := range r.Curves[0].Points {
+		fmt.Fprintf(w, "\t%s", figure.Percent(p.HitRate))
+	}
+	ix := r.Study.Index
+	fmt.Fprintf(w, "\n%s\n\nIndex\t%s vectors reduced to %s; %s visits a query\n", machine.Legend,
+		figure.Count(ix.Vectors), figure.Block(ix.NodeSize), figure.Count(ix.Visits))
+	fmt.Fprintf(w, "Layers\teach has %g× fewer nodes and %g× fewer visits than the one below\n", ix.LayerShrink, ix.VisitShrink)
+	for _, m := range r.Study.Machines {
+		fmt.Fprintf(w, "%s\t%s\n", m.Name, m.Describe())
+	}
+	figure.WriteRemarks(w, r.Warnings, r.Notes)
+}

@@ -1,0 +1,52 @@
+package memlatency
+
+import (
+	"fmt"
+	"io"
+	"strings"
+
+	"flashemu/internal/figure"
+)
+
+// Summary says what the slower memory loses, and whether it pays.
+func (r Result) Summary() []string {
+	s := r.System
+	upTo := func(latency float64) string {
+		switch {
+		case latency == 0:
+			return "at no latency, for the memory's bandwidth or price"
+		case latency >= longest:
+			return "at any latency"
+		}
+		return "up to a latency of " + figure.Seconds(latency)
+	}
+	limit := map[string]string{string(LimitCores): "the processor", string(LimitSSDIOPS): "the SSD's IOPS", string(LimitSSDBandwidth): "the SSD's bandwidth"}
+	return []string{
+		fmt.Sprintf("On memory of %s the store does %s operations a second, %.1f%% fewer than on DRAM, limited by %s.",
+			figure.Seconds(r.Latency), figure.Count(r.Ops), 100*r.Loss, limit[string(r.Limit)]),
+		fmt.Sprintf("It loses at most %s %s.", figure.Percent(s.MaxLoss), upTo(r.Bearable)),
+		fmt.Sprintf("Its cost-performance ratio is %.2f, and 1 or more %s.", r.CostPerformance, upTo(r.Worthwhile)),
+	}
+}
+
+// Write prints the result for people, with tabs between columns.
+func (r Result) Write(w io.Writer) {
+	fmt.Fprintf(w, "%s\n\n", strings.Join(r.Summary(), "\n"))
+	fmt.Fprintln(w, "Latency\tOps/s\tLoss\tLimit\tCost-perf.\t| Loss by eq. 1\teq. 2\teq. 3\teq. 5\teq. 7\teq. 13")
+	for _, p := range r.Curve {
+		loss := func(relative float64) string { return fmt.Sprintf("%.1f%%", 100*(1-relative)) }
+		m := p.Relative
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\t%.2f\t| %s\t%s\t%s\t%s\t%s\t%s\n", figure.Seconds(p.Latency), figure.Count(p.Ops), loss(1-p.Loss), p.Limit,
+			p.CostPerformance, loss(m.Single), loss(m.Multi), loss(m.MemoryOnly), loss(m.Masking), loss(m.Best), loss(m.Probabilistic))
+	}
+	s, c := r.System, r.System.Core
+	fmt.Fprintf(w, "\nWithout I/O\teq. 1 one thread, eq. 2 many, eq. 3 with the prefetch limit: no loss up to %s\n", figure.Seconds(r.MemoryOnlyLimit))
+	fmt.Fprintf(w, "With I/O\teq. 5 masking only, eq. 13 random interleaving, eq. 7 the best case: no loss up to L* = %s\n", figure.Seconds(r.BestLimit))
+	fmt.Fprintf(w, "An I/O\t%s, %s before and %s after; %s accesses of %s each\n",
+		figure.Block(s.IOSize), figure.Seconds(c.PreIO), figure.Seconds(c.PostIO), figure.Number(c.Accesses), figure.Seconds(c.Compute))
+	fmt.Fprintf(w, "Cores\t%d, prefetch depth %d\n", s.Cores, c.Prefetch)
+	fmt.Fprintf(w, "SSDs\t%d of %s IOPS and %s (%s)\n", s.SSDs, figure.Count(s.SSDIOPS), figure.Bandwidth(s.SSDBandwidth), s.SSDSource)
+	fmt.Fprintf(w, "Prices\tthe DRAM replaced is %s of the server; a GB of the new memory costs %s of DRAM's\n",
+		figure.Percent(s.DRAMShare), figure.Percent(s.BitCost))
+	figure.WriteRemarks(w, r.Warnings, r.Notes)
+}

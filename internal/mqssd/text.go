@@ -1,0 +1,56 @@
+package mqssd
+
+import (
+	"fmt"
+	"io"
+	"strings"
+
+	"flashemu/internal/figure"
+)
+
+// Summary says in a sentence for each side how well the model fits, and what
+// concurrency gains.
+func (f Fit) Summary() []string {
+	var lines []string
+	for _, s := range f.Sides() {
+		low, high := s.Range()
+		gain := s.Time(float64(low), 1, PageSize) / s.Time(float64(high), 1, PageSize)
+		lines = append(lines, fmt.Sprintf("MQSSD fits the %ss with R² %.3f and a mean error of %s; a random page costs %s× less at k = %d than at %d.",
+			s.Name, s.Own().R2, figure.Percent(s.Own().MeanError), figure.Number(gain), high, low))
+	}
+	return lines
+}
+
+// Print prints the fit for people, with tabs between columns.
+func (f Fit) Print(w io.Writer) {
+	fmt.Fprintln(w, strings.Join(f.Summary(), "\n"))
+	for _, s := range f.Sides() {
+		setup, transfer := "t(k)", "α(k)"
+		if s.Name == "write" {
+			setup, transfer = "s(k)", "β(k)"
+		}
+		fmt.Fprintf(w, "\nCosts of %ss\n  k\tSetup %s\tfitted\tPage %s\tfitted\tR²\n", s.Name, setup, transfer)
+		for _, c := range s.Costs {
+			k := float64(c.K)
+			fmt.Fprintf(w, "  %d\t%s\t%s\t%s\t%s\t%.3f\n", c.K,
+				figure.Micros(c.Setup), figure.Micros(s.Setup.At(k)), figure.Micros(c.Transfer), figure.Micros(s.Transfer.At(k)), c.R2)
+		}
+		fmt.Fprintf(w, "\n  %s = %s µs\n  %s = %s µs\n", setup, s.Setup, transfer, s.Transfer)
+		fmt.Fprintf(w, "\n  Model\tR²\tMean error\tWorst\tParameters\n")
+		for _, m := range s.Models {
+			fmt.Fprintf(w, "  %s\t%.3f\t%s\t%s\t%s\n", m.Model, m.R2, figure.Percent(m.MeanError), figure.Percent(m.MaxError), m.Parameters)
+		}
+	}
+	figure.WriteRemarks(w, f.Warnings, f.Notes)
+}
+
+func (r Rational) String() string {
+	polynomial := func(coefficients []float64) string {
+		var terms []string
+		for i, c := range coefficients {
+			terms = append(terms, figure.Number(c)+[]string{"", " k", " k²", " k³", " k⁴", " k⁵", " k⁶", " k⁷"}[i])
+		}
+		return "(" + strings.Join(terms, " + ") + ")"
+	}
+	return polynomial(r.Numerator) + " / " + polynomial(r.Denominator)
+}
