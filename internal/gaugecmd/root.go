@@ -16,5 +16,10 @@ func Root() *cobra.Command {
 		watchCommand(),
 		failslowCommand(),
 		breakevenCommand(),
+		provisionCommand(),
+		fitCommand(),
+		lsmCommand(),
+		kvCommand(),
+		annCommand(),
 	)
 }
