@@ -60,7 +60,8 @@ type Loop struct {
 	origin device.Time
 	now    time.Duration
 	// active is when a port last had anything to do.
-	active time.Duration
+	active   time.Duration
+	lingerer lingerer
 
 	poller    *poller
 	replying  []*Port
@@ -165,15 +166,18 @@ func (l *Loop) wait() {
 		for time.Since(l.start) < next {
 		}
 		return
-	case now-l.active < linger:
 	case next == never:
 		sleep = never
 	case left > 2*wakeEarly:
 		sleep = left - wakeEarly
 	}
+	if recent := now-l.active < linger; sleep > 0 && (l.inFlight > 0 && recent || l.inFlight == 0 && l.lingerer.poll(recent)) {
+		sleep = 0
+	}
 	if served, woken := l.poller.poll(sleep); woken {
 		l.tasks.collect(time.Since(l.start))
 	} else if served {
 		l.active = l.now
+		l.lingerer.served()
 	}
 }

@@ -1,0 +1,35 @@
+package pacer
+
+// A lingerer learns whether polling for the next request pays while the device
+// is idle. It does not when the client shares the loop's core, and so cannot
+// send until the loop sleeps, nor when the client thinks for long.
+type lingerer struct {
+	polling bool
+	// misses counts the polls in a row that ended without a request, and skip
+	// is how many times the loop is still to sleep at once because of them.
+	misses, skip int
+}
+
+// maxMisses makes a loop that always misses poll once in 2^maxMisses times.
+const maxMisses = 7
+
+// poll reports whether to poll now, given whether the last work was recent.
+func (g *lingerer) poll(recent bool) bool {
+	switch {
+	case g.skip > 0:
+		g.skip--
+	case recent:
+		g.polling = true
+	case g.polling:
+		g.polling, g.misses = false, min(g.misses+1, maxMisses)
+		g.skip = 1<<g.misses - 2
+	}
+	return g.polling
+}
+
+// served notes that a port had work.
+func (g *lingerer) served() {
+	if g.polling {
+		*g = lingerer{}
+	}
+}
