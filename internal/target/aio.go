@@ -17,7 +17,7 @@ import (
 // iocb and ioEvent are the structures of <linux/aio_abi.h> on a little-endian machine.
 type iocb struct {
 	data          uint64
-	key, rwFlags  uint32
+	_, rwFlags    uint32
 	opcode, _     uint16
 	fd            uint32
 	buffer, bytes uint64

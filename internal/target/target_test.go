@@ -186,10 +186,12 @@ func serveMemory(t testing.TB) (uri string, stop func()) {
 		t.Fatal(err)
 	}
 	ctx, cancel := context.WithCancel(context.Background())
-	q, ended := new(device.Queue), make(chan error)
+	q, ended := new(device.Queue), make(chan struct{})
 	go func() {
-		ended <- nbdserver.Serve(ctx, l, q, memory{q, make([]byte, testSize)}, nbdserver.Options{})
-		close(ended)
+		defer close(ended)
+		if err := nbdserver.Serve(ctx, l, q, memory{q, make([]byte, testSize)}, nbdserver.Options{}); err != nil {
+			t.Error(err)
+		}
 	}()
 	stop = func() { cancel(); <-ended; _ = os.RemoveAll(dir) }
 	t.Cleanup(stop)
