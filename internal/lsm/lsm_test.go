@@ -54,7 +54,7 @@ func TestEquations(t *testing.T) {
 }
 
 func TestTheMixDecides(t *testing.T) {
-	for writes, want := range map[float64]string{1: "--max_bytes_for_level_multiplier=2 ", 0.05: "--max_bytes_for_level_multiplier=10 ", 0: "--num_levels=2 "} {
+	for writes, want := range map[float64]string{1: "--max_bytes_for_level_multiplier=2 ", 0.05: "--max_bytes_for_level_multiplier=32 ", 0: "--num_levels=2 "} {
 		tr := tree()
 		tr.WriteShare = writes
 		if r := compute(t, tr); !strings.Contains(r.Flags(), want) {

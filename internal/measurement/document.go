@@ -31,11 +31,11 @@ const KindFio = "fio"
 
 // A Document is one JSON object of a file.
 type Document struct {
-	// Source is the file and line, for messages.
-	Source  string
-	Kind    string
-	Version int
-	JSON    json.RawMessage
+	// File is where it was read, and Source adds the line, for messages.
+	File, Source string
+	Kind         string
+	Version      int
+	JSON         json.RawMessage
 }
 
 // Documents gives the JSON objects in the file at path, or in stdin if path is
@@ -74,7 +74,7 @@ func split(name string, text []byte) ([]Document, error) {
 			return nil, fmt.Errorf("%s holds more than the limit of %d results; split it", name, MaxDocuments)
 		}
 		advance(at[0])
-		doc := Document{Source: fmt.Sprintf("%s:%d", name, line)}
+		doc := Document{File: name, Source: fmt.Sprintf("%s:%d", name, line)}
 		if err := json.NewDecoder(bytes.NewReader(text)).Decode(&doc.JSON); err != nil {
 			if syntax := new(json.SyntaxError); errors.As(err, &syntax) {
 				advance(min(int(syntax.Offset), len(text)))

@@ -141,11 +141,22 @@ func Compute(w Workload, m Machine, in breakeven.Inputs) (Result, error) {
 	for i := range steps + 1 {
 		r.Curve = append(r.Curve, *r.size(p.Blocks() * float64(i*i) / (steps * steps))) // Denser where it is steep.
 	}
-	if w.Observed > 0 && w.Observed < 2*be.Seconds {
-		r.Warnings = append(r.Warnings, fmt.Sprintf("the trace lasts %s, too short to show intervals as long as the break-even of %s; the best size may be larger",
-			figure.Seconds(w.Observed), figure.Seconds(be.Seconds)))
+	if w.Observed > 0 {
+		r.doubtTrace(least)
 	}
 	return r, nil
+}
+
+// doubtTrace warns of sizes that rest on what a trace is too short to show.
+func (r *Result) doubtTrace(least float64) {
+	w := r.Workload
+	if w.Observed < 2*r.BreakEvenSeconds {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("the trace lasts %s, too short to show intervals as long as the break-even of %s; the best size may be larger",
+			figure.Seconds(w.Observed), figure.Seconds(r.BreakEvenSeconds)))
+	}
+	if least > w.Profile.Within(math.Inf(1)) {
+		r.Warnings = append(r.Warnings, "the least size caches blocks that the trace touches only once, which helps only if the trace repeats; if not, no DRAM is enough")
+	}
 }
 
 // size evaluates a cache of that many blocks, or of all if there are fewer.

@@ -35,7 +35,7 @@ func (r Result) verdict() string {
 	case r.Least == nil:
 		return fmt.Sprintf("Not viable with any DRAM size: the workload's %s is more than the DRAM's bandwidth.", figure.Bandwidth(r.Workload.Throughput))
 	case r.Given == nil:
-		return "Viable with enough DRAM; give --dram for a verdict on yours."
+		return "Viable with enough DRAM; give --dram for T_C and a verdict on yours."
 	case r.Optimal:
 		return fmt.Sprintf("Viable with %s of DRAM, which reaches the economic optimum.", dram)
 	case r.Viable:
@@ -48,7 +48,7 @@ func (r Result) verdict() string {
 	if r.Given.SSDTraffic > r.SSDBandwidth {
 		short = append(short, r.BreakEven.Limit.Phrase())
 	}
-	return fmt.Sprintf("Not viable with %s of DRAM: its misses need more than %s can carry.", dram, figure.List(short))
+	return fmt.Sprintf("Not viable with %s of DRAM: its misses run into %s.", dram, figure.List(short))
 }
 
 func (i Interval) describe(zero, infinite string) string {
