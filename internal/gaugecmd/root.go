@@ -21,5 +21,6 @@ func Root() *cobra.Command {
 		lsmCommand(),
 		kvCommand(),
 		annCommand(),
+		reportCommand(),
 	)
 }
