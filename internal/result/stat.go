@@ -51,6 +51,9 @@ type Stat struct {
 	// PercentageUsed is the mean erase count against the rated endurance.
 	PercentageUsed float64 `json:"percentage_used"`
 
+	// Faults lists the injected faults, in the words of `ctl fault`.
+	Faults []string `json:"faults,omitempty"`
+
 	// Lateness and Serving are there while the drive is served.
 	Lateness *Latency `json:"lateness_us,omitempty"`
 	Serving  *Serving `json:"serving,omitempty"`

@@ -1,0 +1,85 @@
+package emucmd
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"flashemu/internal/control"
+	"flashemu/internal/usage"
+)
+
+// A ctlVerb is one thing that ctl can ask of a running drive.
+type ctlVerb struct {
+	name string
+	// help has a line for each form: the form, a tab, and what it does.
+	help string
+	// takesMember says that --member applies.
+	takesMember bool
+	run         func(c ctlCall) error
+}
+
+// A ctlCall is one use of a verb.
+type ctlCall struct {
+	cmd    *cobra.Command
+	socket string
+	// args are the words after the verb.
+	args []string
+	// member is nil unless --member was given.
+	member *int
+}
+
+func (c ctlCall) call(verb string, args, result any) error {
+	return control.Call(c.cmd.Context(), c.socket, verb, args, result)
+}
+
+func ctlVerbs() []ctlVerb {
+	return []ctlVerb{
+		faultVerb,
+	}
+}
+
+func ctlCommand() *cobra.Command {
+	var member int
+	verbs := ctlVerbs()
+	var names []string
+	help := "Change a running drive, through the control socket that 'serve' printed.\n"
+	for _, v := range verbs {
+		names = append(names, v.name)
+		for line := range strings.Lines(v.help) {
+			form, what, _ := strings.Cut(strings.TrimSpace(line), "\t")
+			help += fmt.Sprintf("\n  %-32s %s", form, what)
+		}
+	}
+	cmd := &cobra.Command{
+		Use:   "ctl CONTROL VERB [ARGUMENT...]",
+		Short: "Change a running drive",
+		Long:  help,
+		Example: `  flashemu ctl /run/flashemu/drive0.ctl fault slow-die 3 10
+  flashemu ctl /run/flashemu/drive0.ctl fault clear`,
+		Args: cobra.MinimumNArgs(2),
+		ValidArgsFunction: func(_ *cobra.Command, args []string, _ string) ([]string, cobra.ShellCompDirective) {
+			if len(args) == 1 {
+				return names, cobra.ShellCompDirectiveNoFileComp
+			}
+			return nil, cobra.ShellCompDirectiveDefault
+		},
+		RunE: func(cmd *cobra.Command, args []string) error {
+			i := slices.Index(names, strings.ToLower(args[1]))
+			if i < 0 {
+				return usage.Errorf("ctl has no verb %q; it has %s", args[1], strings.Join(names, ", "))
+			}
+			c := ctlCall{cmd: cmd, socket: args[0], args: args[2:]}
+			if cmd.Flags().Changed("member") {
+				if c.member = &member; !verbs[i].takesMember {
+					return usage.Errorf("--member does not apply to %s", verbs[i].name)
+				}
+			}
+			return verbs[i].run(c)
+		},
+	}
+	cmd.Flags().IntVar(&member, "member", 0, "the drive of an array that gets a fault, counted from 0")
+	return cmd
+}

@@ -1,0 +1,130 @@
+package emucmd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"flashemu/internal/cli"
+	"flashemu/internal/image"
+	"flashemu/internal/pacer"
+	"flashemu/internal/result"
+	"flashemu/internal/serve"
+	"flashemu/internal/stack"
+	"flashemu/internal/units"
+	"flashemu/internal/usage"
+)
+
+type serveFlags struct {
+	drive  driveFlags
+	opts   serve.Options
+	timing string
+}
+
+func serveCommand() *cobra.Command {
+	f := serveFlags{opts: serve.Options{Slowdown: 1, Version: cli.Version()}, timing: "model"}
+	cmd := &cobra.Command{
+		Use:   "serve [IMAGE]",
+		Short: "Serve a drive over NBD, in real time",
+		Long: `Serve an image, or else a drive that lasts until the server stops. No reply leaves
+before the flash would have answered. Ctrl-C answers the requests in flight and
+saves the image.
+
+The transport adds its own latency and limits IOPS. For a drive faster than that,
+stretch its times with --slowdown and scale the results back.`,
+		Example: `  flashemu serve
+  flashemu serve --size 4GiB --precondition steady --slowdown 20
+  flashemu serve drive.img --listen 10809`,
+		Args: cobra.MaximumNArgs(1),
+		RunE: f.run,
+	}
+	f.drive.add(cmd, stack.None)
+	flags := cmd.Flags()
+	flags.StringVar(&f.opts.Socket, "socket", "", "Unix socket for NBD, for its owner alone (default: a `PATH` in your run folder)")
+	flags.StringVar(&f.opts.Listen, "listen", "", "TCP address for NBD, as `HOST:PORT`; loopback if only a port is given")
+	flags.StringVar(&f.opts.Control, "control", "", "control socket for stat, ctl and age (default: a `PATH` in your run folder)")
+	flags.Var(cli.Choice(&f.timing, "model", "off"), "timing", "off answers at once, and still runs the FTL")
+	flags.Var(cli.Number(&f.opts.Slowdown), "slowdown", "stretch all modelled times by this factor")
+	flags.StringVar(&f.opts.Record, "record", "", "write every request to a new `FILE`, as a fio version 3 log")
+	return cmd
+}
+
+func (f *serveFlags) validate(cmd *cobra.Command, args []string) error {
+	switch f.opts.TimingOff = f.timing == "off"; {
+	case f.opts.Slowdown < 1 || f.opts.Slowdown > pacer.MaxSlowdown:
+		return usage.Errorf("--slowdown %v is out of range; use 1 to %.0f", f.opts.Slowdown, pacer.MaxSlowdown)
+	case f.opts.TimingOff && f.opts.Slowdown != 1:
+		return usage.Errorf("--slowdown has no times to stretch under --timing off; drop one of them")
+	case len(args) > 0:
+		return refuseFlags(cmd, "describes a new drive, and the image has its own", "seed")
+	}
+	return nil
+}
+
+func (f *serveFlags) run(cmd *cobra.Command, args []string) error {
+	if err := f.validate(cmd, args); err != nil {
+		return err
+	}
+	signals := make(chan os.Signal, 2)
+	signal.Notify(signals, cli.StopSignals...)
+	defer signal.Stop(signals)
+	signal.Ignore(syscall.SIGPIPE) // A closed log must not take the drive down.
+	ctx, stop := cli.Interruptible(cmd)
+	defer stop()
+	s, err := f.drive.open(ctx, cmd, args, image.ReadWrite, image.Scratch)
+	if err != nil {
+		return err
+	}
+	// The loop holds one processor, so all else needs another.
+	runtime.GOMAXPROCS(max(2, runtime.GOMAXPROCS(0)))
+	f.opts.Log = cli.Log(cmd)
+	stat := s.Stat(false)
+	server, err := serve.Start(s, f.opts)
+	if err == nil {
+		err = cli.Print(cmd, server.Info, func(w io.Writer) { printReady(w, server.Info, stat) })
+		if err == nil {
+			<-signals
+		}
+		err = errors.Join(err, stopServer(server, signals))
+	}
+	if closeErr := s.Close(); closeErr != nil {
+		err = errors.Join(err, fmt.Errorf("saving the image: %w; it will open as after a crash", closeErr))
+	}
+	return err
+}
+
+// stopServer drains the server, until one more signal comes.
+func stopServer(server *serve.Server, signals <-chan os.Signal) error {
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	go func() {
+		select {
+		case <-signals:
+			cancel()
+		case <-ctx.Done():
+		}
+	}()
+	return server.Stop(ctx)
+}
+
+func printReady(w io.Writer, info serve.Info, stat result.Stat) {
+	fmt.Fprintf(w, "Serving %s, %s. Ctrl-C stops it.\n", stat.Profile, units.Size(stat.SizeBytes))
+	for _, uri := range info.URIs {
+		fmt.Fprintf(w, "  NBD\t%s\n", uri)
+	}
+	fmt.Fprintf(w, "  control\t%s\n", info.Control)
+	job := "--name=read --rw=randread"
+	if stat.MappedBytes == 0 {
+		// Only an empty drive gets a job that writes: it needs one, and loses nothing.
+		job = fmt.Sprintf("--size=%d --name=fill --rw=write --iodepth=32 --name=read --stonewall --rw=randread", min(stat.SizeBytes, 64*units.MiB))
+	}
+	fmt.Fprintf(w, "\nIn another terminal:\n  fio --ioengine=nbd --uri=%s --bs=4k %s --iodepth=1 --time_based --runtime=5\n", cli.Quote(info.URI), job)
+	fmt.Fprintf(w, "  flashemu stat %s\n", cli.Quote(info.Control))
+}
