@@ -60,7 +60,7 @@ func Attach(loop *pacer.Loop, server *nbdserver.Server, opts Options) (*Attachme
 	}
 	releaseLeftovers(opts.Log)
 	if err := becomeFlusher(loop); err != nil {
-		opts.Log.Debug().Err(err).Msg("serving without PR_SET_IO_FLUSHER")
+		opts.Log.Info().Msgf("going on without PR_SET_IO_FLUSHER, which matters only if memory runs out: %v", err)
 	}
 	var failures []string
 	methods, _ := opts.methods() // Check has vouched for them.
