@@ -32,21 +32,38 @@ func soon(ok func() bool) bool {
 
 // Detach flushes the device and gives it back to the kernel. If the device is
 // in use, Detach returns a [blockdev.InUseError] and serving goes on, as it does
-// if ctx ends during the flush.
+// if ctx ends first.
 func (a *Attachment) Detach(ctx context.Context) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.transport != nil && a.owner.owns(a.device) {
-		if uses := a.lastingUses(ctx); len(uses) > 0 {
-			return blockdev.InUseError(uses)
-		}
-		if err := a.flush(ctx, nil); ctx.Err() != nil {
-			return ctx.Err()
-		} else if err != nil {
-			a.log.Warn().Msgf("flushing %s: %v", a.Path(), err)
+		if err := await(ctx, func() error {
+			if uses := a.lastingUses(ctx); len(uses) > 0 {
+				return blockdev.InUseError(uses)
+			}
+			// A drive that has failed must still come off.
+			if err := a.flush(); err != nil && ctx.Err() == nil {
+				a.log.Warn().Msgf("flushing %s: %v", a.Path(), err)
+			}
+			return nil
+		}); err != nil {
+			return err
 		}
 	}
 	return a.end(ctx, false)
+}
+
+// await runs f, which may wait on the device, and so cannot be stopped. If ctx
+// ends first, f goes on until the device answers or is cut off.
+func await(ctx context.Context, f func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- f() }()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 // lastingUses gives the device's uses, once those that may pass have had time to.
@@ -69,37 +86,26 @@ func (a *Attachment) Force(ctx context.Context) error {
 	if a.transport != nil && a.owner.owns(a.device) {
 		flushing, cancel := context.WithTimeout(ctx, forceFlush)
 		defer cancel()
-		// Even the search for mounts may open the device, and so wait on it.
-		if err := a.flush(flushing, a.device.Claims); err != nil {
+		if err := await(flushing, func() error { return errors.Join(syncMounts(a.device.Claims()), a.flush()) }); err != nil {
 			a.log.Warn().Msgf("writes that the kernel had cached for %s may be lost: %v", a.Path(), err)
 		}
 	}
 	return a.end(ctx, true)
 }
 
-// flush writes back the file systems among claims, which may be nil, and then
-// the device. If ctx ends first, the work goes on until the device is cut off.
-func (a *Attachment) flush(ctx context.Context, claims func() []blockdev.Use) error {
-	done := make(chan error, 1)
-	go func() {
-		var errs []error
-		if claims != nil {
-			errs = syncMounts(claims())
-		}
-		for _, d := range append(a.device.Partitions(), a.device) {
+// flush writes back what the kernel has cached of the device itself.
+func (a *Attachment) flush() error {
+	var errs []error
+	for _, d := range append(a.device.Partitions(), a.device) {
+		if a.owner.owns(a.device) {
 			errs = append(errs, d.With(unix.O_RDONLY, unix.Fsync))
 		}
-		done <- errors.Join(errs...)
-	}()
-	select {
-	case err := <-done:
-		return err
-	case <-ctx.Done():
-		return errors.New("the flush was cut short")
 	}
+	return errors.Join(errs...)
 }
 
-func syncMounts(uses []blockdev.Use) (errs []error) {
+func syncMounts(uses []blockdev.Use) error {
+	var errs []error
 	for _, u := range slices.DeleteFunc(uses, func(u blockdev.Use) bool { return u.Kind != blockdev.Mounted }) {
 		path := u.Where
 		if u.PID != 0 {
@@ -115,7 +121,7 @@ func syncMounts(uses []blockdev.Use) (errs []error) {
 			errs = append(errs, fmt.Errorf("%s: %w", u.Where, err))
 		}
 	}
-	return errs
+	return errors.Join(errs...)
 }
 
 // end releases the device and closes its transport. A clean end serves to the

@@ -12,7 +12,7 @@ import (
 	"flashemu/internal/usage"
 )
 
-// A Method is a way to attach. It is also the value of a flag.
+// A Method is a way to attach.
 type Method string
 
 // The methods. Auto tries NBD and then Loop.
@@ -21,21 +21,6 @@ const (
 	NBD  Method = "nbd"
 	Loop Method = "loop"
 )
-
-func (m *Method) String() string { return string(*m) }
-
-// Type names the flag's value in help.
-func (m *Method) Type() string { return "method" }
-
-// Set parses a method's name.
-func (m *Method) Set(name string) error {
-	switch method := Method(strings.ToLower(name)); method {
-	case Auto, NBD, Loop:
-		*m = method
-		return nil
-	}
-	return errors.New("use auto, nbd or loop")
-}
 
 // The logical block sizes of real drives.
 const (
