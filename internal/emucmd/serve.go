@@ -1,7 +1,6 @@
 package emucmd
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -32,16 +31,20 @@ func serveCommand() *cobra.Command {
 	f := serveFlags{opts: serve.Options{Slowdown: 1, Version: cli.Version()}, timing: "model"}
 	cmd := &cobra.Command{
 		Use:   "serve [IMAGE]",
-		Short: "Serve a drive over NBD, in real time",
+		Short: "Serve a drive over NBD or as a block device, in real time",
 		Long: `Serve an image, or else a drive that lasts until the server stops. No reply leaves
 before the flash would have answered. Ctrl-C answers the requests in flight and
 saves the image.
+
+With --attach the drive is also a block device, for file systems and any program.
+If that is mounted or open, Ctrl-C says so, and a second Ctrl-C forces it.
 
 The transport adds its own latency and limits IOPS. For a drive faster than that,
 stretch its times with --slowdown and scale the results back.`,
 		Example: `  flashemu serve
   flashemu serve --size 4GiB --precondition steady --slowdown 20
-  flashemu serve drive.img --listen 10809`,
+  flashemu serve drive.img --listen 10809
+  sudo flashemu serve drive.img --attach`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: f.run,
 	}
@@ -53,6 +56,7 @@ stretch its times with --slowdown and scale the results back.`,
 	flags.Var(cli.Choice(&f.timing, "model", "off"), "timing", "off answers at once, and still runs the FTL")
 	flags.Var(cli.Number(&f.opts.Slowdown), "slowdown", "stretch all modelled times by this factor")
 	flags.StringVar(&f.opts.Record, "record", "", "write every request to a new `FILE`, as a fio version 3 log")
+	addAttachFlags(cmd, &f.opts.Attach)
 	return cmd
 }
 
@@ -70,6 +74,9 @@ func (f *serveFlags) validate(cmd *cobra.Command, args []string) error {
 
 func (f *serveFlags) run(cmd *cobra.Command, args []string) error {
 	if err := f.validate(cmd, args); err != nil {
+		return err
+	}
+	if err := completeAttach(cmd, args, &f.opts.Attach); err != nil {
 		return err
 	}
 	signals := make(chan os.Signal, 2)
@@ -90,28 +97,16 @@ func (f *serveFlags) run(cmd *cobra.Command, args []string) error {
 	if err == nil {
 		err = cli.Print(cmd, server.Info, func(w io.Writer) { printReady(w, server.Info, stat) })
 		if err == nil {
-			<-signals
+			server.Wait(signals)
 		}
-		err = errors.Join(err, stopServer(server, signals))
+		// One more signal cuts the draining short.
+		_, stopErr := serve.Interruptibly(signals, server.Stop)
+		err = errors.Join(err, stopErr)
 	}
 	if closeErr := s.Close(); closeErr != nil {
 		err = errors.Join(err, fmt.Errorf("saving the image: %w; it will open as after a crash", closeErr))
 	}
 	return err
-}
-
-// stopServer drains the server, until one more signal comes.
-func stopServer(server *serve.Server, signals <-chan os.Signal) error {
-	ctx, cancel := context.WithCancel(context.Background())
-	defer cancel()
-	go func() {
-		select {
-		case <-signals:
-			cancel()
-		case <-ctx.Done():
-		}
-	}()
-	return server.Stop(ctx)
 }
 
 func printReady(w io.Writer, info serve.Info, stat result.Stat) {
@@ -120,6 +115,11 @@ func printReady(w io.Writer, info serve.Info, stat result.Stat) {
 		fmt.Fprintf(w, "  NBD\t%s\n", uri)
 	}
 	fmt.Fprintf(w, "  control\t%s\n", info.Control)
+	if info.Device != "" {
+		fmt.Fprintf(w, "  device\t%s (through %s)\n", info.Device, info.Method)
+		printAttachedHints(w, info, stat)
+		return
+	}
 	job := "--name=read --rw=randread"
 	if stat.MappedBytes == 0 {
 		// Only an empty drive gets a job that writes: it needs one, and loses nothing.

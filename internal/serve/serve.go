@@ -14,6 +14,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"flashemu/internal/attach"
 	"flashemu/internal/control"
 	"flashemu/internal/listen"
 	"flashemu/internal/pacer"
@@ -34,7 +35,9 @@ type Options struct {
 	Slowdown                float64
 	TimingOff               bool
 	// Record is a file for a fio log of the requests.
-	Record  string
+	Record string
+	// Attach, if it has a Method, makes the drive a block device too.
+	Attach  attach.Options
 	Version string
 	Log     zerolog.Logger
 }
@@ -46,6 +49,8 @@ type Info struct {
 	URIs    []string `json:"uris"`
 	Control string   `json:"control"`
 	Device  string   `json:"device,omitempty"`
+	// Method is how Device was attached.
+	Method attach.Method `json:"attach,omitempty"`
 }
 
 // A Server is a stack being served.
@@ -57,6 +62,8 @@ type Server struct {
 	loop  *pacer.Loop
 	nbd   *nbdserver.Server
 	tap   *tap
+	// attachment is nil unless the drive is a block device.
+	attachment *attach.Attachment
 	// undo holds what Stop must do, which it does last first.
 	undo []func(context.Context) error
 }
@@ -88,6 +95,9 @@ func (s *Server) start() error {
 		return err
 	}
 	if err := s.startNBD(listeners); err != nil {
+		return err
+	}
+	if err := s.startAttachment(); err != nil {
 		return err
 	}
 	s.background(s.keepSaved)
