@@ -2,11 +2,8 @@ package gaugecmd
 
 import (
 	"context"
-	"os"
-	"os/signal"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -125,16 +122,9 @@ func (p *planFlags) settle() error {
 	return usage.Errorf("this load writes, which destroys the target's contents; add --write to allow that")
 }
 
-// interruptible gives a context that the first Ctrl-C ends. The second ends the program.
-func interruptible(cmd *cobra.Command) (context.Context, context.CancelFunc) {
-	ctx, stop := signal.NotifyContext(cmd.Context(), os.Interrupt, syscall.SIGTERM)
-	context.AfterFunc(ctx, stop)
-	return ctx, stop
-}
-
 // on calls use with the named target open.
 func (p *planFlags) on(name string, use func(context.Context, *target.Target) error) error {
-	ctx, stop := interruptible(p.cmd)
+	ctx, stop := cli.Interruptible(p.cmd)
 	defer stop()
 	t, err := target.Open(ctx, name, p.opts)
 	if err != nil {

@@ -56,7 +56,7 @@ unless --measured or --iops gives the peak. With --json each reading is a line.`
 		if err != nil {
 			return err
 		}
-		ctx, stop := interruptible(cmd)
+		ctx, stop := cli.Interruptible(cmd)
 		defer stop()
 		counters, err := watch.Open(ctx, args[0])
 		if err != nil {

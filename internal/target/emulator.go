@@ -8,6 +8,7 @@ import (
 	"flashemu/internal/blockdev"
 	"flashemu/internal/control"
 	"flashemu/internal/result"
+	"flashemu/internal/rundir"
 	"flashemu/internal/usage"
 )
 
@@ -85,7 +86,7 @@ func Beneath(ctx context.Context, path string) *Emulator {
 	if !mayBeEmulated(path) {
 		return nil
 	}
-	sockets := runningServers()
+	sockets := rundir.Controls()
 	found := make(chan *Emulator, len(sockets))
 	for _, socket := range sockets {
 		go func() { // Together, so that a stopped server hides no other.
@@ -149,5 +150,3 @@ func (t *Target) reachEmulator(ctx context.Context, opts Options) error {
 	}
 	return nil
 }
-
-func runningServers() []string { return nil }
