@@ -32,14 +32,15 @@ type Array struct {
 	options Options
 	shape   Shape
 	addresses
-	code    code
-	members []*member
-	ranking []*member // Scratch.
-	records records
-	journal journal
-	placer  *placer // Nil unless the layout is Adaptive.
-	scrub   *sweep
-	count   Counters
+	code      code
+	members   []*member
+	ranking   []*member // Scratch.
+	records   records
+	journal   journal
+	placer    *placer // Nil unless the layout is Adaptive.
+	scrub     *sweep
+	count     Counters
+	responses int // Transfers for the host.
 
 	jobs     int    // Taken and not yet answered.
 	backlog  []*job // Waiting for room under the limits.

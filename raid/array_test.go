@@ -63,6 +63,24 @@ func TestTrimFlushAndFUAReachTheMembers(t *testing.T) {
 	}
 }
 
+func TestWaitingWritesOfOneBlockMerge(t *testing.T) {
+	g, want := small(t, 5)
+	g.traffic(device.Write)
+	answered := 0
+	for i := range byte(10) {
+		g.Submit(&device.Request{Op: device.Write, Length: sector, Data: noise(i, sector), Done: func(r *device.Request) {
+			must(t, r.Err)
+			answered++
+		}})
+	}
+	if g.queue.Run(); answered != 10 || g.traffic(device.Write) != 4 {
+		t.Errorf("%d writes were answered after %+v, want 10 in two parity updates", answered, g.count)
+	}
+	copy(want, noise(9, sector))
+	g.expect(want)
+	g.expectSound()
+}
+
 func TestBadRequests(t *testing.T) {
 	g := newRig(t, Shape{5, 3, pageSize, Static}, sized(4, 4, 4), Options{})
 	expectErr(t, g.do(device.Read, g.Size(), sector, nil), device.ErrRange)
@@ -100,7 +118,7 @@ func TestRequestsWithoutDataLeaveContentsAlone(t *testing.T) {
 	g := newRig(t, Shape{5, 3, pageSize, Adaptive}, pool1(4*pageSize), Options{})
 	want := g.fill()
 	random := rand.New(rand.NewPCG(1, 2))
-	g.load(3000, 8, func(r *device.Request) {
+	g.load(8000, 8, func(r *device.Request) {
 		r.Op, r.Offset, r.Length = device.Write, g.Size()-(1+random.Int64N(40))*pageSize, pageSize
 	})
 	if g.count.Promotions == 0 {

@@ -18,7 +18,7 @@ func BenchmarkPlan(b *testing.B) {
 		drives := make([]Drive, n)
 		for i := range drives {
 			speed := (0.5 + 3.5*random.Float64()) * giB
-			drives[i] = Drive{2<<40 + random.Int64N(16<<40), Speed{speed, speed / 2, 0}}
+			drives[i] = Drive{2<<40 + random.Int64N(16<<40), Speed{Read: speed, Write: speed / 2}}
 		}
 		b.Run(fmt.Sprintf("drives=%d", n), func(b *testing.B) {
 			for b.Loop() {
@@ -107,7 +107,7 @@ func BenchmarkParity(b *testing.B) {
 
 // The engine's own cost for a request, over members that cost next to nothing.
 func BenchmarkRequest(b *testing.B) {
-	g := timed(b, Adaptive, pool1(8<<20))
+	g := timed(b, pool1(8<<20))
 	next := mix(g, 30, true)
 	b.ReportAllocs()
 	b.ResetTimer()

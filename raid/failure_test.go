@@ -148,7 +148,7 @@ func TestWrongMembersAreDetected(t *testing.T) {
 		"is missing":   func(g *rig) { g.drives[1] = nil },
 		"has no label": func(g *rig) { g.drives[1] = g.newDrive(g.drives[1].Drive) },
 		"belongs to another array": func(g *rig) {
-			must(t, writeJSON(g.drives[1].label, 0, labelRoom, labelMagic, label{"other", 1, g.records.Generation}))
+			must(t, writeJSON(g.drives[1].label, 0, LabelSize, labelMagic, label{"other", 1, g.records.Generation}))
 		},
 		"is stale": func(g *rig) {
 			d := g.drives[1]

@@ -17,7 +17,7 @@ import (
 // change its member, verb, offset, length and any data. Numbers take 8 bytes.
 const (
 	// Unsettled entries come on top of those of the ops in flight.
-	maxEntries = 2 * maxOps
+	maxEntries = maxOps + 256
 	fieldsSize = 4 * 8
 )
 
@@ -55,6 +55,13 @@ func newJournal(store device.Store, s Shape, after int64) journal {
 	pages := func(n int64) int64 { return (n + minChunk - 1) / minChunk * minChunk }
 	width := int64(s.Width)
 	return journal{store: store, start: pages(after), pitch: pages(frameHead + (width+1)*fieldsSize + width*s.Chunk)}
+}
+
+// StoreSize is the size that the store of the plan's array must have. Little of
+// it is ever written.
+func (p *Plan) StoreSize() int64 {
+	j := newJournal(nil, p.Shape, mapStart+mapEntry*p.Size()/p.Chunk)
+	return j.offset(maxEntries)
 }
 
 func (j *journal) offset(entry int) int64 { return j.start + int64(entry)*j.pitch }

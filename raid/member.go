@@ -30,6 +30,13 @@ const (
 	// Every probeEvery-th read goes to a slow member after all, to see whether
 	// it has recovered.
 	probeEvery = 32
+	// A member's writes keep it this many times as busy as their bytes say, by
+	// garbage collection. It is an allowance, not a measurement.
+	writeAllowance = 4
+	// writeMemory is the seconds over which a member's writes are averaged.
+	writeMemory = 0.02
+	// Response times lose half their weight after this many transfers a member.
+	responseWindow = 128
 )
 
 type member struct {
@@ -38,13 +45,19 @@ type member struct {
 	// wornOut is set on a member that refuses writes and cannot be spared.
 	wornOut bool
 
-	backlog  float64 // Seconds of work in flight, at the member's Speed.
-	slowness float64
-	ranked   float64 // The slowness at the last ranking.
-	fast     bool
-	avoided  int
-	rebuild  *sweep
-	stalled  string // Why the rebuild is not running.
+	// Seconds of work, at the member's Speed, in flight and finished.
+	backlog, worked float64
+	slowness        float64
+	ranked          float64 // The slowness at the last ranking.
+	fast            bool
+	avoided         int
+	// writing is the share of time, up to wroteAt, that its writes would take.
+	writing float64
+	wroteAt device.Time
+	// The host's recent transfers, and the seconds that they took in all.
+	responses, responseSum float64
+	rebuild                *sweep
+	stalled                string // Why the rebuild is not running.
 }
 
 func newMember(m Member, state *memberState) *member {
@@ -64,20 +77,52 @@ func (m *member) work(op device.Op, length int64) float64 {
 	return 0
 }
 
-// expect is the seconds that a read would now take on the member when new. It
-// tends to the idle time under a light load, and to the backlog under a heavy.
-func (m *member) expect(length int64) float64 {
-	idle := m.Speed.Latency.Seconds() + m.work(device.Read, length)
-	return math.Sqrt(float64(idle*idle) + float64(m.backlog*m.backlog))
+// idle is the seconds that a read takes on the member when new and idle.
+func (m *member) idle(length int64) float64 {
+	return m.Speed.Latency.Seconds() + m.work(device.Read, length)
+}
+
+// response is the mean seconds that the member takes, load included. With no
+// recent transfers it tends to the idle time.
+func (m *member) response() float64 {
+	return (m.responseSum + float64(m.ranked*m.Speed.Latency.Seconds())) / (m.responses + 1)
+}
+
+func (a *Array) noteResponse(m *member, took float64) {
+	m.responses++
+	m.responseSum += took
+	if a.responses++; a.responses%(responseWindow*len(a.members)) == 0 {
+		for _, m := range a.members {
+			m.responses, m.responseSum = m.responses/2, m.responseSum/2
+		}
+	}
+}
+
+func (m *member) writingAt(now device.Time) float64 {
+	return m.writing / (1 + now.Sub(m.wroteAt).Seconds()/writeMemory)
+}
+
+func (m *member) wrote(now device.Time, work float64) {
+	m.writing, m.wroteAt = m.writingAt(now)+work/writeMemory, now
+}
+
+// excuse is the seconds that a sound member's read may lose to recent writes.
+func (m *member) excuse(now device.Time) float64 {
+	return float64(min(writeAllowance*m.writingAt(now), 1) * m.Speed.Program.Seconds())
 }
 
 // cost is the work of a read, at the speed that the member has shown.
 func (m *member) cost(length int64) float64 { return float64(m.ranked * m.work(device.Read, length)) }
 
-// wait is the seconds that a read would now take.
-func (m *member) wait(length int64) float64 { return m.ranked * m.expect(length) }
+// wait is the seconds that a read would now take. It tends to the idle time
+// under a light load, and to the backlog under a heavy one.
+func (m *member) wait(length int64) float64 {
+	idle := m.idle(length)
+	return m.ranked * math.Sqrt(float64(idle*idle)+float64(m.backlog*m.backlog))
+}
 
-// observe takes in a read's time, and reports whether to rank members again.
+// observe takes in a read's time, and reports whether to rank members again. A
+// sound member is expected to take its idle time, or else to have been busy.
 func (m *member) observe(took, expected float64) bool {
 	switch {
 	case took < m.Speed.Latency.Seconds()/2:

@@ -38,7 +38,8 @@ type task struct {
 	entry      int // In the journal.
 
 	locked, exclusive bool
-	waiting           int // Transfers, or ops ahead in the lock.
+	queued            bool // Still waits for the lock.
+	waiting           int  // Transfers, or ops ahead in the lock.
 	step, done        func(*op)
 	resume            func(*op) // The step after unsettled writes are replayed.
 	err               error
@@ -47,6 +48,7 @@ type task struct {
 	job                   *job
 	firstChunk, lastChunk int64
 	index                 int // In Array.active.
+	rider                 *op // An op that ends with this one.
 	move                  *move
 	sweep                 *sweep
 	position              int64 // In the sweep.
@@ -152,6 +154,9 @@ func (o *op) finish() {
 		o.columns[i] = nil
 	}
 	o.forget()
+	if o.rider != nil {
+		o.rider.abort(o.err)
+	}
 	o.done(o)
 	o.task = task{}
 	a.freeOps.put(o)
@@ -167,11 +172,13 @@ func (o *op) forget() {
 // A transfer is an op's request to one member.
 type transfer struct {
 	device.Request
-	op             *op
-	member         *member // Nil while unused.
-	index          int
-	began          device.Time
-	work, expected float64 // Seconds.
+	op     *op
+	member *member // Nil while unused.
+	index  int
+	began  device.Time
+	// In seconds: its own work, its time on an idle member, and the work that
+	// the member had finished when it began.
+	work, idle, worked float64
 }
 
 func newTransfer(o *op) *transfer {
@@ -194,10 +201,12 @@ func (t *transfer) submit(index int, verb device.Op, offset, length int64, data 
 		Op: verb, Offset: offset, Length: length, Data: data, Done: t.Done,
 		FUA: o.fua && verb != device.Read, NoHole: o.noHole && verb == device.WriteZeroes,
 	}
-	if verb == device.Read {
-		t.expected = m.expect(length)
-	}
 	t.work = m.work(verb, length)
+	if verb == device.Read {
+		t.idle, t.worked = m.idle(length)+m.excuse(t.began), m.worked
+	} else {
+		m.wrote(t.began, t.work)
+	}
 	m.backlog += t.work
 	o.waiting++
 	m.Device.Submit(&t.Request)
@@ -206,7 +215,12 @@ func (t *transfer) submit(index int, verb device.Op, offset, length int64, data 
 func (t *transfer) done(*device.Request) {
 	o, m := t.op, t.member
 	m.backlog -= t.work
-	if t.Op == device.Read && t.Err == nil && m.observe(o.a.queue.Now().Sub(t.began).Seconds(), t.expected) {
+	m.worked += t.work
+	took := o.a.queue.Now().Sub(t.began).Seconds()
+	if t.Op <= device.Write && o.job != nil {
+		o.a.noteResponse(m, took)
+	}
+	if t.Op == device.Read && t.Err == nil && m.observe(took, max(t.idle, m.worked-t.worked)) {
 		o.a.rank()
 	}
 	if o.waiting--; o.waiting == 0 {
@@ -242,7 +256,7 @@ func (o *op) lock(exclusive bool, step func(*op)) {
 		}
 	}
 	*band = append(*band, o)
-	if o.waiting == 0 {
+	if o.queued = o.waiting > 0; !o.queued {
 		o.settle()
 	}
 }
@@ -255,6 +269,7 @@ func (o *op) unlock() {
 	for _, other := range (*band)[i:] {
 		if o.conflicts(other) {
 			if other.waiting--; other.waiting == 0 {
+				other.queued = false
 				o.a.queue.After(0, other)
 			}
 		}

@@ -20,10 +20,10 @@ const (
 
 // The policy.
 const (
-	// A chunk is promoted if it is expected to get this many more whole-chunk
-	// accesses than the one that makes way. Smaller ones must be more, by the root
+	// A chunk is promoted if it is expected to save the time of this many
+	// whole-chunk accesses. Smaller ones must be more, by the root
 	// of the ratio: an access costs a fixed time as well as its bytes.
-	minGain = 2.0
+	minGain = 1.5
 	// The coldest of this many slots in the fast tier makes way.
 	victimSamples = 32
 	// So many fast slots are freed ahead, for promotions that go with a write.
@@ -126,15 +126,16 @@ func (p *placer) touch(r *device.Request) {
 	}
 }
 
-// gains reports whether a chunk of the given heat is worth the slot of another.
-func (p *placer) gains(hot, cold uint16) bool {
-	more := (float64(hot) - float64(cold)) / oneAccess
-	return more*p.heat.signal() >= minGain*math.Sqrt(float64(p.a.shape.Chunk)/p.meanBytes)
+// gains reports whether a chunk is worth the fast slot of one with the given heat.
+func (p *placer) gains(chunk int64, hot, cold uint16) bool {
+	more := (float64(hot) - float64(cold)) / oneAccess * p.heat.signal()
+	need := minGain * math.Sqrt(float64(p.a.shape.Chunk)/p.meanBytes)
+	return more >= need && more*p.tier.saving(p.a.slot(chunk)) >= need
 }
 
 // deserves reports whether a chunk should be promoted.
 func (p *placer) deserves(chunk int64, value uint16) bool {
-	return p.gains(value, 0) && !p.tier.has(p.a.slot(chunk)) && bin(value) >= p.heat.threshold(p.tier.size())
+	return p.gains(chunk, value, 0) && bin(value) >= p.heat.threshold(p.tier.size())
 }
 
 // hottest gives the best candidate, and leaves it listed.
@@ -155,7 +156,8 @@ func (p *placer) hottest() (chunk int64, ok bool) {
 }
 
 // victim gives a cold chunk in the fast tier that should make way for a hot one.
-func (p *placer) victim(hot uint16) (chunk int64, ok bool) {
+func (p *placer) victim(hotChunk int64) (chunk int64, ok bool) {
+	hot := p.heat.of(hotChunk)
 	coldest := hot
 	for range victimSamples {
 		slot := p.tier.sample(p.random.Uint64(), p.random.Uint64())
@@ -166,7 +168,7 @@ func (p *placer) victim(hot uint16) (chunk int64, ok bool) {
 			}
 		}
 	}
-	return chunk, p.gains(hot, coldest) && bin(coldest) < bin(hot)
+	return chunk, p.gains(hotChunk, hot, coldest) && bin(coldest) < bin(hot)
 }
 
 // freeSlot gives the index of a free slot in or outside the fast tier, or -1.
@@ -254,7 +256,7 @@ func (p *placer) startMove() bool {
 		}
 		fast, slow := p.freeSlot(true), p.freeSlot(false)
 		if slow >= 0 && p.short() && (fast < 0 || p.writing) {
-			if cold, ok := p.victim(p.heat.of(chunk)); ok {
+			if cold, ok := p.victim(chunk); ok {
 				p.newMove(cold, slow, false).start()
 				return true
 			}

@@ -22,12 +22,12 @@ func mix(g *rig, writes int, skew bool) func(*device.Request) {
 	}
 }
 
-func timed(t tester, layout Layout, drives []Drive) *rig {
-	return newRig(t, Shape{5, 3, 64 * kiB, layout}, drives, Options{TimingOnly: true})
+func timed(t tester, drives []Drive) *rig {
+	return newRig(t, Shape{5, 3, 64 * kiB, Adaptive}, drives, Options{TimingOnly: true})
 }
 
 func TestHotChunksMoveToFastMembersAndStay(t *testing.T) {
-	g := timed(t, Adaptive, pool1(1<<20))
+	g := timed(t, pool1(1<<20))
 	g.load(30_000, 32, mix(g, 30, true))
 	g.queue.Run()
 	c := g.count
@@ -47,7 +47,7 @@ func TestNothingMovesWithoutAGain(t *testing.T) {
 		drives []Drive
 		skew   bool
 	}{"uniform load": {pool1(1 << 20), false}, "equal drives": {equal(4, 128<<20), true}} {
-		g := timed(t, Adaptive, c.drives)
+		g := timed(t, c.drives)
 		g.load(60_000, 32, mix(g, 30, c.skew))
 		if g.queue.Run(); g.count.Promotions+g.count.Demotions != 0 {
 			t.Errorf("%s: %+v", name, g.count)
@@ -56,7 +56,7 @@ func TestNothingMovesWithoutAGain(t *testing.T) {
 }
 
 func TestMigrationIsThrottledPaidForAndEndsInIdleTime(t *testing.T) {
-	g := timed(t, Adaptive, pool1(1<<20))
+	g := timed(t, pool1(1<<20))
 	g.Array.options.NoReadAround = true
 	next := mix(g, 0, true)
 	const n = 4000
@@ -73,7 +73,7 @@ func TestMigrationIsThrottledPaidForAndEndsInIdleTime(t *testing.T) {
 }
 
 func TestFailSlowMemberIsAvoidedUntilItRecovers(t *testing.T) {
-	g := timed(t, Adaptive, equal(6, 64<<20))
+	g := timed(t, equal(6, 64<<20))
 	next := mix(g, 0, true)
 	before := g.load(20_000, 16, next)
 	g.drives[1].slowdown = 5

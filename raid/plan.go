@@ -42,14 +42,16 @@ type Speed struct {
 	Read, Write float64
 	// Latency is the time of one small read on an idle drive.
 	Latency time.Duration
+	// Program is how long a read may have to wait for a write before it.
+	Program time.Duration
 }
 
 // mixed is the bandwidth when as much is written as is read.
 func (s Speed) mixed() float64 { return 2 / (1/s.Read + 1/s.Write) }
 
 func (s Speed) check() error {
-	if !(s.Read > 0 && s.Write > 0) || s.Latency < 0 {
-		return fmt.Errorf("speed %+v needs bandwidths above 0 and a latency of 0 or more", s)
+	if !(s.Read > 0 && s.Write > 0) || s.Latency < 0 || s.Program < 0 {
+		return fmt.Errorf("speed %+v needs bandwidths above 0 and times of 0 or more", s)
 	}
 	return nil
 }

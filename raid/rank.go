@@ -6,8 +6,12 @@ import (
 	"sort"
 )
 
-// A member is fast unless it is this many times as slow as the typical one.
-const slowFactor = 2
+// A member turns slow when it is slowFactor times as slow as the typical one, and
+// fast again below recoveredFactor.
+const (
+	slowFactor      = 2
+	recoveredFactor = 1.5
+)
 
 // rank sorts members into fast and slow by the speed that they have shown. The
 // typical member is the median by bandwidth, so the fast ones together always
@@ -33,7 +37,7 @@ func (a *Array) rank() {
 	}
 	changed := false
 	for _, m := range a.members {
-		fast := speed(m)*slowFactor > typical
+		fast := speed(m)*recoveredFactor > typical || m.fast && speed(m)*slowFactor > typical
 		changed, m.fast = changed || fast != m.fast, fast
 	}
 	if changed && a.placer != nil {
@@ -65,6 +69,31 @@ func (t *tier) hasColumn(s *segment, stripe int64, column int) bool {
 		}
 	}
 	return t.a.members[s.lane(stripe, column).member].fast
+}
+
+// saving is the share of its time that an access to a slot would save in the
+// tier, as the members respond now. It falls as promotion loads the fast members,
+// and so leaves the slow ones their part of the work.
+func (t *tier) saving(slot int64) float64 {
+	a, stripe := t.a, slot/t.a.slots
+	s := a.segment(stripe)
+	var slow, fast, n float64
+	for column := range s.lanes {
+		used := column == int(slot%a.slots) || t.withParity && column >= a.code.slots
+		if m := a.members[s.lane(stripe, column).member]; used && !m.fast {
+			slow = max(slow, m.response())
+		}
+	}
+	if slow == 0 {
+		return 0
+	}
+	for _, m := range a.members {
+		if m.fast {
+			fast += m.response()
+			n++
+		}
+	}
+	return 1 - fast/n/slow
 }
 
 // count sizes the tier, from one turn of each segment's parity.

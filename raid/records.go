@@ -21,10 +21,10 @@ const (
 	// own slot, and otherwise the slot plus 1, under 16 bits of checksum.
 	mapEntry = 8
 	slotBits = 48
-
-	// labelRoom is one page, so that a label is never torn.
-	labelRoom = 4096
 )
+
+// LabelSize is the size of a member's label: one page, so that it is never torn.
+const LabelSize = 4096
 
 type header struct {
 	ID string `json:"id"`
@@ -138,7 +138,7 @@ func (a *Array) Stamp() error {
 		if m.failed() {
 			continue
 		}
-		if err := writeJSON(m.Label, 0, labelRoom, labelMagic, label{r.ID, i, r.Generation + 1}); err != nil {
+		if err := writeJSON(m.Label, 0, LabelSize, labelMagic, label{r.ID, i, r.Generation + 1}); err != nil {
 			return fmt.Errorf("saving the label of member %d: %w", i, err)
 		}
 	}
@@ -173,7 +173,7 @@ func (a *Array) checkLabel(i int) (failure string, err error) {
 	if m.Device == nil {
 		return "is missing", nil
 	}
-	body, err := readFrame(m.Label, 0, labelRoom, labelMagic)
+	body, err := readFrame(m.Label, 0, LabelSize, labelMagic)
 	if err != nil {
 		return "", fmt.Errorf("the label of member %d: %w", i, err)
 	}

@@ -16,6 +16,8 @@ type Counters struct {
 	FullStripeWrites  int64 `json:"full_stripe_writes"`
 	ModifyWrites      int64 `json:"read_modify_writes"`
 	ReconstructWrites int64 `json:"reconstruct_writes"`
+	// MergedWrites joined a waiting write of the same bytes.
+	MergedWrites int64 `json:"merged_writes"`
 
 	// Reads rebuilt from parity, because the member could not answer or was slow.
 	DegradedReads int64 `json:"degraded_reads"`

@@ -2,13 +2,41 @@ package raid
 
 import (
 	"fmt"
+	"slices"
 
 	"flashemu/device"
 )
 
 // write serves an op that writes, zeroes or trims: it reads what the new parity
 // needs, notes the change in the journal, and makes it.
-func (o *op) write() { o.lock(true, (*op).gather) }
+func (o *op) write() {
+	if ahead := o.superseded(); ahead != nil {
+		ahead.data = o.data
+		o.rider, ahead.rider = ahead.rider, o
+		o.a.count.MergedWrites++
+		return
+	}
+	o.lock(true, (*op).gather)
+}
+
+// superseded gives a host's write of the same bytes that still waits for its
+// lock, with nothing queued behind it. It can write the op's data for both, so
+// that a hot block does not cap the array at one write for each parity update.
+func (o *op) superseded() *op {
+	plain := func(o *op) bool { return o.job != nil && o.move == nil && o.verb == device.Write }
+	o.exclusive = true
+	for _, ahead := range slices.Backward(*o.band()) {
+		if !o.conflicts(ahead) {
+			continue
+		}
+		if ahead.queued && plain(o) && plain(ahead) && ahead.start == o.start && ahead.end == o.end &&
+			ahead.fua == o.fua && ahead.real == o.real {
+			return ahead
+		}
+		break
+	}
+	return nil
+}
 
 // whole reports whether the op replaces every slot.
 func (o *op) whole() bool { return o.end-o.start == o.a.slots*o.a.shape.Chunk }
