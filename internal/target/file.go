@@ -37,7 +37,7 @@ func openFile(ctx context.Context, t *Target, opts Options) error {
 	case mode.Type() == os.ModeSocket:
 		return usage.Errorf("%s is a socket; if it speaks NBD, write 'nbd+unix:///?socket=%[1]s'", t.Name)
 	case mode.IsDir():
-		return usage.Errorf("%s is a folder; give a file in it, or its block device", t.Name)
+		return usage.Errorf("%s is a folder; give a file or a block device, or serve a flashemu image and give its URI", t.Name)
 	default:
 		return usage.Errorf("%s is neither a block device nor a regular file", t.Name)
 	}

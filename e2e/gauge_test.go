@@ -1,0 +1,99 @@
+package e2e
+
+import (
+	"math"
+	"slices"
+	"strings"
+	"testing"
+
+	"flashemu/internal/breakeven"
+	"flashemu/internal/result"
+)
+
+// The drive dominates these tests on any host: a read takes 27 ms of wall time.
+var slowDrive = []string{"--size=128M", "--precondition=fill", "--slowdown=500"}
+
+func TestMeasureTakesTheSlowdownOut(t *testing.T) {
+	s := serve(t, append(slowDrive, "--attach")...)
+	load := []string{"--iodepth=8", "--ios=300"}
+	want := runJSON[result.Run](t, "flashemu", slices.Concat([]string{"sim"}, slowDrive[:2], load)...).Read.Latency.Mean
+	for _, target := range []string{s.URI, s.Device} {
+		r := measured(t, target, load...)
+		if r.Emulator == nil || r.Emulator.Slowdown != 500 || r.Emulator.Inside == nil {
+			t.Fatalf("%s: the emulator was not found: %+v", target, r)
+		}
+		// The host can only add time, and would have to add a quarter of a second.
+		if mean := r.Read.Latency.Mean; mean < 0.9*want || mean > 10*want {
+			t.Errorf("%s: mean latency %v µs, against %v µs simulated", target, mean, want)
+		}
+		if modelled := r.Emulator.Inside.ModelledUS; target == s.URI && math.Abs(modelled/want-1) > 0.1 {
+			t.Errorf("modelled latency %v µs, against %v µs simulated", modelled, want)
+		}
+	}
+	if text := run(t, "flashgauge", "measure", s.URI, "--ios=2"); !strings.Contains(text, "--slowdown 500") || !strings.Contains(text, "Break-even: at most") {
+		t.Error(text)
+	}
+}
+
+func TestBreakEvenOfATarget(t *testing.T) {
+	drive := append(slowDrive[:2:2], "--set=geometry.channels=2", "--set=geometry.dies_per_channel=2")
+	s := serve(t, append(drive, "--slowdown=100")...)
+	r := runJSON[breakeven.Result](t, "flashgauge", "breakeven", s.URI, "--runtime=300ms")
+	// Four dies take 50 µs a read at best, and one alone cannot reach 20,000 IOPS.
+	if r.IOPS < 25_000 || r.IOPS > 80_000 || len(r.Inputs.Drive.Points) < 6 {
+		t.Errorf("%+v", r)
+	}
+	if after := stat(t, s.Control); after.HostBytesWritten != 0 {
+		t.Errorf("it wrote %d bytes", after.HostBytesWritten)
+	}
+}
+
+func TestMeasureTellsWhenFlashIsNotTheLimit(t *testing.T) {
+	s := serve(t, "--size=128M")
+	if r := measured(t, s.URI, "--ios=100"); r.Limit == result.LimitDrive || !warnsOf(r, "never written") {
+		t.Errorf("an empty drive: %+v", r)
+	}
+	s = serve(t, "--size=128M", "--timing=off")
+	r := runJSON[breakeven.Result](t, "flashgauge", "breakeven", s.URI, "--runtime=20ms")
+	if r.Limit != breakeven.LimitEmulator && r.Limit != breakeven.LimitClient {
+		t.Errorf("with --timing off, the limit is %q", r.Limit)
+	}
+	other := serve(t, "--size=64M")
+	gaugeEnds(t, 2, "another drive", "measure", s.URI, "--control", other.Control)
+}
+
+func TestCuckooTableOnTheEmulator(t *testing.T) {
+	s := serve(t, "--size=128M", "--timing=off")
+	r := measured(t, s.URI, "--write", "--cuckoo", "--load-factor=0.9", "--footprint=2M", "--ios=20k")
+	c := r.Cuckoo
+	t.Logf("%d keys at load factor %.3f: %.3f reads per lookup", c.Keys, c.LoadFactor, c.ReadsPerLookup)
+	if c.ItemsPerBucket != 8 || c.LoadFactor < 0.9 || c.LostKeys+c.WrongValues > 0 || math.Abs(c.ReadsPerLookup-1.5) > 0.03 {
+		t.Errorf("%+v", c)
+	}
+}
+
+func TestWatchWhileRocksDBRuns(t *testing.T) {
+	s := serve(t, "--size=256M", "--attach")
+	run(t, "mkfs.ext4", "-q", "-E", "lazy_itable_init=0,lazy_journal_init=0", s.Device)
+	dir := mountOn(t, s.Device)
+	gaugeEnds(t, 2, "mounted on "+dir, "measure", s.URI, "--write", "--rw=randwrite")
+	bench := func(args ...string) {
+		run(t, "db_bench", append(args, "--db="+dir+"/db", "--num=20000", "--compression_type=none", "--cache_size=0")...)
+	}
+	bench("--benchmarks=fillseq,flush")
+	for _, target := range []string{s.Control, dir} {
+		readings := watching(t, target, 1<<20, func() {
+			bench("--benchmarks=readrandom", "--use_existing_db", "--use_direct_reads", "--reads=500")
+		}, "--iops=400k")
+		for _, r := range readings {
+			if r.BreakEven != readings[0].BreakEven || r.BreakEven == 0 || r.Read.IOs > 100 && !r.Read.Latency.Coarse && r.Read.Latency.Mean < 45 {
+				t.Errorf("%s: %+v", target, r)
+			}
+		}
+	}
+	before := stat(t, s.Control).HostReads
+	run(t, "flashgauge", "watch", s.URI, "--count=3", "--interval=20ms")
+	if after := stat(t, s.Control).HostReads; after != before {
+		t.Errorf("watching read %d times", after-before)
+	}
+}
