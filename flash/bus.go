@@ -11,28 +11,39 @@ import (
 type bus struct {
 	queue  *device.Queue
 	freeAt device.Time
-	// Ops in behind go only when ahead is empty. That cannot starve them for
-	// good, as a die that waits for a write soon stops starting reads.
-	ahead, behind opList
-	// armed says that an event will hand the bus on. An uncontended bus needs none.
-	armed bool
+	// lines are served in order, each only when those before it are empty. None
+	// starves for good, as a die that waits for the bus soon starts nothing more.
+	lines   [3]opList
+	waiting int
 }
+
+// The lines of a bus. A read's command is short and sets its die to work, so it
+// goes first. Were it to wait behind data, a channel's dies would fall into step,
+// all sensing and then all transferring, and lose a third of their throughput.
+const (
+	commandLine = iota
+	dataLine
+	writeLine // with ReadFirst
+)
 
 // request holds the bus for op when its turn comes. op's stage ends when a
 // further time, after, has passed.
 func (b *bus) request(op *Op, s stage, hold, after time.Duration) {
 	op.stage, op.hold, op.after = s, hold, after
-	if !b.armed && b.freeAt <= b.queue.Now() {
+	if b.waiting == 0 && b.freeAt <= b.queue.Now() {
 		b.grant(op)
 		return
 	}
-	if op.Kind != Read && op.die.media.features.ReadFirst {
-		b.behind.push(op)
-	} else {
-		b.ahead.push(op)
+	switch {
+	case s == announcing || s == sensing:
+		b.lines[commandLine].push(op)
+	case op.Kind != Read && op.die.media.features.ReadFirst:
+		b.lines[writeLine].push(op)
+	default:
+		b.lines[dataLine].push(op)
 	}
-	if !b.armed {
-		b.armed = true
+	// Only a bus that someone waits for needs an event to hand it on.
+	if b.waiting++; b.waiting == 1 {
 		b.queue.At(b.freeAt, b)
 	}
 }
@@ -44,12 +55,12 @@ func (b *bus) grant(op *Op) {
 
 // Fire hands the bus to the next in line.
 func (b *bus) Fire() {
-	if b.ahead.first != nil {
-		b.grant(b.ahead.pop())
-	} else {
-		b.grant(b.behind.pop())
+	line := 0
+	for b.lines[line].first == nil {
+		line++
 	}
-	if b.armed = b.ahead.first != nil || b.behind.first != nil; b.armed {
+	b.grant(b.lines[line].pop())
+	if b.waiting--; b.waiting > 0 {
 		b.queue.At(b.freeAt, b)
 	}
 }

@@ -21,6 +21,9 @@ type die struct {
 	busyLanes int
 	urgent    int // waiting reads that may suspend a write
 
+	// next is the first of the waiting writes, and writes holds the others. It is
+	// off the list so that it can stand in line for a bus.
+	next   *Op
 	writes opList
 	passed int // reads started while a write could have been
 	writer *Op
@@ -53,7 +56,10 @@ const (
 
 // dispatch starts whatever may start now.
 func (d *die) dispatch() {
-	write := d.writes.first
+	if d.next == nil && d.writes.first != nil {
+		d.next = d.writes.pop()
+	}
+	write := d.next
 	if write != nil && d.media.features.Overlap && write.stage != loaded {
 		if write.stage == waiting {
 			d.load(write)

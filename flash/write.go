@@ -7,7 +7,7 @@ import "time"
 // loads while it waits.
 
 func (d *die) startWrite() {
-	d.writer = d.writes.pop()
+	d.writer, d.next = d.next, nil
 	if d.writer.stage != loaded {
 		d.state = writerLoading
 		d.load(d.writer)
