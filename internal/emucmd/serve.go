@@ -81,6 +81,9 @@ func (f *serveFlags) run(cmd *cobra.Command, args []string) error {
 	}
 	signals := make(chan os.Signal, 2)
 	signal.Notify(signals, cli.StopSignals...)
+	if f.opts.Attach.Method != "" && !signal.Ignored(syscall.SIGHUP) {
+		signal.Notify(signals, syscall.SIGHUP) // A closed terminal must not pull a mounted disk away.
+	}
 	defer signal.Stop(signals)
 	signal.Ignore(syscall.SIGPIPE) // A closed log must not take the drive down.
 	ctx, stop := cli.Interruptible(cmd)
