@@ -187,21 +187,24 @@ func (c *Comparison) weighModel(runs, reference []result.Run, floor float64) {
 	senses := func(run result.Run) float64 { return 1 + run.Emulator.Inside.RetriesPerRead }
 	now, then := mean(runs, modelled), mean(reference, modelled)
 	retrying := now*floor > then && mean(runs, senses)*floor > mean(reference, senses)
-	// With a perfect host, this drive's latency would be at least the modelled
-	// one, and the reference's at most the measured one.
-	proven := now*floor > mean(reference, measure.MeanLatency)
+	// own is the speed that the drive would have on the reference's host. The
+	// modelled latency alone would not do: it grows with the load that arrives.
+	measured := mean(reference, measure.MeanLatency)
+	own := measured / (measured + max(now-then, 0))
+	// Garbage collection makes noise of the drive's own, but only under writes.
+	steady := all(runs, func(run result.Run) bool { return run.Write.IOs == 0 })
 	// A longer tail may leave the mean within the tolerance.
-	tailOnly := c.Speed.High >= floor && now*math.Sqrt(floor) > mean(reference, measure.MeanLatency)
+	tailOnly := c.Verdict == Slow && c.Speed.High >= floor && own < math.Sqrt(floor)
 	switch {
-	case retrying:
-		if c.Verdict != Slow {
-			c.Verdict, c.Reason = Slow, fmt.Sprintf("its flash takes %s times as long", figure.Number(now/then))
-		}
-		c.Reason += fmt.Sprintf(", with %s retries a read against %s", figure.Number(mean(runs, senses)-1), figure.Number(mean(reference, senses)-1))
-	case c.Verdict == OK, proven, c.Verdict == Slow && tailOnly:
+	case c.Verdict != Slow && retrying, c.Verdict == Unsure && own < floor && steady:
+		c.Verdict, c.Reason = Slow, fmt.Sprintf("its flash takes %s times as long", figure.Number(now/then))
+	case c.Verdict == OK, retrying, own < floor, tailOnly:
 	case now*floor <= then:
 		c.Verdict, c.Reason = OK, "the emulated flash is as fast as the reference's; the time was lost in the host"
 	default:
 		c.Verdict, c.Reason = Unsure, "it is slower, but the host could explain that; serve with a greater --slowdown"
+	}
+	if retrying {
+		c.Reason += fmt.Sprintf(", with %s retries a read against %s", figure.Number(mean(runs, senses)-1), figure.Number(mean(reference, senses)-1))
 	}
 }

@@ -127,6 +127,8 @@ func TestVerdicts(t *testing.T) {
 		"the host was slower":         {emulated(base, 60, 0), emulated(steady(3e4), 62, 0), OK},
 		"the host may have been":      {emulated(base, 60, 0), emulated(steady(3e4), 90, 0), Unsure},
 		"the flash was slower":        {emulated(base, 300, 0), emulated(steady(3e4), 1000, 0), Slow},
+		"slower behind a transport":   {emulated(base, 150, 0), emulated(steady(6.8e4), 300, 0), Slow},
+		"slower on a noisy host":      {emulated(base, 150, 0), emulated(noisy(rand.New(rand.NewPCG(1, 1)), 6e4, 0.6), 300, 0), Slow},
 		"the transport hides retries": {emulated(base, 60, 0), emulated(base, 240, 3), Slow},
 	} {
 		if got := compare(t, subjects(c.before, c.after), true).Comparisons[0]; got.Verdict != c.verdict {
