@@ -21,10 +21,15 @@ func (j job) flags() []string {
 // fio runs a job on a server, once through it unless more says otherwise, and
 // gives its IOPS.
 func (b *bench) fio(s *server, j job, more ...string) (float64, error) {
+	return b.fioOn(j, append([]string{"--ioengine=nbd", "--uri=" + s.URI}, more...)...)
+}
+
+// fioOn is fio with the engine and its target among more.
+func (b *bench) fioOn(j job, more ...string) (float64, error) {
 	// Its nbd engine prints on standard output, so the report goes to a file.
 	path := filepath.Join(b.dir, "fio.json")
 	args := append(j.flags(), more...)
-	if _, err := b.run("fio", append([]string{"--name=bench", "--ioengine=nbd", "--uri=" + s.URI, "--norandommap",
+	if _, err := b.run("fio", append([]string{"--name=bench", "--norandommap",
 		"--output-format=json", "--output=" + path}, args...)...); err != nil {
 		return 0, err
 	}
