@@ -105,13 +105,11 @@ func (im *Image) OpenDrive(folder string, queue *device.Queue) (*Drive, error) {
 		return nil, err
 	}
 	_, err = os.Stat(d.path(cleanFile))
-	clean := err == nil && saved != nil
-	if im.Persistent() && err == nil {
-		if err := errors.Join(os.Remove(d.path(cleanFile)), syncDir(d.path("."))); err != nil {
-			return nil, err
-		}
+	marked := err == nil
+	if err = d.restore(saved, marked && saved != nil); err == nil && marked && im.Persistent() {
+		err = errors.Join(os.Remove(d.path(cleanFile)), syncDir(d.path(".")))
 	}
-	return d, d.restore(saved, clean)
+	return d, err
 }
 
 // damaged gives the error for a damaged file. In mode Salvage it notes what is
