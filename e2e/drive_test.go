@@ -117,7 +117,7 @@ func TestKilledServerKeepsWhatItAcknowledged(t *testing.T) {
 	if second := try(t, "flashemu", "serve", image); second.status != 1 || !strings.Contains(second.stderr, "locked") {
 		t.Errorf("a second server: %+v", second)
 	}
-	nbdsh(t, s, `h.pwrite(b"Z" * 8192, 1 << 20)`)
+	nbdsh(t, s, `h.connect_uri(uri); h.pwrite(b"Z" * 8192, 1 << 20)`)
 	s.kill(t)
 	if got := stat(t, image).MappedBytes; got != 8192 {
 		t.Errorf("%d bytes are mapped", got)
