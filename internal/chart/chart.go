@@ -28,7 +28,7 @@ const (
 	width  vg.Length = 640
 	height vg.Length = 270
 	// longestName bounds a legend entry or a category, in characters.
-	longestName = 44
+	longestName = 56
 	// MaxSeries is how many series the legend has room for; more are an error.
 	MaxSeries = 16
 )
@@ -79,9 +79,21 @@ var (
 	fontFamily = regexp.MustCompile(`style="font-family:[^;]*;`)
 )
 
+// A measuringCanvas notes the width that the layout gave each text. The viewer
+// may lack the font, and a wider one would run out of the picture.
+type measuringCanvas struct {
+	*vgsvg.Canvas
+	widths []vg.Length
+}
+
+func (c *measuringCanvas) FillString(face font.Face, at vg.Point, s string) {
+	c.widths = append(c.widths, face.Width(s))
+	c.Canvas.FillString(face, at, s)
+}
+
 // render draws p with its legend beside it, where it hides no data.
 func render(p *plot.Plot, height vg.Length) ([]byte, error) {
-	canvas := vgsvg.New(width, height)
+	canvas := &measuringCanvas{Canvas: vgsvg.New(width, height)}
 	page := draw.New(canvas)
 	page.FillPolygon(color.White, []vg.Point{{}, {X: width}, {X: width, Y: height}, {Y: height}})
 	legend := p.Legend
@@ -93,8 +105,11 @@ func render(p *plot.Plot, height vg.Length) ([]byte, error) {
 	if _, err := canvas.WriteTo(&out); err != nil {
 		return nil, fmt.Errorf("drawing %q: %w", p.Title.Text, err)
 	}
-	// Arial and Helvetica have the widths of Liberation Sans, which set the layout.
-	svg := fontFamily.ReplaceAllLiteral(out.Bytes(), []byte(`style="font-family:Liberation Sans,Arial,Helvetica,sans-serif;`))
+	svg := fontFamily.ReplaceAllFunc(out.Bytes(), func([]byte) []byte {
+		laidOut := canvas.widths[0]
+		canvas.widths = canvas.widths[1:]
+		return fmt.Appendf(nil, `textLength="%.1f" lengthAdjust="spacingAndGlyphs" style="font-family:Liberation Sans,Arial,Helvetica,sans-serif;`, laidOut)
+	})
 	opening := fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 %g %g" role="img" aria-label="%s">`,
 		float64(width), float64(height), html.EscapeString(p.Title.Text))
 	return svgOpening.ReplaceAllLiteral(svg, []byte(opening)), nil

@@ -130,7 +130,7 @@ func (r rule) Plot(c draw.Canvas, p *plot.Plot) {
 	toX, _ := p.Transforms(&c)
 	x, style, name := toX(r.X), smallText(markColor), label(r.Name, longestName)
 	c.StrokeLine2(draw.LineStyle{Color: markColor, Width: 0.7, Dashes: []vg.Length{2, 2}}, x, c.Min.Y, x, c.Max.Y)
-	at := vg.Point{X: x + 3, Y: c.Max.Y - 11*vg.Length(r.row+1)}
+	at := vg.Point{X: x + 3, Y: c.Min.Y + 12*vg.Length(r.row+1)}
 	if at.X+style.Width(name) > c.Max.X {
 		at.X = x - 3 - style.Width(name)
 	}

@@ -2,6 +2,7 @@ package lsm
 
 import (
 	"math"
+	"slices"
 	"strings"
 	"testing"
 
@@ -54,11 +55,11 @@ func TestEquations(t *testing.T) {
 }
 
 func TestTheMixDecides(t *testing.T) {
-	for writes, want := range map[float64]string{1: "--max_bytes_for_level_multiplier=2 ", 0.05: "--max_bytes_for_level_multiplier=32 ", 0: "--num_levels=2 "} {
+	for writes, want := range map[float64]Option{1: {"max_bytes_for_level_multiplier", 2}, 0.05: {"max_bytes_for_level_multiplier", 32}, 0: {"num_levels", 2}} {
 		tr := tree()
 		tr.WriteShare = writes
-		if r := compute(t, tr); !strings.Contains(r.Flags(), want) {
-			t.Errorf("%g writes give %s, want %s", writes, r.Flags(), want)
+		if r := compute(t, tr); !slices.Contains(r.Options, want) {
+			t.Errorf("%g writes give %v, want %v", writes, r.Options, want)
 		}
 	}
 }

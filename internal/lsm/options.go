@@ -1,9 +1,6 @@
 package lsm
 
-import (
-	"math"
-	"strings"
-)
+import "math"
 
 // An Option is a RocksDB setting, under the name of db_bench's flag.
 type Option struct {
@@ -31,13 +28,4 @@ func (m model) options(l Layout) []Option {
 		options = append(options, Option{"bloom_bits", int64(math.Ceil(m.BloomBits))})
 	}
 	return options
-}
-
-// Flags gives the options as db_bench's command line takes them.
-func (r Result) Flags() string {
-	var flags []string
-	for _, o := range r.Options {
-		flags = append(flags, o.flag())
-	}
-	return strings.Join(flags, " ")
 }

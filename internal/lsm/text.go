@@ -26,8 +26,8 @@ func (r Result) Summary() []string {
 		figure.Percent(t.WriteShare), figure.Percent(t.QueryShare()), figure.Percent(t.ScanShare), r.Best.Name(), figure.Micros(r.Best.Mean))}
 	if n := len(r.ByThreads); n > 1 {
 		first, last := r.ByThreads[0], r.ByThreads[n-1]
-		lines = append(lines, fmt.Sprintf("Going from %d to %d threads divides its query cost by %s and its compaction cost by %s.",
-			first.Threads, last.Threads, figure.Number(first.Query/last.Query), figure.Number(first.Insert/last.Insert)))
+		lines = append(lines, fmt.Sprintf("Going from %d to %d threads takes its query from %s to %s, and its compaction from %s to %s a write.",
+			first.Threads, last.Threads, figure.Micros(first.Query), figure.Micros(last.Query), figure.Micros(first.Insert), figure.Micros(last.Insert)))
 	}
 	return lines
 }

@@ -54,7 +54,7 @@ func Paper(p breakeven.Platform, d breakeven.Design) Machine {
 
 // Describe gives the machine's limits in a line.
 func (m Machine) Describe() string {
-	return fmt.Sprintf("%d drives used to %s; host %s IOPS, DRAM %s",
+	return fmt.Sprintf("drives: %d, used to %s; host %s IOPS, DRAM %s",
 		m.SSDs, figure.Percent(m.Utilisation), figure.Count(m.HostIOPS), figure.Bandwidth(m.DRAMBandwidth))
 }
 

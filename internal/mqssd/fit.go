@@ -30,6 +30,7 @@ func FitRuns(runs []result.Run) (Fit, error) {
 	}
 	fit := Fit{Kind: Kind, Version: Version}
 	var reads, writes []Sample
+	var warnings []string
 	for _, run := range runs {
 		sample, ok := sampleOf(run)
 		if !ok {
@@ -44,8 +45,9 @@ func FitRuns(runs []result.Run) (Fit, error) {
 		} else {
 			writes = append(writes, sample)
 		}
-		fit.noteWarnings(run)
+		warnings = append(warnings, run.Warnings...)
 	}
+	fit.Warnings = measurement.Distinct(warnings)
 	if left := len(runs) - len(reads) - len(writes); left > 0 {
 		fit.Notes = append(fit.Notes, fmt.Sprintf("Left out: %d of %d runs, which are mixed, skewed, traced, empty or smaller than a page.", left, len(runs)))
 	}
@@ -62,16 +64,6 @@ func sampleOf(run result.Run) (Sample, bool) {
 	pure := (run.Read.IOPS > 0) != (run.Write.IOPS > 0)
 	uniform := run.Load.Trace == "" && (run.Load.Dist == "" || run.Load.Dist == "uniform")
 	return s, pure && uniform && s.K > 0 && s.K <= math.MaxInt32 && s.BlockSize >= PageSize && s.PerPage > 1e-9 && s.PerPage < 1e12
-}
-
-// noteWarnings passes on the first few distinct warnings of the runs.
-func (f *Fit) noteWarnings(run result.Run) {
-	const most = 4
-	for _, w := range run.Warnings {
-		if len(f.Warnings) < most && !slices.Contains(f.Warnings, w) {
-			f.Warnings = append(f.Warnings, w)
-		}
-	}
 }
 
 func (f *Fit) side(name string, samples []Sample) *Side {

@@ -14,9 +14,9 @@ func (f Fit) Summary() []string {
 	var lines []string
 	for _, s := range f.Sides() {
 		low, high := s.Range()
-		gain := s.Time(float64(low), 1, PageSize) / s.Time(float64(high), 1, PageSize)
-		lines = append(lines, fmt.Sprintf("MQSSD fits the %ss with R² %.3f and a mean error of %s; a random page costs %s× less at k = %d than at %d.",
-			s.Name, s.Own().R2, figure.Percent(s.Own().MeanError), figure.Number(gain), high, low))
+		page := func(k int) string { return figure.Micros(s.Time(float64(k), 1, PageSize)) }
+		lines = append(lines, fmt.Sprintf("MQSSD fits the %ss with R² %.3f and a mean error of %s; a random page costs %s at k = %d and %s at %d.",
+			s.Name, s.Own().R2, figure.Percent(s.Own().MeanError), page(low), low, page(high), high))
 	}
 	return lines
 }
@@ -44,11 +44,13 @@ func (f Fit) Print(w io.Writer) {
 	figure.WriteRemarks(w, f.Warnings, f.Notes)
 }
 
+// String scales the coefficients so that the denominator is 1 at k = 1.
 func (r Rational) String() string {
+	scale := horner(r.Denominator, 1)
 	polynomial := func(coefficients []float64) string {
 		var terms []string
 		for i, c := range coefficients {
-			terms = append(terms, figure.Number(c)+[]string{"", " k", " k²", " k³", " k⁴", " k⁵", " k⁶", " k⁷"}[i])
+			terms = append(terms, figure.Number(c/scale)+[]string{"", " k", " k²", " k³", " k⁴", " k⁵", " k⁶", " k⁷"}[i])
 		}
 		return "(" + strings.Join(terms, " + ") + ")"
 	}

@@ -75,7 +75,10 @@ func lsmSection(r lsm.Result) (*Section, error) {
 		return nil, errIncomplete
 	}
 	s := &Section{Title: strings.TrimSpace("LSM layouts " + r.Target), Sentences: r.Summary(), Warnings: r.Warnings, Notes: r.Notes}
-	s.say("RocksDB options to try, as db_bench takes them: %s", r.Flags())
+	s.row("RocksDB option to try, by db_bench's name", "Value")
+	for _, o := range r.Options {
+		s.row(o.Name, strconv.FormatInt(o.Value, 10))
+	}
 	s.print(r.Write)
 	y := chart.Axis{Label: "drive time an operation", Log: true, Format: figure.Micros}
 	bars := chart.Bars{Title: "Costs by layout", CategoryLabel: "fanout", Value: y}

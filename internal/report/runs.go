@@ -221,6 +221,8 @@ func (v runsView) plotLoose(runs []result.Run) {
 
 func (v runsView) tabulate(runs []result.Run) {
 	v.row("Load", "Side", "IOPS", "Bandwidth", "Mean", "p50", "p99", "p99.9", "Max")
+	var firsts []result.Run
+	warnings := map[string][]string{}
 	for _, r := range runs {
 		name := v.name(r, measurement.Describe(r))
 		for i, side := range []result.Side{r.Read, r.Write} {
@@ -229,11 +231,17 @@ func (v runsView) tabulate(runs []result.Run) {
 					figure.Micros(l.Mean), figure.Micros(l.P50), figure.Micros(l.P99), figure.Micros(l.P999), figure.Micros(l.Max))
 			}
 		}
-		for _, w := range r.Warnings {
-			v.Warnings = append(v.Warnings, v.name(r, w))
+		if _, ok := warnings[r.Target]; !ok {
+			firsts = append(firsts, r)
 		}
+		warnings[r.Target] = append(warnings[r.Target], r.Warnings...)
 		if r.Errors > 0 {
 			v.Warnings = append(v.Warnings, fmt.Sprintf("%s: %d requests failed", name, r.Errors))
+		}
+	}
+	for _, r := range firsts {
+		for _, w := range measurement.Distinct(warnings[r.Target]) {
+			v.Warnings = append(v.Warnings, v.name(r, w))
 		}
 	}
 }
