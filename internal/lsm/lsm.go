@@ -178,7 +178,13 @@ func (m *model) chooseThreads() error {
 
 // rewrite is the cost of reading and writing one file.
 func (m model) rewrite(k float64) float64 {
-	return m.read.Time(k, 1, float64(m.FileSize)) + m.write.Time(k, 1, float64(m.FileSize))
+	return stream(m.read, k, 1, float64(m.FileSize)) + stream(m.write, k, 1, float64(m.FileSize))
+}
+
+// stream is the model's time for a long transfer, but no less than the best
+// measured bandwidth allows.
+func stream(s *mqssd.Side, k, requests, bytes float64) float64 {
+	return max(s.Time(k, requests, bytes), bytes/mqssd.PageSize*s.Fastest())
 }
 
 // levels is log_F(N ÷ CT). There is always a level below level 0.
@@ -204,7 +210,7 @@ func (m model) layout(fanout int64) Layout {
 	probe := m.read.Time(k, 1, max(float64(m.BlockSize), mqssd.PageSize))
 	falsePositives := math.Exp(-m.BloomBits * math.Ln2 * math.Ln2)
 	l.Query = (1 + (l.Runs-1)*falsePositives) * probe
-	l.Scan = l.Runs*probe + m.read.Time(k, float64(m.ScanSize)/file, float64(m.ScanSize))
+	l.Scan = l.Runs*probe + stream(m.read, k, float64(m.ScanSize)/file, float64(m.ScanSize))
 	l.Mean = m.WriteShare*l.Insert + m.ScanShare*l.Scan + m.QueryShare()*l.Query
 	return l
 }

@@ -54,6 +54,15 @@ func TestEquations(t *testing.T) {
 	}
 }
 
+func TestNoFasterThanEverMeasured(t *testing.T) {
+	fit := drive()
+	fit.Write.Samples = []mqssd.Sample{{PerPage: 90}, {PerPage: 10}}
+	r, err := Compute(fit, tree())
+	if want := 1 + 256*2 + 256*10.0; err != nil || math.Abs(r.Layouts[3].Insert/want-1) > 1e-9 {
+		t.Errorf("got %+v and %v, want a compaction of %g", r.Layouts, err, want)
+	}
+}
+
 func TestTheMixDecides(t *testing.T) {
 	for writes, want := range map[float64]Option{1: {"max_bytes_for_level_multiplier", 2}, 0.05: {"max_bytes_for_level_multiplier", 32}, 0: {"num_levels", 2}} {
 		tr := tree()

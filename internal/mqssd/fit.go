@@ -138,7 +138,9 @@ func regress(samples []Sample) Cost {
 	}
 	var seen, predicted []float64
 	for _, s := range samples {
-		seen, predicted = append(seen, s.PerPage), append(predicted, c.Transfer+c.Setup*s.Randomness())
+		line := c.Transfer + c.Setup*s.Randomness()
+		seen, predicted = append(seen, s.PerPage), append(predicted, line)
+		c.MaxError = max(c.MaxError, math.Abs(s.PerPage/max(line, 1e-12)-1))
 	}
 	c.R2 = rSquared(seen, predicted)
 	return c
@@ -146,14 +148,15 @@ func regress(samples []Sample) Cost {
 
 // smooth fits the two functions to the costs.
 func (s *Side) smooth(transferDegree int) {
-	// A cost that is a sliver of a request's is mostly noise, and may be zero,
-	// so its error counts relative to this share of the request instead.
-	const setupSliver, transferSliver = 0.1, 0.002
+	// A cost may be zero, or a sliver that is mostly noise. So an error counts
+	// relative to the request where it matters most: a setup's to one of a
+	// single page, and a transfer's to a large one.
+	const largePages = 256
 	var ks, setups, transfers, setupScales, transferScales []float64
 	for _, c := range s.Costs {
 		ks, setups, transfers = append(ks, float64(c.K)), append(setups, c.Setup), append(transfers, c.Transfer)
-		setupScales = append(setupScales, max(c.Setup, setupSliver*c.Transfer))
-		transferScales = append(transferScales, max(c.Transfer, transferSliver*c.Setup))
+		setupScales = append(setupScales, c.Setup+c.Transfer)
+		transferScales = append(transferScales, c.Transfer+c.Setup/largePages)
 	}
 	s.Setup, s.Transfer = FitRational(ks, setups, setupScales, 2), FitRational(ks, transfers, transferScales, transferDegree)
 }

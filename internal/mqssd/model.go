@@ -9,9 +9,11 @@
 package mqssd
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 )
 
 // Kind and Version identify a Fit's JSON.
@@ -50,7 +52,10 @@ type Cost struct {
 	K        int     `json:"k"`
 	Setup    float64 `json:"setup_us"`
 	Transfer float64 `json:"transfer_us"`
+	// R2 is near zero where all sizes cost the same, however close the line
+	// is. MaxError, relative to the measured throughput, tells that case apart.
 	R2       float64 `json:"r2"`
+	MaxError float64 `json:"max_error"`
 	Samples  int     `json:"samples"`
 }
 
@@ -84,6 +89,15 @@ func (s *Side) Time(k, requests, bytes float64) float64 {
 // Bandwidth is the bytes a second of random requests of one size.
 func (s *Side) Bandwidth(k, blockSize float64) float64 {
 	return blockSize / s.Time(k, 1, blockSize) * 1e6
+}
+
+// Fastest is the least time for a page that any sample showed. The model, taken
+// far past the measured sizes, can promise less than the drive ever gave.
+func (s *Side) Fastest() float64 {
+	if len(s.Samples) == 0 {
+		return 0
+	}
+	return slices.MinFunc(s.Samples, func(a, b Sample) int { return cmp.Compare(a.PerPage, b.PerPage) }).PerPage
 }
 
 // Range gives the least and the greatest concurrency that was fitted.

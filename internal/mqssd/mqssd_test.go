@@ -137,7 +137,9 @@ func TestRefusals(t *testing.T) {
 
 func TestNoisyRunsGiveAUsableFit(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		noisy := func(k, pages float64) float64 { return known(k, pages) * rapid.Float64Range(0.01, 100).Draw(t, "noise") }
+		noisy := func(k, pages float64) float64 {
+			return known(k, pages) * rapid.Float64Range(0.01, 100).Draw(t, "noise")
+		}
 		fit := mustFit(t, sweep("randread", sizes[:2], noisy)[:6])
 		if _, err := json.Marshal(fit); err != nil || fit.Check() != nil {
 			t.Fatal(err, fit.Check())

@@ -40,13 +40,13 @@ func (r Rational) check() error {
 	return nil
 }
 
-// FitRational fits ys at the rising ks with polynomials of at most the given
+// FitRational fits ys at two or more rising ks with polynomials of at most the given
 // degree. Each error counts relative to its entry of scales.
 func FitRational(ks, ys, scales []float64, degree int) Rational {
 	if slices.Max(ys) == 0 {
 		return Rational{[]float64{0}, []float64{1}}
 	}
-	degree = min(degree, max((len(ks)-1)/2, 1))
+	degree = min(degree, len(ks)-1)
 	// The unknowns are the coefficients' logarithms, which keeps them positive.
 	build := func(x []float64) Rational {
 		c := make([]float64, len(x))

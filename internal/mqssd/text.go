@@ -1,8 +1,10 @@
 package mqssd
 
 import (
+	"cmp"
 	"fmt"
 	"io"
+	"math"
 	"strings"
 
 	"flashemu/internal/figure"
@@ -25,17 +27,18 @@ func (f Fit) Summary() []string {
 func (f Fit) Print(w io.Writer) {
 	fmt.Fprintln(w, strings.Join(f.Summary(), "\n"))
 	for _, s := range f.Sides() {
+		_, high := s.Range()
 		setup, transfer := "t(k)", "α(k)"
 		if s.Name == "write" {
 			setup, transfer = "s(k)", "β(k)"
 		}
-		fmt.Fprintf(w, "\nCosts of %ss\n  k\tSetup %s\tfitted\tPage %s\tfitted\tR²\n", s.Name, setup, transfer)
+		fmt.Fprintf(w, "\nCosts of %ss\n  k\tSetup %s\tfitted\tPage %s\tfitted\tR²\tWorst error\n", s.Name, setup, transfer)
 		for _, c := range s.Costs {
 			k := float64(c.K)
-			fmt.Fprintf(w, "  %d\t%s\t%s\t%s\t%s\t%.3f\n", c.K,
-				figure.Micros(c.Setup), figure.Micros(s.Setup.At(k)), figure.Micros(c.Transfer), figure.Micros(s.Transfer.At(k)), c.R2)
+			fmt.Fprintf(w, "  %d\t%s\t%s\t%s\t%s\t%.3f\t%.1f%%\n", c.K,
+				figure.Micros(c.Setup), figure.Micros(s.Setup.At(k)), figure.Micros(c.Transfer), figure.Micros(s.Transfer.At(k)), c.R2, 100*c.MaxError)
 		}
-		fmt.Fprintf(w, "\n  %s = %s µs\n  %s = %s µs\n", setup, s.Setup, transfer, s.Transfer)
+		fmt.Fprintf(w, "\n  %s = %s µs\n  %s = %s µs\n", setup, s.Setup.formula(high), transfer, s.Transfer.formula(high))
 		fmt.Fprintf(w, "\n  Model\tR²\tMean error\tWorst\tParameters\n")
 		for _, m := range s.Models {
 			fmt.Fprintf(w, "  %s\t%.3f\t%s\t%s\t%s\n", m.Model, m.R2, figure.Percent(m.MeanError), figure.Percent(m.MaxError), m.Parameters)
@@ -44,15 +47,21 @@ func (f Fit) Print(w io.Writer) {
 	figure.WriteRemarks(w, f.Warnings, f.Notes)
 }
 
-// String scales the coefficients so that the denominator is 1 at k = 1.
-func (r Rational) String() string {
+// formula prints the function with its denominator scaled to 1 at k = 1, and
+// without the terms that are negligible everywhere up to high.
+func (r Rational) formula(high int) string {
 	scale := horner(r.Denominator, 1)
 	polynomial := func(coefficients []float64) string {
 		var terms []string
 		for i, c := range coefficients {
-			terms = append(terms, figure.Number(c/scale)+[]string{"", " k", " k²", " k³", " k⁴", " k⁵", " k⁶", " k⁷"}[i])
+			for k := 1.0; k < 2*float64(high); k *= 2 {
+				if c*math.Pow(k, float64(i)) > 1e-4*horner(coefficients, k) {
+					terms = append(terms, figure.Number(c/scale)+[]string{"", " k", " k²", " k³", " k⁴", " k⁵", " k⁶", " k⁷"}[i])
+					break
+				}
+			}
 		}
-		return "(" + strings.Join(terms, " + ") + ")"
+		return "(" + cmp.Or(strings.Join(terms, " + "), "0") + ")"
 	}
 	return polynomial(r.Numerator) + " / " + polynomial(r.Denominator)
 }

@@ -76,7 +76,7 @@ func samples() []sample {
 		{result.Stat{Kind: result.KindStat, Profile: markup, State: result.Degraded, EraseCount: result.Spread{Max: 90}, EraseCounts: []int64{3, 50, 90}}, 1, "degraded"},
 		{watch.Reading{Kind: watch.Kind, Target: markup, Elapsed: 1, Read: watch.Flow{IOs: 7, IOPS: 7}}, 1, "7 requests"},
 		{failslow.Result{Kind: failslow.Kind, Slow: []string{markup}, Comparisons: []failslow.Comparison{
-			{Name: markup, Speed: failslow.Ratio{Value: 0.5}, Verdict: failslow.Slow},
+			{Name: markup, Speed: failslow.Ratio{Value: 0.5}, Verdict: failslow.Slow, Reason: markup},
 		}}, 1, "slow"},
 		{failslow.Result{Kind: failslow.Kind, Aging: &failslow.Aging{Profile: markup, Steps: []failslow.Step{
 			{IOPS: 9, Verdict: failslow.OK}, {HostBytesWritten: 1e9, IOPS: 3, Verdict: failslow.Slow},
