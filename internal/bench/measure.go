@@ -32,7 +32,7 @@ func measureAgainstFio(b *bench) error {
 		return err
 	}
 	// Slowed down, the flash sets the pace and neither client does.
-	s, err := b.serve("--size=1G", "--precondition=fill", "--slowdown=20", "--attach")
+	s, err := b.serve("--size=1G", "--precondition=fill", "--slowdown=50", "--attach")
 	if err != nil {
 		return err
 	}
