@@ -165,6 +165,13 @@ func TestRefusesUnlikeLoads(t *testing.T) {
 	}
 }
 
+func TestRefusesFioBesideASlowedEmulator(t *testing.T) {
+	slowed := changed(emulated(steady(1e5), 300, 0), func(r *result.Run) { r.Emulator.Slowdown = 50 })
+	if _, err := Compare(subjects(slowed, fio(2e3, 0.01)), true, DefaultRules()); !usage.Is(err) || !strings.Contains(err.Error(), "--slowdown") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestSweepsAreMatchedByLoad(t *testing.T) {
 	at := func(depth int, iops float64) result.Run {
 		return changed(steady(iops), func(r *result.Run) { r.Load.Depth = depth })

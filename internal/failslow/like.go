@@ -56,6 +56,9 @@ type trial struct {
 
 // match finds the loads that every subject has, and says what it left out.
 func match(subjects []Subject) (trials []trial, warnings []string, err error) {
+	if err := checkSlowdown(subjects); err != nil {
+		return nil, nil, err
+	}
 	index := map[string]int{}
 	loads := make([][]string, len(subjects))
 	for i, s := range subjects {
@@ -110,6 +113,20 @@ func usable(name string, run result.Run, first Subject) error {
 		return usage.Errorf("%s is %s and %s is %s, so their speeds cannot be compared", name, clockName(run), first.Name, clockName(first.Runs[0]))
 	}
 	return nil
+}
+
+// checkSlowdown refuses to set fio's wall clock beside a slowed drive's own.
+func checkSlowdown(subjects []Subject) error {
+	having := func(is func(result.Run) bool) int {
+		return slices.IndexFunc(subjects, func(s Subject) bool { return slices.ContainsFunc(s.Runs, is) })
+	}
+	fio := having(func(run result.Run) bool { return run.Kind == measurement.KindFio })
+	slowed := having(func(run result.Run) bool { return run.Emulator != nil && run.Emulator.Slowdown != 1 })
+	if fio < 0 || slowed < 0 {
+		return nil
+	}
+	return usage.Errorf("%s has an emulator's --slowdown taken out, and fio's %s does not say whether it had one; measure both with one program",
+		subjects[slowed].Name, subjects[fio].Name)
 }
 
 // checkFootprints passes over fio's runs, which record none.
