@@ -132,7 +132,17 @@ func (f *File) Read(p []byte, offset int64) error {
 func (f *File) Write(p []byte, offset int64) error {
 	f.mark(offset, int64(len(p)))
 	defer f.dirty.Store(true)
-	return f.transfer("write", unix.Pwrite, p, offset)
+	return f.transfer("write", pwriteSome, p, offset)
+}
+
+// maxWrite is the most that one system call writes. Linux caches a file in
+// folios as large as the writes that filled it, and a later small write costs
+// ext4 a walk over all blocks of its folio: several times the write's own cost
+// after a fill with 1 MiB writes.
+const maxWrite = 32 << 10
+
+func pwriteSome(fd int, p []byte, offset int64) (int, error) {
+	return unix.Pwrite(fd, p[:min(int64(len(p)), maxWrite-offset%maxWrite)], offset)
 }
 
 func (f *File) transfer(op string, call func(int, []byte, int64) (int, error), p []byte, offset int64) error {
