@@ -39,8 +39,8 @@ type Array struct {
 	journal   journal
 	placer    *placer // Nil unless the layout is Adaptive.
 	scrub     *sweep
-	count     Counters
-	responses int // Transfers for the host.
+	count     *Counters // In records.
+	responses int       // Transfers for the host.
 
 	jobs     int    // Taken and not yet answered.
 	backlog  []*job // Waiting for room under the limits.
@@ -106,15 +106,11 @@ func assemble(q *device.Queue, r records, members []Member, o Options) (*Array, 
 		return nil, fmt.Errorf("the array's plan: %w", err)
 	}
 	a := &Array{queue: q, options: o, shape: r.Plan.Shape, addresses: ad, records: r}
+	a.count = &a.records.Counters
 	a.code = code{slots: a.shape.slots(), parities: a.shape.parities()}
 	a.journal = newJournal(r.store, a.shape, mapStart+mapEntry*ad.chunks)
 	for i, m := range members {
 		a.members = append(a.members, newMember(m, r.Members[i]))
-		if m.Device != nil && !a.members[i].failed() {
-			if err := a.checkMember(i, m); err != nil {
-				return nil, err
-			}
-		}
 	}
 	return a, nil
 }
@@ -133,6 +129,14 @@ func (a *Array) checkMember(i int, m Member) error {
 }
 
 func (a *Array) start() error {
+	for i, m := range a.members {
+		if m.failed() {
+			continue
+		}
+		if err := a.checkMember(i, m.Member); err != nil {
+			return err
+		}
+	}
 	if err := a.Stamp(); err != nil {
 		return err
 	}
@@ -340,7 +344,7 @@ func (a *Array) absorb(transfers []*transfer) (err error) {
 			err = fmt.Errorf("member %d: %w", t.index, t.Err)
 			continue
 		}
-		a.markFailed(t.index, fmt.Sprintf("a %v failed: %v", t.Op, t.Err))
+		a.markFailed(t.index, fmt.Sprintf("could not %v: %v", t.Op, t.Err))
 	}
 	if err != nil {
 		return err

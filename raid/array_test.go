@@ -106,7 +106,7 @@ func TestTimingDoesNotDependOnContents(t *testing.T) {
 		g.replace(1)
 		g.load(500, 16, next)
 		g.queue.Run()
-		return g.queue.Now(), g.count
+		return g.queue.Now(), *g.count
 	}
 	end, counted := run(Options{}, true)
 	if bareEnd, bare := run(Options{TimingOnly: true}, false); bareEnd != end || bare != counted || counted.Promotions == 0 {

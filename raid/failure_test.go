@@ -148,7 +148,14 @@ func TestWrongMembersAreDetected(t *testing.T) {
 		"is missing":   func(g *rig) { g.drives[1] = nil },
 		"has no label": func(g *rig) { g.drives[1] = g.newDrive(g.drives[1].Drive) },
 		"belongs to another array": func(g *rig) {
-			must(t, writeJSON(g.drives[1].label, 0, LabelSize, labelMagic, label{"other", 1, g.records.Generation}))
+			must(t, writeJSON(g.drives[1].label, 0, LabelSize, labelMagic, label{"other", 1, g.records.Generation, 0}))
+		},
+		"is stale (a drive that has been replaced)": func(g *rig) {
+			old := g.drives[1]
+			must(t, g.Fail(1))
+			g.replace(1)
+			g.queue.Run()
+			g.drives[1] = old
 		},
 		"is stale": func(g *rig) {
 			d := g.drives[1]

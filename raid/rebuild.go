@@ -107,14 +107,14 @@ func (a *Array) Fail(member int) error {
 		return err
 	}
 	if !a.members[member].failed() {
-		a.markFailed(member, "was failed on request")
+		a.markFailed(member, "was taken out on request")
 	}
 	return a.records.saveIfBehind()
 }
 
 func (a *Array) markFailed(i int, why string) {
 	m := a.members[i]
-	*m.memberState = memberState{Failure: why}
+	*m.memberState = memberState{Serial: m.Serial, Failure: why}
 	if m.stalled = ""; m.rebuild != nil {
 		m.rebuild.err = errors.New(why)
 	}
@@ -154,13 +154,16 @@ func (a *Array) Replace(member int, with Member) error {
 	if err := a.checkMember(member, with); err != nil {
 		return err
 	}
+	// Transfers in flight still point to the old member, which stays failed.
+	m := newMember(with, &memberState{Serial: a.members[member].Serial + 1, Rebuilding: true})
 	if err := a.records.saveIfBehind(); err != nil {
 		return err
 	}
-	// Transfers in flight still point to the old member, which stays failed.
-	a.records.Members[member] = &memberState{Rebuilding: true}
-	a.members[member] = newMember(with, a.records.Members[member])
-	if err := a.Stamp(); err != nil {
+	if err := a.records.label(member, m, a.records.Generation); err != nil {
+		return err
+	}
+	a.members[member], a.records.Members[member] = m, m.memberState
+	if err := a.records.save(); err != nil {
 		a.markFailed(member, "could not be put on record: "+err.Error())
 		return err
 	}

@@ -32,9 +32,12 @@ type header struct {
 	Generation int64          `json:"generation"`
 	Plan       Plan           `json:"plan"`
 	Members    []*memberState `json:"members"`
+	Counters   Counters       `json:"counters"`
 }
 
 type memberState struct {
+	// Serial counts the drives that have held this place before.
+	Serial int `json:"serial,omitempty"`
 	// Failure says why the member is out of use, if it is.
 	Failure string `json:"failure,omitempty"`
 	// While Rebuilding, the member's first Rebuilt chunks can be read. All are
@@ -60,6 +63,7 @@ type label struct {
 	ID         string `json:"id"`
 	Member     int    `json:"member"`
 	Generation int64  `json:"generation"`
+	Serial     int    `json:"serial"`
 }
 
 // records is the header and where it is kept.
@@ -138,12 +142,40 @@ func (a *Array) Stamp() error {
 		if m.failed() {
 			continue
 		}
-		if err := writeJSON(m.Label, 0, LabelSize, labelMagic, label{r.ID, i, r.Generation + 1}); err != nil {
-			return fmt.Errorf("saving the label of member %d: %w", i, err)
+		if err := r.label(i, m, r.Generation+1); err != nil {
+			return err
 		}
 	}
 	r.Generation++
 	return r.save()
+}
+
+func (r *records) label(i int, m *member, generation int64) error {
+	if r.store == nil {
+		return nil
+	}
+	if err := writeJSON(m.Label, 0, LabelSize, labelMagic, label{r.ID, i, generation, m.Serial}); err != nil {
+		return fmt.Errorf("saving the label of member %d: %w", i, err)
+	}
+	return nil
+}
+
+// Save writes the counters and a rebuild's progress to the store. Nothing that
+// the contents depend on waits for it.
+func (a *Array) Save() error { return a.records.save() }
+
+// Failures says, for each member of the array in store, why it is out of use, or
+// "" if it is not. Open needs no device for a member that is out.
+func Failures(store device.Store) ([]string, error) {
+	r := records{store: store}
+	if err := r.load(); err != nil {
+		return nil, err
+	}
+	failures := make([]string, len(r.Members))
+	for i, m := range r.Members {
+		failures[i] = m.Failure
+	}
+	return failures, nil
 }
 
 // checkLabels marks as failed the members that are not what the records expect.
@@ -173,6 +205,9 @@ func (a *Array) checkLabel(i int) (failure string, err error) {
 	if m.Device == nil {
 		return "is missing", nil
 	}
+	if m.Label == nil {
+		return "", a.checkMember(i, m.Member)
+	}
 	body, err := readFrame(m.Label, 0, LabelSize, labelMagic)
 	if err != nil {
 		return "", fmt.Errorf("the label of member %d: %w", i, err)
@@ -185,6 +220,8 @@ func (a *Array) checkLabel(i int) (failure string, err error) {
 		return "belongs to another array", nil
 	case l.Member != i:
 		return "", fmt.Errorf("the drive in place %d is member %d; put each member back in its own place", i, l.Member)
+	case l.Serial != m.Serial:
+		return "is stale (a drive that has been replaced)", nil
 	case l.Generation < r.Generation:
 		return fmt.Sprintf("is stale (generation %d, and the array is at %d)", l.Generation, r.Generation), nil
 	case l.Generation > r.Generation+1: // One ahead is a Stamp that was cut short.

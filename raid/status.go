@@ -2,7 +2,8 @@ package raid
 
 import "flashemu/device"
 
-// Counters count an array's work since it was made or opened.
+// Counters count an array's work since it was made. After a kill they go on from
+// the last Save.
 type Counters struct {
 	// The host's requests, as given.
 	Reads        int64 `json:"reads"`
@@ -85,7 +86,7 @@ type Status struct {
 // Status gives the array's state now.
 func (a *Array) Status() Status {
 	s := Status{
-		Shape: a.shape, Counters: a.count, Broken: a.broken(-1),
+		Shape: a.shape, Counters: *a.count, Broken: a.broken(-1),
 		Segments: len(a.segments), MovedChunks: int64(len(a.slotOf)),
 	}
 	for i, m := range a.members {

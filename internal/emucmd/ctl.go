@@ -18,7 +18,9 @@ type ctlVerb struct {
 	help string
 	// takesMember says that --member applies.
 	takesMember bool
-	run         func(c ctlCall) error
+	// flags names the other flags of ctl that apply.
+	flags []string
+	run   func(c ctlCall) error
 }
 
 // A ctlCall is one use of a verb.
@@ -38,6 +40,9 @@ func (c ctlCall) call(verb string, args, result any) error {
 func ctlVerbs() []ctlVerb {
 	return []ctlVerb{
 		faultVerb,
+		failVerb,
+		replaceVerb,
+		scrubVerb,
 	}
 }
 
@@ -77,9 +82,16 @@ func ctlCommand() *cobra.Command {
 					return usage.Errorf("--member does not apply to %s", verbs[i].name)
 				}
 			}
+			for _, v := range verbs {
+				others := slices.DeleteFunc(slices.Clone(v.flags), func(name string) bool { return slices.Contains(verbs[i].flags, name) })
+				if err := refuseFlags(cmd, "does not apply to "+verbs[i].name, others...); err != nil {
+					return err
+				}
+			}
 			return verbs[i].run(c)
 		},
 	}
 	cmd.Flags().IntVar(&member, "member", 0, "the drive of an array that gets a fault, counted from 0")
+	addArrayVerbFlags(cmd.Flags())
 	return cmd
 }

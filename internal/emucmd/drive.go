@@ -2,6 +2,7 @@ package emucmd
 
 import (
 	"context"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -18,6 +19,7 @@ type driveFlags struct {
 	plan         stack.Plan
 	seed         uint64
 	precondition string
+	array        string
 }
 
 func (f *driveFlags) add(cmd *cobra.Command, precondition string) {
@@ -26,6 +28,7 @@ func (f *driveFlags) add(cmd *cobra.Command, precondition string) {
 	flags.StringVar(&f.plan.Drive.Profile, "profile", profile.Default, "built-in drive or TOML file (`NAME|FILE`)")
 	flags.Var(cli.Aligned(&f.plan.Drive.Size), "size", "exported size; keeps the profile's timing, parallelism and over-provisioning")
 	flags.StringArrayVar(&f.plan.Drive.Set, "set", nil, "change one setting of the profile, as `key=value`; may be repeated")
+	flags.StringVar(&f.array, "array", "", "make a RAID volume of the drives in this TOML `FILE`; see 'flashemu layout --help'")
 	flags.Var(cli.Choice(&f.precondition, stack.None, stack.Fill, stack.Steady), "precondition",
 		"map every page (fill), then overwrite at random until GC is steady; adds no wear")
 	flags.Uint64Var(&f.seed, "seed", 0, "seed of everything random (default: the profile's)")
@@ -40,17 +43,34 @@ func (f *driveFlags) build(ctx context.Context, cmd *cobra.Command, im *image.Im
 	if cmd.Flags().Changed("seed") {
 		f.plan.Seed = &f.seed
 	}
+	if err := f.readArray(cmd); err != nil {
+		im.Abandon()
+		return nil, err
+	}
 	s, err := stack.New(im, f.plan)
 	if err != nil {
 		return nil, err
 	}
 	log := cli.Log(cmd)
 	for _, d := range s.Drives {
-		if d.Profile.Shortened {
+		if d.Profile.Shortened && len(s.Drives) == 1 {
 			log.Info().Msgf("shortened the blocks to suit %s: %s", units.Size(d.Size()), d.Profile.Layout())
 		}
 	}
+	if slices.ContainsFunc(s.Drives, func(d *image.Drive) bool { return d.Profile.Shortened }) && len(s.Drives) > 1 {
+		log.Info().Msg("shortened the members' blocks to suit their sizes")
+	}
 	return f.condition(ctx, cmd, s)
+}
+
+func (f *driveFlags) readArray(cmd *cobra.Command) (err error) {
+	if !cmd.Flags().Changed("array") {
+		return nil
+	}
+	if err = refuseFlags(cmd, "describes one drive; give it to each [[member]] of the array file", "profile", "size", "set"); err == nil {
+		f.plan.Array, err = readArrayFile(f.array)
+	}
+	return err
 }
 
 func (f *driveFlags) condition(ctx context.Context, cmd *cobra.Command, s *stack.Stack) (*stack.Stack, error) {
@@ -70,12 +90,19 @@ func (f *driveFlags) open(ctx context.Context, cmd *cobra.Command, args []string
 	if len(args) == 0 {
 		return f.build(ctx, cmd, image.Temporary(temporary))
 	}
-	if err := refuseFlags(cmd, "describes a new drive, and the image has its own; give it to 'flashemu create'", "profile", "size", "set"); err != nil {
+	if err := refuseFlags(cmd, "describes a new drive, and the image has its own; give it to 'flashemu create'", "profile", "size", "set", "array"); err != nil {
 		return nil, err
 	}
 	s, err := stack.Open(args[0], mode)
-	if err != nil || !cmd.Flags().Changed("precondition") {
-		return s, err
+	if err != nil {
+		return nil, err
+	}
+	log := cli.Log(cmd)
+	for _, trouble := range s.Troubles() {
+		log.Warn().Msg(trouble)
+	}
+	if !cmd.Flags().Changed("precondition") {
+		return s, nil
 	}
 	return f.condition(ctx, cmd, s)
 }

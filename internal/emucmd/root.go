@@ -33,6 +33,8 @@ Start with 'flashemu serve', which prints a fio command to paste.`,
 		statCommand(),
 		simCommand(),
 		ctlCommand(),
+		layoutCommand(),
+		compareCommand(),
 		recoverCommand(),
 	)
 }

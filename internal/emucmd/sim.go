@@ -15,6 +15,7 @@ import (
 type simFlags struct {
 	drive driveFlags
 	load  load.Spec
+	fault simFault
 }
 
 func simCommand() *cobra.Command {
@@ -37,6 +38,7 @@ left unchanged.`,
 	}
 	f.drive.add(cmd, stack.Fill)
 	f.load.AddFlags(cmd.Flags())
+	f.fault.add(cmd)
 	return cmd
 }
 
@@ -53,6 +55,9 @@ func (f *simFlags) run(cmd *cobra.Command, args []string) error {
 	defer s.Image.Abandon()
 	if f.load.Seed = s.Seed(); cmd.Flags().Changed("seed") {
 		f.load.Seed = f.drive.seed
+	}
+	if err := f.fault.arm(cmd, s, f.load.Warmup); err != nil {
+		return err
 	}
 	progress := cli.NewProgress(cmd, "simulating")
 	run, err := s.Simulate(ctx, &f.load, func(done int64) {
@@ -72,5 +77,6 @@ func (f *simFlags) run(cmd *cobra.Command, args []string) error {
 		run.WriteText(w)
 		fmt.Fprintln(w)
 		run.Drive.WriteFlashText(w)
+		run.Drive.WriteArrayText(w)
 	})
 }

@@ -68,7 +68,7 @@ func (d *Drive) build(queue *device.Queue, open func(name string, size int64) (d
 	if err := bigmem.Check(d.Profile.Drive.Memory()); err != nil {
 		return usage.Wrap(err)
 	}
-	if d.Contents, err = open(d.file(contentsFile), d.Profile.Drive.Size); err != nil {
+	if d.Contents, err = open(d.file(contentsFile), d.Profile.Drive.Size+d.image.LabelSize); err != nil {
 		return err
 	}
 	d.Drive, err = ftl.New(queue, d.Profile.Drive, d.Contents)

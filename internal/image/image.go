@@ -16,6 +16,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 
 	"golang.org/x/sys/unix"
 
@@ -61,6 +62,13 @@ type Image struct {
 	drives      []*Drive
 	// Losses says what Salvage had to replace.
 	Losses []string
+	// LabelSize is set before the drives of an array are made or opened.
+	LabelSize int64
+
+	// An array's drive may be replaced while others are saved or synced. saving
+	// guards drives, and listing guards stores.
+	saving  sync.Mutex
+	listing sync.RWMutex
 }
 
 // Temporary gives an image with no folder, in mode Scratch or TimingOnly.
@@ -178,12 +186,16 @@ func (im *Image) keep(f *store.File, err error) (device.Store, error) {
 	if err != nil {
 		return nil, err
 	}
+	im.listing.Lock()
+	defer im.listing.Unlock()
 	im.stores = append(im.stores, f)
 	return f, nil
 }
 
 // Sync makes all writes to the image's stores durable. Any goroutine may call it.
 func (im *Image) Sync() error {
+	im.listing.RLock()
+	defer im.listing.RUnlock()
 	var errs []error
 	for _, f := range im.stores {
 		errs = append(errs, f.Sync())
@@ -210,9 +222,10 @@ func Directly(f func()) error {
 }
 
 // Checkpoint saves the drives' maps and states, while they run. It looks at them
-// only through run, and for microseconds at a time. One goroutine at a time may
-// call it.
+// only through run, and for microseconds at a time.
 func (im *Image) Checkpoint(run Runner) error {
+	im.saving.Lock()
+	defer im.saving.Unlock()
 	var errs []error
 	for _, d := range im.drives {
 		errs = append(errs, d.save(run))

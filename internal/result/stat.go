@@ -58,7 +58,10 @@ type Stat struct {
 	Lateness *Latency `json:"lateness_us,omitempty"`
 	Serving  *Serving `json:"serving,omitempty"`
 
-	Members []Stat `json:"members,omitempty"`
+	// An array has Array and Members, and each of those has Member.
+	Array   *Array      `json:"array,omitempty"`
+	Members []Stat      `json:"members,omitempty"`
+	Member  *Membership `json:"member,omitempty"`
 }
 
 // WriteCauses splits the bytes written to flash by why they were written.

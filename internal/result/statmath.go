@@ -18,6 +18,7 @@ func (s *Stat) counters() []*int64 {
 // Derive works out the fields that follow from the counters. Write amplification
 // is 0 until something is written.
 func (s *Stat) Derive() {
+	s.deriveUnwritten()
 	by := s.FlashBytesByCause
 	s.FlashBytesWritten = by.Host + by.GC + by.Levelling + by.Refresh + by.Metadata
 	s.WriteAmplification = 0
@@ -32,11 +33,12 @@ func (s Stat) Since(earlier Stat) Stat {
 	for i, counter := range s.counters() {
 		*counter -= *then[i]
 	}
-	s.Derive()
+	s.Array = s.Array.since(earlier.Array)
 	s.Members = slices.Clone(s.Members)
 	for i := range min(len(s.Members), len(earlier.Members)) {
 		s.Members[i] = s.Members[i].Since(earlier.Members[i])
 	}
+	s.Derive()
 	return s
 }
 

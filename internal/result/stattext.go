@@ -25,6 +25,7 @@ func (s *Stat) WriteText(w io.Writer) {
 	if l := s.Lateness; l != nil {
 		fmt.Fprintf(w, "lateness\tp50 %s, p90 %s, p99 %s\n", roundedMicros(l.P50), roundedMicros(l.P90), roundedMicros(l.P99))
 	}
+	s.WriteArrayText(w)
 	s.writeWear(w)
 }
 

@@ -43,7 +43,7 @@ func every(ctx context.Context, period time.Duration, f func()) {
 func (s *Server) keepSaved(ctx context.Context) {
 	failing := false
 	every(ctx, checkpointEvery, func() {
-		err := s.stack.Image.Checkpoint(s.loop.Do)
+		err := s.stack.Checkpoint(s.loop.Do)
 		if err != nil && !failing {
 			s.opts.Log.Error().Msgf("cannot save wear and counters, and will try again: %v", err)
 		}

@@ -102,6 +102,7 @@ func (s *Server) start() error {
 	}
 	s.background(s.keepSaved)
 	s.background(s.monitor)
+	s.background(s.watchMembers)
 	s.background(func(ctx context.Context) { control.Serve(ctx, controlListener, s.verbs()) })
 	return nil
 }

@@ -5,9 +5,11 @@ package stack
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"flashemu/device"
+	"flashemu/internal/arrayfile"
 	"flashemu/internal/image"
 	"flashemu/internal/profile"
 )
@@ -22,6 +24,8 @@ const (
 // A Plan is a new device, as the DRIVE flags describe it.
 type Plan struct {
 	Drive profile.Choice
+	// Array, if not nil, takes the place of Drive.
+	Array *arrayfile.File
 	// Seed replaces the profile's, if it is not nil.
 	Seed *uint64
 }
@@ -34,6 +38,9 @@ type Stack struct {
 	Top    device.Device
 	Drives []*image.Drive
 	Image  *image.Image
+
+	// array is nil for one drive.
+	array *array
 }
 
 // New builds a plan in a new or temporary image, which it abandons on failure.
@@ -47,6 +54,9 @@ func New(im *image.Image, plan Plan) (*Stack, error) {
 }
 
 func (s *Stack) build(plan Plan) error {
+	if plan.Array != nil {
+		return s.buildArray(plan.Array, plan.Seed)
+	}
 	p, err := profile.Load(plan.Drive)
 	if err != nil {
 		return err
@@ -64,7 +74,12 @@ func Open(path string, mode image.Mode) (*Stack, error) {
 		return nil, err
 	}
 	s := &Stack{Queue: new(device.Queue), Image: im}
-	if err := s.only(im.OpenDrive(".", s.Queue)); err != nil {
+	if !im.Has(manifestFile) && !im.Has(recordsFile) {
+		err = s.only(im.OpenDrive(".", s.Queue))
+	} else if err = s.openArray(); err != nil {
+		err = fmt.Errorf("%s: %w", path, err)
+	}
+	if err != nil {
 		im.Abandon()
 		return nil, err
 	}
@@ -79,8 +94,13 @@ func (s *Stack) only(d *image.Drive, err error) error {
 	return err
 }
 
-// Name is the profile's name.
-func (s *Stack) Name() string { return s.Drives[0].Profile.Name }
+// Name is the profile's name, or an array's level and layout.
+func (s *Stack) Name() string {
+	if s.array != nil {
+		return s.array.name()
+	}
+	return s.Drives[0].Profile.Name
+}
 
 // Seed is the seed of the stack's drives, which loads share.
 func (s *Stack) Seed() uint64 { return s.Drives[0].Profile.Drive.Seed }
@@ -103,4 +123,4 @@ func (s *Stack) Precondition(ctx context.Context, how string, progress func(done
 }
 
 // Close saves the stack, if its image keeps changes, and frees it.
-func (s *Stack) Close() error { return s.Image.Close() }
+func (s *Stack) Close() error { return errors.Join(s.stamp(), s.Image.Close()) }

@@ -10,6 +10,9 @@ import (
 // Stat gives the stack's state and counters, with each superblock's erase count
 // if asked.
 func (s *Stack) Stat(eraseCounts bool) result.Stat {
+	if s.array != nil {
+		return s.arrayStat(eraseCounts)
+	}
 	return driveStat(s.Drives[0], eraseCounts)
 }
 

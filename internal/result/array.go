@@ -1,0 +1,153 @@
+package result
+
+import (
+	"fmt"
+	"io"
+	"strings"
+
+	"flashemu/internal/units"
+)
+
+// Failed is the state of a member that is out of use, and of an array that has
+// lost more members than its parity covers.
+const Failed = "failed"
+
+// An Array is what a Stat has beyond a drive's when it is of an array.
+type Array struct {
+	Level      int    `json:"level"`
+	Width      int    `json:"width"`
+	ChunkBytes int64  `json:"chunk_bytes"`
+	Layout     string `json:"layout"`
+	// Segments map the static layout, and MovedChunks lie elsewhere.
+	Segments    int   `json:"segments"`
+	MovedChunks int64 `json:"moved_chunks"`
+
+	FullStripeWrites  int64 `json:"full_stripe_writes"`
+	ModifyWrites      int64 `json:"read_modify_writes"`
+	ReconstructWrites int64 `json:"reconstruct_writes"`
+	MergedWrites      int64 `json:"merged_writes"`
+	DegradedReads     int64 `json:"degraded_reads"`
+	ReadsAround       int64 `json:"reads_around"`
+	ReadErrors        int64 `json:"read_errors"`
+	Replayed          int64 `json:"replayed_writes"`
+	Promotions        int64 `json:"promotions"`
+	Demotions         int64 `json:"demotions"`
+	MovedAlong        int64 `json:"moved_with_writes"`
+
+	// Scrub is the running or the last one of this server.
+	Scrub *Scrub `json:"scrub,omitempty"`
+}
+
+// A Scrub counts the stripes that a scrub has read, and what it found in them.
+type Scrub struct {
+	Running       bool   `json:"running"`
+	Checked       int64  `json:"checked"`
+	Stripes       int64  `json:"stripes"`
+	Mismatched    int64  `json:"mismatched"`
+	Unreadable    int64  `json:"unreadable"`
+	Repaired      int64  `json:"repaired"`
+	Unrecoverable int64  `json:"unrecoverable"`
+	Error         string `json:"error,omitempty"`
+}
+
+// A Membership is how a drive stands in its array.
+type Membership struct {
+	Index     int   `json:"index"`
+	UsedBytes int64 `json:"used_bytes"`
+	// Failure says why the drive is out of use, if it is.
+	Failure string `json:"failure,omitempty"`
+	// Rebuilt is the share done, from 0 to 1, of a rebuild under way.
+	Rebuilt *float64 `json:"rebuilt,omitempty"`
+	// Stalled says why that rebuild has stopped, if it has.
+	Stalled    string `json:"stalled,omitempty"`
+	LostChunks int    `json:"lost_chunks"`
+	// Slowness is its reads' time against a new drive's.
+	Slowness float64 `json:"slowness"`
+	Fast     bool    `json:"fast"`
+}
+
+func (a *Array) counters() []*int64 {
+	return []*int64{
+		&a.FullStripeWrites, &a.ModifyWrites, &a.ReconstructWrites, &a.MergedWrites, &a.DegradedReads,
+		&a.ReadsAround, &a.ReadErrors, &a.Replayed, &a.Promotions, &a.Demotions, &a.MovedAlong,
+	}
+}
+
+func (a *Array) since(earlier *Array) *Array {
+	if a == nil || earlier == nil {
+		return a
+	}
+	a = new(*a)
+	then := earlier.counters()
+	for i, counter := range a.counters() {
+		*counter -= *then[i]
+	}
+	return a
+}
+
+// deriveUnwritten takes the host's reads of an array to be as unwritten as the
+// members' reads, which include those for parity.
+func (s *Stat) deriveUnwritten() {
+	var read, unwritten int64
+	for _, m := range s.Members {
+		read += m.HostBytesRead
+		unwritten += m.UnwrittenBytesRead
+	}
+	if read > 0 {
+		s.UnwrittenBytesRead = int64(float64(s.HostBytesRead) * (float64(unwritten) / float64(read)))
+	}
+}
+
+// String sums up the scrub in a line.
+func (s *Scrub) String() string {
+	text := fmt.Sprintf("%s of %s stripes checked: %d mismatched, %d unreadable, %d repaired, %d unrecoverable",
+		units.Count(s.Checked), units.Count(s.Stripes), s.Mismatched, s.Unreadable, s.Repaired, s.Unrecoverable)
+	if s.Error != "" {
+		text += "; stopped: " + s.Error
+	}
+	return text
+}
+
+// Trouble says what is wrong with the member, or gives "".
+func (m *Membership) Trouble() string {
+	switch {
+	case m.Stalled != "":
+		return "has stopped rebuilding: " + m.Stalled
+	case m.Rebuilt != nil:
+		return fmt.Sprintf("is %.1f%% rebuilt", 100**m.Rebuilt)
+	case m.LostChunks > 0:
+		return fmt.Sprintf("lacks %d chunks that could not be rebuilt", m.LostChunks)
+	}
+	return m.Failure
+}
+
+// WriteArrayText prints an array's work and its members, and nothing for a drive.
+func (s *Stat) WriteArrayText(w io.Writer) {
+	a, n := s.Array, units.Count
+	if a == nil {
+		return
+	}
+	fmt.Fprintf(w, "stripe writes\t%s full, %s read-modify, %s reconstruct; %s merged\n",
+		n(a.FullStripeWrites), n(a.ModifyWrites), n(a.ReconstructWrites), n(a.MergedWrites))
+	fmt.Fprintf(w, "reads from parity\t%s degraded, %s around a slow member\n", n(a.DegradedReads), n(a.ReadsAround))
+	if a.Promotions+a.Demotions+a.MovedChunks > 0 {
+		fmt.Fprintf(w, "migration\t%s promoted, %s demoted, %s of them with a write; %s chunks are away\n",
+			n(a.Promotions), n(a.Demotions), n(a.MovedAlong), n(a.MovedChunks))
+	}
+	if a.Scrub != nil {
+		fmt.Fprintf(w, "scrub\t%s\n", a.Scrub)
+	}
+	fmt.Fprintln(w, "\nmember\tprofile\tsize\tread\twritten\tWA\terases\trank\tslowness\tstate")
+	for i, m := range s.Members {
+		rank, state := "slow", []string{m.State}
+		if m.Member.Fast {
+			rank = "fast"
+		}
+		if trouble := m.Member.Trouble(); trouble != "" {
+			state = append(state, trouble)
+		}
+		fmt.Fprintf(w, "%d\t%s\t%s\t%s\t%s\t%.2f\t%.1f\t%s\t%.1f×\t%s\n", i, m.Profile, units.Size(m.SizeBytes),
+			units.Size(m.HostBytesRead), units.Size(m.HostBytesWritten), m.WriteAmplification, m.EraseCount.Mean,
+			rank, m.Member.Slowness, strings.Join(append(state, m.Faults...), "; "))
+	}
+}

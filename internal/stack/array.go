@@ -1,0 +1,206 @@
+package stack
+
+import (
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"sync"
+
+	"flashemu/device"
+	"flashemu/internal/arrayfile"
+	"flashemu/internal/bigmem"
+	"flashemu/internal/image"
+	"flashemu/internal/profile"
+	"flashemu/internal/units"
+	"flashemu/internal/usage"
+	"flashemu/raid"
+)
+
+// An array's image has these two files, and a drive's folder for each member.
+const (
+	manifestFile = "array.json"
+	recordsFile  = "array.records"
+
+	manifestVersion = 1
+	maxManifest     = 128 * units.MiB
+)
+
+func memberFolder(i int) string { return fmt.Sprint("member", i) }
+
+// A manifest is what it takes to open an array's records, and to stand in for a
+// member that is missing.
+type manifest struct {
+	Version     int   `json:"format_version"`
+	RecordsSize int64 `json:"records_size"`
+	ReadAround  bool  `json:"read_around"`
+	// Profiles has each member's, as TOML.
+	Profiles []string `json:"profiles"`
+}
+
+// array is what a Stack has when its Top is an array.
+type array struct {
+	*raid.Array
+	// replacing guards manifest, and lets one replacement run at a time.
+	replacing sync.Mutex
+	manifest  manifest
+}
+
+func (s *Stack) arrayOptions(m manifest) raid.Options {
+	return raid.Options{TimingOnly: !s.Image.KeepsContents(), NoReadAround: !m.ReadAround}
+}
+
+func asMember(d *image.Drive) raid.Member {
+	return raid.Member{Device: d.Drive, Label: d.Label(), Speed: arrayfile.Speed(d.Profile)}
+}
+
+func (s *Stack) buildArray(f *arrayfile.File, seed *uint64) error {
+	plan, err := f.Plan()
+	if err != nil {
+		return err
+	}
+	s.Image.LabelSize = raid.LabelSize
+	a := &array{manifest: manifest{Version: manifestVersion, RecordsSize: plan.StoreSize(), ReadAround: f.ReadsAround()}}
+	if err := checkMemory(f.Members); err != nil {
+		return err
+	}
+	var members []raid.Member
+	for i, shared := range f.Members {
+		p := new(*shared)
+		if seed != nil {
+			p.Drive.Seed = *seed
+		}
+		p.Drive.Seed += uint64(i) // Like members must not wear in step.
+		d, err := s.Image.NewDrive(memberFolder(i), s.Queue, p)
+		if err != nil {
+			return fmt.Errorf("member %d: %w", i, err)
+		}
+		s.Drives, members = append(s.Drives, d), append(members, asMember(d))
+		a.manifest.Profiles = append(a.manifest.Profiles, string(p.TOML()))
+	}
+	var records device.Store // A volume that ends with the process needs none.
+	if s.Image.Persistent() {
+		if records, err = s.Image.NewStore(recordsFile, plan.StoreSize()); err != nil {
+			return err
+		}
+	}
+	if a.Array, err = raid.New(s.Queue, plan, rand.Text(), records, members, s.arrayOptions(a.manifest)); err != nil {
+		return err
+	}
+	s.Top, s.array = a.Array, a
+	return s.saveManifest()
+}
+
+// checkMemory refuses drives that fit one by one and not together.
+func checkMemory(members []*profile.Profile) error {
+	var need int64
+	for _, p := range members {
+		need += p.Drive.Memory()
+	}
+	if err := bigmem.Check(need); err != nil {
+		return usage.Errorf("the members together: %w", err)
+	}
+	return nil
+}
+
+func (s *Stack) saveManifest() error {
+	text, err := json.MarshalIndent(s.array.manifest, "", "  ")
+	if err != nil {
+		return err
+	}
+	return s.Image.WriteFile(manifestFile, append(text, '\n'))
+}
+
+func (s *Stack) readManifest() (m manifest, err error) {
+	text, err := s.Image.ReadFile(manifestFile, maxManifest)
+	if err != nil {
+		return m, err
+	}
+	switch err := json.Unmarshal(text, &m); {
+	case m.Version > manifestVersion:
+		return m, fmt.Errorf("%s has format version %d, and this build reads version %d; use a later flashemu", manifestFile, m.Version, manifestVersion)
+	case err != nil || len(m.Profiles) == 0:
+		return m, fmt.Errorf("%s is damaged; restore it from a copy", manifestFile)
+	}
+	return m, nil
+}
+
+func (s *Stack) openArray() error {
+	m, err := s.readManifest()
+	if err != nil {
+		return err
+	}
+	records, err := s.Image.OpenStore(recordsFile, m.RecordsSize)
+	if err != nil {
+		return err
+	}
+	failures, err := raid.Failures(records)
+	if err != nil {
+		return err
+	}
+	if len(failures) != len(m.Profiles) {
+		return fmt.Errorf("%s lists %d members, and %s has %d; restore both from one copy", manifestFile, len(m.Profiles), recordsFile, len(failures))
+	}
+	s.Image.LabelSize = raid.LabelSize
+	members := make([]raid.Member, len(failures))
+	for i := range members {
+		d, err := s.openMember(i, failures[i] != "")
+		if d != nil {
+			members[i] = asMember(d)
+		} else if err == nil {
+			d, err = s.standIn(m.Profiles[i])
+		}
+		if err != nil {
+			return fmt.Errorf("member %d: %w", i, err)
+		}
+		s.Drives = append(s.Drives, d)
+	}
+	a, err := raid.Open(s.Queue, records, members, s.arrayOptions(m))
+	if err != nil {
+		return err
+	}
+	s.Top, s.array = a, &array{Array: a, manifest: m}
+	return nil
+}
+
+// openMember gives nil for a member that the array must do without.
+func (s *Stack) openMember(i int, failed bool) (*image.Drive, error) {
+	if !s.Image.Has(memberFolder(i)) {
+		return nil, nil
+	}
+	d, err := s.Image.OpenDrive(memberFolder(i), s.Queue)
+	switch {
+	case err == nil:
+		return d, nil
+	case failed:
+		s.Image.Forget(d)
+		return nil, nil
+	}
+	return nil, fmt.Errorf("%w. To go on without this member, move the folder %s away", err, memberFolder(i))
+}
+
+// standIn gives an empty drive that keeps a missing member's place in Drives.
+func (s *Stack) standIn(text string) (*image.Drive, error) {
+	p, err := profile.Parse(manifestFile, []byte(text))
+	if err != nil {
+		return nil, err
+	}
+	return image.Temporary(image.TimingOnly).NewDrive(".", s.Queue, p)
+}
+
+// Checkpoint saves the stack while it runs. It touches it only through run.
+func (s *Stack) Checkpoint(run image.Runner) error {
+	var saved, stopped error
+	if s.array != nil {
+		stopped = run(func() { saved = s.array.Save() })
+	}
+	return errors.Join(saved, stopped, s.Image.Checkpoint(run))
+}
+
+// stamp marks the members of an array that is being closed as up to date.
+func (s *Stack) stamp() error {
+	if s.array == nil {
+		return nil
+	}
+	return s.array.Stamp()
+}

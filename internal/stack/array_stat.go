@@ -1,0 +1,135 @@
+package stack
+
+import (
+	"fmt"
+
+	"flashemu/internal/result"
+	"flashemu/raid"
+)
+
+func (a *array) name() string {
+	shape := a.Status().Shape
+	return fmt.Sprintf("raid%d-%s", shape.Level, shape.Layout)
+}
+
+// arrayStat has the host's counters of the array, and the flash's summed over the
+// members. Its write amplification therefore includes parity and migration.
+func (s *Stack) arrayStat(eraseCounts bool) result.Stat {
+	in := s.array.Status()
+	stat := result.Stat{
+		Kind: result.KindStat, Version: result.StatVersion, Profile: s.array.name(), State: result.Healthy,
+		SizeBytes: s.Top.Size(), CapacityBytes: s.Top.Size(),
+		HostReads: in.Reads, HostWrites: in.Writes, Flushes: in.Flushes,
+		HostBytesRead: in.BytesRead, HostBytesWritten: in.BytesWritten, HostBytesTrimmed: in.BytesTrimmed,
+		Array: &result.Array{
+			Level: in.Level, Width: in.Width, ChunkBytes: in.Chunk, Layout: string(in.Layout),
+			Segments: in.Segments, MovedChunks: in.MovedChunks,
+			FullStripeWrites: in.FullStripeWrites, ModifyWrites: in.ModifyWrites, ReconstructWrites: in.ReconstructWrites,
+			MergedWrites: in.MergedWrites, DegradedReads: in.DegradedReads, ReadsAround: in.ReadsAround,
+			ReadErrors: in.ReadErrors, Replayed: in.Replayed,
+			Promotions: in.Promotions, Demotions: in.Demotions, MovedAlong: in.MovedAlong,
+			Scrub: (*result.Scrub)(in.Scrub),
+		},
+	}
+	var counts []int64
+	var mapped, used float64
+	writable := false
+	for i, d := range s.Drives {
+		m := driveStat(d, true)
+		if counts = append(counts, m.EraseCounts...); !eraseCounts {
+			m.EraseCounts = nil
+		}
+		place(&m, i, in.Members[i])
+		addFlash(&stat, &m)
+		if m.Member.Failure == "" {
+			mapped += float64(min(m.MappedBytes, m.Member.UsedBytes))
+			used += float64(m.Member.UsedBytes)
+			writable = writable || m.State != result.WornOut
+		}
+		if m.State != result.Healthy {
+			stat.State = result.Degraded
+		}
+		stat.Members = append(stat.Members, m)
+	}
+	if used > 0 {
+		stat.MappedBytes = int64(float64(stat.SizeBytes) * (mapped / used))
+	}
+	switch {
+	case in.Broken:
+		stat.State = result.Failed
+	case in.ReadOnly || !writable:
+		stat.State = result.WornOut
+	}
+	stat.Derive()
+	if stat.EraseCount, stat.WearHistogram = wearOf(counts); eraseCounts {
+		stat.EraseCounts = counts
+	}
+	return stat
+}
+
+// place adds to a drive's stat how it stands in the array.
+func place(stat *result.Stat, i int, in raid.MemberStatus) {
+	stat.Member = membership(i, in)
+	switch {
+	case stat.State == result.WornOut:
+	case in.Failure != "":
+		stat.State = result.Failed
+	case in.Rebuilding || in.LostChunks > 0:
+		stat.State = result.Degraded
+	}
+}
+
+func membership(i int, in raid.MemberStatus) *result.Membership {
+	m := &result.Membership{
+		Index: i, UsedBytes: in.UsedBytes, Failure: in.Failure, Stalled: in.Stalled,
+		LostChunks: in.LostChunks, Slowness: in.Slowness, Fast: in.Fast,
+	}
+	if in.Rebuilding {
+		m.Rebuilt = new(float64(in.RebuiltBytes) / float64(max(in.UsedBytes, 1)))
+	}
+	return m
+}
+
+func addFlash(sum, m *result.Stat) {
+	by, add := &sum.FlashBytesByCause, m.FlashBytesByCause
+	by.Host += add.Host
+	by.GC += add.GC
+	by.Levelling += add.Levelling
+	by.Refresh += add.Refresh
+	by.Metadata += add.Metadata
+	sum.FlashReads += m.FlashReads
+	sum.ReadRetries += m.ReadRetries
+	sum.UncorrectableReads += m.UncorrectableReads
+	sum.Superblocks += m.Superblocks
+	sum.RetiredSuperblocks += m.RetiredSuperblocks
+	sum.RetiredBlocks += m.RetiredBlocks
+	sum.PercentageUsed = max(sum.PercentageUsed, m.PercentageUsed)
+}
+
+// Troubles has a line for each member of an array that is not in full use.
+func (s *Stack) Troubles() (lines []string) {
+	if s.array == nil {
+		return nil
+	}
+	status := s.array.Status()
+	for i, in := range status.Members {
+		if trouble := membership(i, in).Trouble(); trouble != "" {
+			lines = append(lines, fmt.Sprintf("member %d %s", i, trouble))
+		}
+	}
+	if status.Broken {
+		lines = append(lines, "more members are out than parity covers, so part of the volume gives I/O errors")
+	}
+	return lines
+}
+
+// Failures says why each member of an array is out of use, or "". It is nil for
+// one drive.
+func (s *Stack) Failures() (failures []string) {
+	if s.array != nil {
+		for _, m := range s.array.Status().Members {
+			failures = append(failures, m.Failure)
+		}
+	}
+	return failures
+}
