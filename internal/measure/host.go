@@ -83,6 +83,13 @@ func newHost(drive target.Drive, source load.Source, spec *load.Spec, slowdown f
 	return h
 }
 
+// count makes the next phase the counted one.
+func (h *host) count(t *tally, spec *load.Spec) {
+	if h.tally = t; spec.Trace == "" {
+		t.slope = newSlope(h.depth)
+	}
+}
+
 // phase sends up to n requests, within span, and waits for them all.
 func (h *host) phase(ctx context.Context, n int64, span Span) error {
 	if h.quota = n; n == 0 || !h.more() {

@@ -20,9 +20,9 @@ import (
 const (
 	// TimedDepth is the most requests that a trace at its own times has in flight.
 	TimedDepth = 1024
-	// rounds is how many times a run should turn its queue over. Filling and
-	// draining the queue then cost it about 2%.
-	rounds = 25
+	// rounds is how many times a run should turn its queue over, to settle.
+	// Below leastRounds it gets a warning.
+	rounds, leastRounds = 25, 8
 	// mostStretch bounds a Span's stretching.
 	mostStretch = 10
 )
@@ -56,7 +56,7 @@ func Run(ctx context.Context, t *target.Target, spec *load.Spec, span Span) (res
 	if err != nil {
 		return result.Run{}, err
 	}
-	h.tally = w.tally
+	h.count(w.tally, spec)
 	count := spec.Limit()
 	if count == 0 {
 		count = math.MaxInt64
@@ -93,8 +93,8 @@ func unwritten(t *target.Target, footprint int64, p probe) []string {
 
 func (h *host) warnings(run result.Run) (warnings []string) {
 	requests := h.tally.requests
-	if !h.timed && h.depth > 1 && requests < int64(h.depth)*rounds/2 {
-		warnings = append(warnings, fmt.Sprintf("%s requests are too few to keep a queue of %d busy, so IOPS reads low; raise --runtime or --ios",
+	if !h.timed && h.depth > 1 && requests < int64(h.depth)*leastRounds {
+		warnings = append(warnings, fmt.Sprintf("%s requests are too few for a queue of %d to settle, so the figures are rough; raise --runtime or --ios",
 			units.Count(requests), h.depth))
 	}
 	if h.timed && h.behind*100 > requests {

@@ -64,7 +64,7 @@ func drive(ctx context.Context, v *virtual, spec load.Spec, slowdown float64, sp
 	}
 	h := newHost(v, source, &spec, slowdown)
 	h.probe.reset(&spec)
-	h.tally = newTally(slowdown)
+	h.count(newTally(slowdown), &spec)
 	err = h.phase(ctx, math.MaxInt64, span)
 	return h, h.tally.run(), err
 }
@@ -113,10 +113,35 @@ func TestRuntime(t *testing.T) {
 		if err != nil || run.Read.IOs != want {
 			t.Errorf("%+v: %d requests, want %d; %v", span, run.Read.IOs, want, err)
 		}
-		if warned := len(h.warnings(run)) > 0; warned != (want < 50) {
+		if warned := len(h.warnings(run)) > 0; warned != (want < 4*leastRounds) {
 			t.Errorf("%+v: warnings %q", span, h.warnings(run))
 		}
 	}
+}
+
+func TestStragglerInTheDrainLeavesIOPSAlone(t *testing.T) {
+	v, spec := newVirtual(8, time.Millisecond), load.Default()
+	spec.Depth, spec.IOs = 8, 200
+	v.meddle = func(*device.Request) {
+		if len(v.submitted) == 200 {
+			v.service = 25 * time.Millisecond
+		}
+	}
+	_, run, _ := drive(t.Context(), v, spec, 1, Span{})
+	near(t, "IOPS", run.Read.IOPS, 8000, 1e-6)
+	near(t, "the greatest latency", run.Read.Latency.Max, 25_000, 0)
+}
+
+func TestStallAtTheEndLowersIOPS(t *testing.T) {
+	v, spec := newVirtual(8, time.Millisecond), load.Default()
+	spec.Depth = 8
+	v.meddle = func(*device.Request) {
+		if v.Now() >= 100*time.Millisecond {
+			v.service = 900 * time.Millisecond
+		}
+	}
+	_, run, _ := drive(t.Context(), v, spec, 1, Span{Runtime: 500 * time.Millisecond})
+	near(t, "IOPS", run.Read.IOPS, 808, 1e-6)
 }
 
 func TestFailedRequestsAreLeftOut(t *testing.T) {

@@ -26,6 +26,8 @@ type tally struct {
 	full, idle time.Duration
 	draining   bool
 	sampler    sampler
+	// slope is there for a synthetic load.
+	slope *slope
 }
 
 func newTally(slowdown float64) *tally {
@@ -61,6 +63,9 @@ func (t *tally) busy() float64 {
 func (t *tally) record(op device.Op, bytes int64, began, ended time.Duration, failure error) {
 	t.requests++
 	t.ended = ended
+	if t.slope != nil && !t.draining {
+		t.slope.complete(ended - t.began)
+	}
 	if failure != nil {
 		if t.failed++; t.failed == 1 {
 			t.firstFailure = failure
@@ -79,6 +84,9 @@ func (t *tally) record(op device.Op, bytes int64, began, ended time.Duration, fa
 
 func (t *tally) run() result.Run {
 	elapsed := t.onDrive(t.ended - t.began)
+	if each, ok := t.slope.each(t.full); ok {
+		elapsed = t.onDrive(time.Duration(math.Round(each * float64(t.requests))))
+	}
 	run := result.Run{
 		Kind: result.KindMeasure, Version: result.RunVersion, Seconds: elapsed.Seconds(), Errors: t.failed,
 		Read: t.sides[device.Read].Side(elapsed), Write: t.sides[device.Write].Side(elapsed),
@@ -93,6 +101,42 @@ func (t *tally) run() result.Run {
 		run.Warnings = []string{fmt.Sprintf("%s requests failed and are left out of the figures; the first: %v", units.Count(t.failed), t.firstFailure)}
 	}
 	return run
+}
+
+// A slope finds the time between completions while the queue is full, as a
+// simulation does. The plain time would include the drain, where the slowest
+// request of a deep queue can take a tenth of a short run. Each end of the slope
+// is the mean of depth completions, as those that start together may end together.
+type slope struct {
+	// last is a ring of the latest times. The start counts as completion 0.
+	last []time.Duration
+	done int64
+	head float64
+}
+
+func newSlope(depth int) *slope { return &slope{last: make([]time.Duration, depth)} }
+
+func (s *slope) complete(at time.Duration) {
+	depth := int64(len(s.last))
+	if s.done++; s.done < depth {
+		s.head += float64(at)
+	}
+	s.last[s.done%depth] = at
+}
+
+// each is in nanoseconds, for a queue that was full until end. It reports false
+// if the run was too short, or ended in a stall that the slope would leave out.
+func (s *slope) each(end time.Duration) (float64, bool) {
+	if s == nil || len(s.last) == 1 { // With one request in flight nothing drains.
+		return 0, false
+	}
+	depth, rise := int64(len(s.last)), -s.head
+	for _, at := range s.last {
+		rise += float64(at)
+	}
+	span := s.done - depth + 1
+	stalled := end-s.last[s.done%depth] > end/leastRounds
+	return rise / float64(depth*span), span >= depth && rise > 0 && !stalled
 }
 
 const (
