@@ -63,8 +63,9 @@ type ECC struct {
 	// read moves only its own sectors. Without it, whole codewords move.
 	SectorCode bool
 	// Fallback is the probability that the inner code fails on a sector. The
-	// read then moves the whole codeword too, and takes DecodeTime more.
-	Fallback   float64
+	// read then moves the whole codeword.
+	Fallback float64
+	// DecodeTime is added to every read that needs the main code.
 	DecodeTime time.Duration
 }
 

@@ -19,10 +19,11 @@ type background struct {
 // runBackground takes moves on until there is no need, or no more may be in flight.
 func (d *Drive) runBackground() {
 	l, b := d.layer, &d.background
-	for b.programs < moveDepth*l.dies && l.hasWork() {
+	for b.programs < moveDepth*l.dies && !d.mapBacklog() && l.hasWork() {
 		if l.victimEmpty() {
 			d.eraseSuperblock()
 			l.finishMove()
+			d.cache.endMove(l)
 			continue
 		}
 		from, to := l.relocate(l.perGroup - int64(l.destination().Next)%l.perGroup)
@@ -35,6 +36,7 @@ func (d *Drive) runBackground() {
 		}
 		b.open.units += int64(len(from))
 		d.readForMove(b.open, from)
+		d.remapMoved(to, len(from))
 		if b.open.complete() {
 			b.seal()
 		}

@@ -23,9 +23,10 @@ type command struct {
 type stage uint8
 
 const (
-	arriving stage = iota // in the host link and the controller
-	merging               // a write reads the units that it covers in part
-	working               // in the flash
+	arriving    stage = iota // in the host link and the controller
+	translating              // waits for its part of a cached map
+	merging                  // a write reads the units that it covers in part
+	working                  // in the flash
 	leaving
 )
 
@@ -41,7 +42,23 @@ func (c *command) Fire() {
 	r.Done(r)
 }
 
+// start looks up the command's part of a cached map, and then does its work. What
+// deallocates takes effect at once, so that it cannot undo a later write.
 func (c *command) start() {
+	d, r := c.drive, c.request
+	if d.cache == nil || r.Op == device.Flush {
+		c.work()
+		return
+	}
+	c.stage = translating
+	if d.translate(c); deallocates(r) {
+		c.work()
+		return
+	}
+	c.release()
+}
+
+func (c *command) work() {
 	d := c.drive
 	c.stage = working
 	d.layer.patrol(d.age())
@@ -65,6 +82,11 @@ func (c *command) release() {
 		return
 	}
 	d := c.drive
+	if c.stage == translating {
+		c.pending = 1
+		c.work()
+		return
+	}
 	if c.stage == merging {
 		c.stage, c.pending = working, 1
 		d.waiting.push(c)

@@ -31,6 +31,9 @@ type Config struct {
 	Overprovision float64
 	// MappingUnit is the bytes that one map entry covers; 0 means a page.
 	MappingUnit int64
+	// MapCache is the bytes of the map that the controller holds, the rest being
+	// on flash (DFTL); 0 means all of it.
+	MapCache int64
 
 	// GC is "greedy", "cost-benefit" or "fifo".
 	GC string
@@ -89,7 +92,7 @@ type Host struct {
 // Validate names the first setting that cannot work. A drive that passes never
 // runs out of free blocks.
 func (c Config) Validate() error {
-	if err := setting.First(c.Flash.Validate(), c.Errors.Validate(), c.ECC.Validate(), c.validateRanges()); err != nil {
+	if err := setting.First(c.Flash.Validate(), c.Errors.Validate(), c.ECC.Validate(), c.validateRanges(), c.validateMapCache()); err != nil {
 		return err
 	}
 	page := c.Flash.Geometry.PageSize

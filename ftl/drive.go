@@ -19,6 +19,8 @@ type Drive struct {
 	store device.Store
 	layer *layer
 	media *flash.Media
+	// cache is nil if the whole map is in the controller's memory.
+	cache *mapCache
 	// born is the queue's time at which the drive's age was 0.
 	born device.Time
 
@@ -52,6 +54,7 @@ func New(queue *device.Queue, c Config, store device.Store) (*Drive, error) {
 	}
 	d.layer = newLayer(c, d.age)
 	d.initBuffer()
+	d.cache = newMapCache(d.layer, segmentSize(c)/entrySize)
 	return d, nil
 }
 

@@ -44,6 +44,7 @@ func anyConfig(t *rapid.T) Config {
 		Endurance: pick[int64](t, "endurance", 1, 4, 30, 1e6), Spread: pick(t, "spread", 0, 0.5),
 		RefreshDays: pick(t, "refresh", 0, 1.0), ReadReclaim: pick[int64](t, "reclaim", 0, 10),
 	}
+	c.MapCache = pick[int64](t, "mapCache", 0, 0, 1, 3) * segmentSize(c)
 	c.ECC.MaxRetries = 1000
 	if c.ECC.SectorCode = on("sectorCode"); c.ECC.SectorCode {
 		c.ECC.Fallback, c.ECC.DecodeTime = 0.2, us
@@ -126,6 +127,7 @@ func (h *history) drain(t *rapid.T) {
 	if _, err := do(h.drive, device.Request{Op: device.Flush}); err != nil || h.drive.buffer.used != 0 {
 		t.Fatalf("after a flush (%v) the buffer holds %d units", err, h.drive.buffer.used)
 	}
+	checkIdleMapCache(t, h.drive)
 	h.checkWrittenIsMapped(t)
 }
 
@@ -150,7 +152,7 @@ func (h *history) reopen(t *rapid.T, entries []uint32, load func(*Drive, *Snapsh
 		t.Fatalf("%v", err)
 	}
 	before := h.drive.Stats()
-	h.drive, h.inFlight = newDrive(t, h.drive.Config(), h.store), 0
+	h.drive, h.inFlight = withShortSegments(newDrive(t, h.drive.Config(), h.store)), 0
 	into, _ := h.drive.Map()
 	copy(into, entries)
 	if err := load(h.drive, saved); err != nil {
@@ -213,7 +215,7 @@ func TestRandomHistories(t *testing.T) {
 			store: make(memory, c.Size), want: make([]byte, c.Size), written: make([]bool, c.Size/device.SectorSize),
 			random: rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0)),
 		}
-		h.drive = newDrive(t, c, h.store)
+		h.drive = withShortSegments(newDrive(t, c, h.store))
 		h.patchwork = make([]uint32, h.drive.layer.logicalUnits)
 		t.Repeat(h.actions())
 		h.drain(t)

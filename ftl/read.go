@@ -104,7 +104,7 @@ func (d *Drive) newRead(p physical, skip, bytes int64) (read *pageRead, recovere
 	codewords := min(page, (start+bytes+flash.CodewordSize-1)&^(flash.CodewordSize-1)-start&^(flash.CodewordSize-1))
 	switch ecc := &l.config.ECC; {
 	case !ecc.SectorCode || retries > 0:
-		op.Bytes = codewords
+		op.Bytes, op.Decode = codewords, ecc.DecodeTime
 	case ecc.Fallback > 0 && d.random.Float64() >= math.Pow(1-ecc.Fallback, float64(bytes/device.SectorSize)):
 		op.Bytes, op.Decode = min(bytes+flash.CodewordSize, codewords), ecc.DecodeTime
 	default:

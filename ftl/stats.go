@@ -24,6 +24,10 @@ type Counts struct {
 	ReadRetries int64 `json:"read_retries"`
 	// UncorrectableReads counts the host's requests that failed.
 	UncorrectableReads int64 `json:"uncorrectable_reads"`
+	// MapHits and MapMisses count the host's lookups in a cached map, one for
+	// each segment of the map that a request touches.
+	MapHits   int64 `json:"map_hits,omitempty"`
+	MapMisses int64 `json:"map_misses,omitempty"`
 }
 
 // FlashBytes is the bytes programmed, by cause. Metadata is the drive's own

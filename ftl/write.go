@@ -8,8 +8,7 @@ func (d *Drive) write(c *command) {
 	l, r := d.layer, c.request
 	touched, whole := l.touched(r.Offset, r.Length), l.covered(r.Offset, r.Length)
 	edges := [2]span{{touched.first, min(whole.first, touched.end)}, {max(whole.first, whole.end), touched.end}}
-	deallocates := r.Op == device.Trim || r.Op == device.WriteZeroes && !r.NoHole
-	if deallocates {
+	if deallocates(r) {
 		l.counters.HostBytesTrimmed += r.Length
 		l.unmap(whole)
 	} else {
@@ -26,7 +25,7 @@ func (d *Drive) write(c *command) {
 			continue
 		}
 		p, mapped := l.lookup(edge.first)
-		if mapped && deallocates {
+		if mapped && deallocates(r) {
 			c.unwritten[i] = edge
 		}
 		if mapped && !d.buffer.holds(l, p) {
@@ -34,6 +33,10 @@ func (d *Drive) write(c *command) {
 			d.fetch(c, read)
 		}
 	}
+}
+
+func deallocates(r *device.Request) bool {
+	return r.Op == device.Trim || r.Op == device.WriteZeroes && !r.NoHole
 }
 
 // covered is the units that lie wholly in the given bytes. The drive's last unit

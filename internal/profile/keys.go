@@ -59,6 +59,7 @@ func (p *Profile) keys() []key {
 
 		{"ftl.overprovision", number(&d.Overprovision)},
 		{"ftl.mapping_unit", size(&d.MappingUnit)},
+		{"ftl.map_cache", size(&d.MapCache)},
 		{"ftl.gc", word(&d.GC)},
 		{"ftl.gc_headroom", number(&d.GCHeadroom)},
 		{"ftl.allocation", word(&d.Allocation)},
