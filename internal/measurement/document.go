@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"reflect"
 	"regexp"
 	"strings"
 
@@ -60,6 +61,9 @@ func Documents(path string, stdin io.Reader) ([]Document, error) {
 	return docs, usage.Wrap(err)
 }
 
+// excerpt is how many bytes of broken JSON a message quotes: enough for a key.
+const excerpt = 32
+
 var objectStart = regexp.MustCompile(`\{\s*"`)
 
 func split(name string, text []byte) ([]Document, error) {
@@ -77,8 +81,10 @@ func split(name string, text []byte) ([]Document, error) {
 		doc := Document{File: name, Source: fmt.Sprintf("%s:%d", name, line)}
 		if err := json.NewDecoder(bytes.NewReader(text)).Decode(&doc.JSON); err != nil {
 			if syntax := new(json.SyntaxError); errors.As(err, &syntax) {
-				advance(min(int(syntax.Offset), len(text)))
-				return nil, fmt.Errorf("%s:%d: broken JSON: %w", name, line, err)
+				end := min(int(syntax.Offset), len(text))
+				before := bytes.Join(bytes.Fields(text[max(end-excerpt, 0):end]), []byte(" "))
+				advance(end)
+				return nil, fmt.Errorf("%s:%d: broken JSON at the end of '%s': %w", name, line, printable(string(before)), err)
 			}
 			return nil, fmt.Errorf("%s: the JSON that starts here is cut short; was its writer still running?", doc.Source)
 		}
@@ -104,7 +110,7 @@ func (d *Document) identify() error {
 	if err := d.unmarshal(&head); err != nil {
 		return err
 	}
-	d.Kind, d.Version = strings.ToLower(head.Kind), head.Version
+	d.Kind, d.Version = strings.ToLower(strings.TrimSpace(head.Kind)), head.Version
 	switch {
 	case head.Fio != "":
 		d.Kind = KindFio
@@ -126,7 +132,11 @@ func (d Document) Decode(v any, newest int) error {
 func (d Document) unmarshal(v any) error {
 	err := json.Unmarshal(d.JSON, v)
 	if wrong := new(json.UnmarshalTypeError); errors.As(err, &wrong) {
-		return fmt.Errorf("%s: %s cannot be a JSON %s", d.Source, wrong.Field, wrong.Value)
+		hint := ""
+		if wrong.Type.Kind() == reflect.Int || wrong.Type.Kind() == reflect.Int64 {
+			hint = "; write a whole number, without a point or quotes"
+		}
+		return fmt.Errorf("%s: %s cannot be a JSON %s%s", d.Source, wrong.Field, wrong.Value, hint)
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", d.Source, err)

@@ -139,7 +139,7 @@ func TestRefusals(t *testing.T) {
 		`{"kind":"sweep","runs":[]}`:        "no runs",
 		`{"read":{"iops":-1}}`:              "read.iops = -1",
 		`{"read":{"iops":"many"}}`:          "read.iops cannot be a JSON string",
-		"{\"read\":\n{\"iops\":NaN}}":       "standard input:2: broken JSON",
+		"{\"read\":\n{\"iops\":NaN}}":       `standard input:2: broken JSON at the end of '{"read": {"iops":N'`,
 		strings.Repeat(`{"a":`, 20_000):     "broken JSON",
 	} {
 		if _, err := Read("-", strings.NewReader(text)); !usage.Is(err) || !strings.Contains(err.Error(), want) {

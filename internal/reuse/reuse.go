@@ -36,7 +36,7 @@ func Read(path string, options trace.Options, blockSize int64, speedup float64) 
 	if err != nil {
 		return Intervals{}, err
 	}
-	defer r.Close()
+	defer func() { _ = r.Close() }() // It was only read.
 	var iv Intervals
 	var requests, accesses, reads float64
 	counter := locality.NewCounter(locality.MaxTracked)
