@@ -102,6 +102,9 @@ func Open(q *device.Queue, store device.Store, members []Member, o Options) (*Ar
 
 func assemble(q *device.Queue, r records, members []Member, o Options) (*Array, error) {
 	ad, err := newAddresses(&r.Plan, len(members))
+	if err == nil {
+		err = r.Plan.Servable()
+	}
 	if err != nil {
 		return nil, fmt.Errorf("the array's plan: %w", err)
 	}

@@ -27,7 +27,7 @@ const (
 	maxDrives    = 1024
 	maxWidth     = 64 // A set of columns is one uint64.
 	minChunk     = 4 << 10
-	maxChunk     = 4 << 20
+	maxChunk     = 1 << 30
 	maxDriveSize = 1 << 50
 	// maxSpare slots are enough to keep every migration in flight supplied.
 	maxSpare = 64
@@ -85,7 +85,7 @@ func (s Shape) check(drives int) error {
 	case s.Width < s.parities()+2 || s.Width > maxWidth:
 		return fmt.Errorf("width = %d does not suit RAID %d; use %d to %d", s.Width, s.Level, s.parities()+2, maxWidth)
 	case s.Chunk < minChunk || s.Chunk > maxChunk || s.Chunk%minChunk != 0:
-		return fmt.Errorf("chunk = %d bytes is not supported; use a multiple of 4KiB, up to 4MiB", s.Chunk)
+		return fmt.Errorf("chunk = %d bytes is not supported; use a multiple of 4KiB, up to 1GiB", s.Chunk)
 	case drives < s.Width:
 		return fmt.Errorf("width = %d needs as many members, and there are %d; add members or lower the width", s.Width, drives)
 	case drives > maxDrives:
@@ -116,6 +116,17 @@ func (p *Plan) Stripes() int64 {
 		n += g.Stripes
 	}
 	return n
+}
+
+// maxServedChunk bounds the memory and the journal space that one op takes.
+const maxServedChunk = 4 << 20
+
+// Servable says why a plan cannot be made into an Array, if it cannot.
+func (p *Plan) Servable() error {
+	if p.Chunk > maxServedChunk {
+		return fmt.Errorf("chunk = %d bytes is too large to serve; use at most 4MiB", p.Chunk)
+	}
+	return nil
 }
 
 // Size is the size of the volume in bytes.

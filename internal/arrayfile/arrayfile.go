@@ -58,11 +58,45 @@ func (f *File) Plan() (*raid.Plan, error) {
 
 // Read reads and checks an array file. Its errors are the user's.
 func Read(path string) (*File, error) {
+	f, err := read(path, profile.Load)
+	if err != nil {
+		return nil, err
+	}
+	plan, err := f.Plan()
+	if err == nil {
+		err = plan.Servable()
+	}
+	if err != nil {
+		return nil, usage.Errorf("%s: %w", path, err)
+	}
+	return f, nil
+}
+
+// ReadForPlan is Read for an array that is only planned. Its members and chunks
+// may be of sizes that could not be emulated.
+func ReadForPlan(path string) (*File, error) {
+	return read(path, func(c profile.Choice) (*profile.Profile, error) {
+		p, err := profile.Load(c)
+		if err == nil || c.Size == 0 {
+			return p, err
+		}
+		if p, unsized := profile.Load(profile.Choice{Profile: c.Profile, Set: c.Set}); unsized == nil {
+			p.Drive.Size = c.Size
+			return p, nil
+		}
+		return nil, err
+	})
+}
+
+func read(path string, load loader) (*File, error) {
+	if path == "" {
+		return nil, usage.Errorf("--array needs a FILE that lists the drives; 'flashemu layout --help' shows one")
+	}
 	text, err := textfile.Read(path, maxFile)
 	if err != nil {
 		return nil, usage.Wrap(err)
 	}
-	return parse(path, text, profile.Load)
+	return parse(path, text, load)
 }
 
 // A loader gives the profile of a choice.
@@ -126,13 +160,13 @@ func apply(table map[string]any, keys []key) error {
 }
 
 // scalar makes a setter that reads a value as text, whether quoted or not.
-func scalar[T any](target *T, read func(string) (T, error)) func(any) error {
+func scalar[T any](target *T, convert func(string) (T, error)) func(any) error {
 	return func(value any) (err error) {
 		switch value.(type) {
 		case []any, map[string]any:
 			return errors.New("takes one value, not a list or a table")
 		}
-		*target, err = read(strings.TrimSpace(fmt.Sprint(value)))
+		*target, err = convert(strings.TrimSpace(fmt.Sprint(value)))
 		return err
 	}
 }

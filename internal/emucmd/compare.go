@@ -3,6 +3,7 @@ package emucmd
 import (
 	"github.com/spf13/cobra"
 
+	"flashemu/internal/arrayfile"
 	"flashemu/internal/cli"
 	"flashemu/internal/compare"
 	"flashemu/internal/load"
@@ -54,7 +55,7 @@ func (f *compareFlags) run(cmd *cobra.Command, _ []string) error {
 	case f.load.Timed():
 		return usage.Errorf("a trace at its own pace has the same rate on every layout; add --iodepth")
 	}
-	file, err := readArrayFile(f.array)
+	file, err := arrayfile.Read(f.array)
 	if err != nil {
 		return err
 	}

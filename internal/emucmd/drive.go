@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"flashemu/internal/arrayfile"
 	"flashemu/internal/cli"
 	"flashemu/internal/image"
 	"flashemu/internal/profile"
@@ -68,7 +69,7 @@ func (f *driveFlags) readArray(cmd *cobra.Command) (err error) {
 		return nil
 	}
 	if err = refuseFlags(cmd, "describes one drive; give it to each [[member]] of the array file", "profile", "size", "set"); err == nil {
-		f.plan.Array, err = readArrayFile(f.array)
+		f.plan.Array, err = arrayfile.Read(f.array)
 	}
 	return err
 }

@@ -8,13 +8,6 @@ import (
 	"flashemu/internal/usage"
 )
 
-func readArrayFile(path string) (*arrayfile.File, error) {
-	if path == "" {
-		return nil, usage.Errorf("--array needs a FILE that lists the drives; 'flashemu layout --help' shows one")
-	}
-	return arrayfile.Read(path)
-}
-
 func layoutCommand() *cobra.Command {
 	var path string
 	carbon := arrayfile.DefaultCarbon
@@ -46,7 +39,7 @@ idle. No drive is made. An array file looks like this:
 			if min(carbon.Embodied, carbon.Operational) < 0 || max(carbon.Embodied, carbon.Operational) > most {
 				return usage.Errorf("--embodied and --operational are kilograms for a terabyte, from 0 to %.0f", most)
 			}
-			f, err := readArrayFile(path)
+			f, err := arrayfile.ReadForPlan(path)
 			if err != nil {
 				return err
 			}
