@@ -16,6 +16,7 @@
 //     it is queued, so writes overlap too.
 //   - A flush becomes fsync. A discard becomes fallocate with PUNCH_HOLE, and so
 //     does write-zeroes unless it must not unmap, when it is ZERO_RANGE. The loop
-//     device's worker waits for each of these, and passes nothing on meanwhile.
+//     device's worker waits for each of these, holding the inode's lock. So all
+//     writes wait too, as do the reads that share the worker, which is one to a cgroup.
 //   - FUA becomes a write and then a flush.
 package fusefile
