@@ -41,6 +41,9 @@ type Stat struct {
 	FlashReads         int64       `json:"flash_reads"`
 	ReadRetries        int64       `json:"read_retries"`
 	UncorrectableReads int64       `json:"uncorrectable_reads"`
+	// MapHits and MapMisses count lookups, on a drive that caches its map.
+	MapHits   int64 `json:"map_hits,omitempty"`
+	MapMisses int64 `json:"map_misses,omitempty"`
 
 	Superblocks        int64   `json:"superblocks"`
 	RetiredSuperblocks int64   `json:"retired_superblocks"`

@@ -38,6 +38,9 @@ func (s *Stat) WriteFlashText(w io.Writer) {
 	if s.HostBytesWritten > 0 {
 		fmt.Fprintf(w, "write amplification\t%.2f\n", s.WriteAmplification)
 	}
+	if lookups := s.MapHits + s.MapMisses; lookups > 0 {
+		fmt.Fprintf(w, "map cache\t%s misses in %s lookups\n", units.Count(s.MapMisses), units.Count(lookups))
+	}
 	fmt.Fprintf(w, "read retries\t%s in %s page reads; %s requests failed\n",
 		units.Count(s.ReadRetries), units.Count(s.FlashReads), units.Count(s.UncorrectableReads))
 }

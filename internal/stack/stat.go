@@ -30,6 +30,7 @@ func driveStat(d *image.Drive, eraseCounts bool) result.Stat {
 
 		FlashBytesByCause: result.WriteCauses(in.FlashBytes),
 		FlashReads:        in.FlashReads, ReadRetries: in.ReadRetries, UncorrectableReads: in.UncorrectableReads,
+		MapHits: in.MapHits, MapMisses: in.MapMisses,
 
 		Superblocks: int64(len(in.EraseCounts)), RetiredSuperblocks: in.Retired,
 		RetiredBlocks: in.Retired * int64(c.Flash.Geometry.Dies()*c.Flash.Geometry.PlanesPerDie),
