@@ -136,6 +136,7 @@ func (l *layer) finishMove() {
 	done := l.move
 	l.move = noMove
 	l.erase(done.Victim)
+	l.ager.collected(done)
 	switch {
 	case l.blocks[done.Victim].Worn || l.conditioning:
 	case done.Then != noSuperblock:
@@ -156,6 +157,7 @@ func (l *layer) level(worn, cold superblockID) {
 		l.begin(cold, byLevelling)
 		if l.move.Swap = !l.victimEmpty(); l.move.Swap {
 			l.open(&l.move.Into, worn)
+			l.ager.swapped(worn, cold)
 		}
 	}
 }

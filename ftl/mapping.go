@@ -29,6 +29,8 @@ type layer struct {
 	counters counters
 	// conditioning is set while the layer's steps leave no wear.
 	conditioning bool
+	// ager is nil unless the drive is being aged.
+	ager *Ager
 }
 
 func newLayer(c Config, now func() time.Duration) *layer {

@@ -70,7 +70,7 @@ func (d *Drive) restoreWear(s *state) error {
 		l.wornCount += oneIf(b.Worn)
 		l.dueCount += int(oneIf(b.Due))
 	}
-	return nil
+	return l.restoreFlash()
 }
 
 // invert builds all that follows from toPhysical. It unmaps and lists the units

@@ -5,8 +5,10 @@ type counters struct {
 	Counts
 	// Written is the units programmed, by cause.
 	Written [causes]int64 `json:"units_written"`
-	// Erases counts erases of superblocks.
-	Erases int64 `json:"erases"`
+	// Erases counts erases of superblocks, and Predicted those of them that
+	// fast-forward did not simulate.
+	Erases    int64 `json:"erases"`
+	Predicted int64 `json:"predicted_erases,omitempty"`
 }
 
 // Counts is what a drive has been asked, and what its reads have cost.
@@ -47,6 +49,9 @@ type Stats struct {
 	// left service.
 	EraseCounts []int64
 	Retired     int64
+	// PredictedErases is the part of the erase counts' sum that fast-forward
+	// predicted.
+	PredictedErases int64
 	// RetentionDays is the most that AddRetention has added to any data.
 	RetentionDays float64
 }
@@ -69,9 +74,11 @@ func (d *Drive) Stats() Stats {
 		WornOut:     l.wornOut(),
 		EraseCounts: make([]int64, len(l.blocks)),
 		Retired:     l.wornCount,
+
+		PredictedErases: l.counters.Predicted,
 	}
 	for i := range l.blocks {
-		s.EraseCounts[i] = l.blocks[i].Erases
+		s.EraseCounts[l.flashOf(superblockID(i))] = l.blocks[i].Erases
 		s.RetentionDays = max(s.RetentionDays, l.blocks[i].Baked)
 	}
 	return s

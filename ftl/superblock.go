@@ -32,6 +32,8 @@ type superblock struct {
 	// Cold and Mark are the wear leveller's own.
 	Cold bool  `json:"cold,omitempty"`
 	Mark int64 `json:"mark,omitempty"`
+	// Shift leads from its number to that of its flash. See forward.go.
+	Shift superblockID `json:"shift,omitempty"`
 }
 
 // A writePoint fills one superblock after another. Left is the units that

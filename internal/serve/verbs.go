@@ -16,6 +16,7 @@ func (s *Server) verbs() control.Verbs {
 		return s.Stat(args.EraseCounts)
 	})
 	handleOnLoop(s, verbs, "fault", (*stack.Stack).Inject)
+	s.handleAge(verbs)
 	s.addArrayVerbs(verbs)
 	return verbs
 }

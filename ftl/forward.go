@@ -1,0 +1,133 @@
+package ftl
+
+import (
+	"errors"
+	"slices"
+)
+
+// Fast-forward takes erases without the writes that cause them. On a real erase
+// the place's next data goes to another superblock, and levelling moves data
+// between superblocks too. Here the data stays where it is in the tables, and two
+// superblocks exchange their flash: its erase count, its stress and the
+// leveller's marks. All superblocks lie alike across the dies, so the effect is
+// the same, and the allocator and the leveller decide it as they always do.
+
+// Collect takes one predicted garbage collection of a place, with the allocation
+// and the levelling that follow from it, and reports whether it did. It counts
+// what levelling writes, and leaves the rest to Credit. An erase that retires a
+// superblock is never predicted: it begins a real move instead.
+//
+// Settle must have reported true since the drive last did anything else.
+func (a *Ager) Collect(place int) bool {
+	l, id := a.layer, a.holder[place]
+	if l.blocks[id].State == free {
+		id = l.nextToFill()
+	}
+	if !l.predictErase(id) {
+		return false
+	}
+	if id = l.recycle(id); l.leveler != nil && l.blocks[id].State == free {
+		l.predictLevelling(l.leveler.plan(l, id))
+	}
+	return true
+}
+
+// Erase is Collect for a prediction that has allocation and levelling in it
+// already. It wears the superblock that holds the place.
+func (a *Ager) Erase(place int) bool { return a.layer.predictErase(a.holder[place]) }
+
+// Settle reports whether the drive has no move to make, and otherwise takes one
+// a step further. A drive that is worn out never settles.
+func (a *Ager) Settle() bool {
+	l := a.layer
+	if l.wornOut() {
+		return false
+	}
+	if l.move.Victim == noSuperblock && !l.hasWork() {
+		return true
+	}
+	l.stepUntimed()
+	return false
+}
+
+// predictErase wears a superblock by one cycle, which renews the data in it.
+func (l *layer) predictErase(id superblockID) bool {
+	b := &l.blocks[id]
+	if l.wouldRetire(id) {
+		if b.State == closed {
+			l.begin(id, byGC)
+		}
+		return false
+	}
+	b.Erases++
+	l.counters.Erases++
+	l.counters.Predicted++
+	l.forgetData(id)
+	b.Opened, l.health[id] = l.now(), health{}
+	return true
+}
+
+// recycle sends an erased superblock's flash to the end of the free list, and
+// gives its data the flash that is next to fill. It says where the former is now.
+func (l *layer) recycle(id superblockID) superblockID {
+	if len(l.freeList) == 0 {
+		return id
+	}
+	next := id
+	if l.blocks[id].State != free {
+		next = l.nextToFill()
+		l.exchange(id, next)
+	}
+	i := slices.Index(l.freeList, next)
+	l.freeList = append(slices.Delete(l.freeList, i, i+1), next)
+	return next
+}
+
+// predictLevelling is level with no move, unless a superblock is to retire.
+func (l *layer) predictLevelling(worn, cold superblockID) {
+	if worn == noSuperblock || cold == noSuperblock {
+		return
+	}
+	inUse := l.blocks[worn].State == closed
+	if l.wouldRetire(cold) || inUse && l.wouldRetire(worn) {
+		l.level(worn, cold)
+		return
+	}
+	if inUse {
+		l.predictErase(worn)
+		l.counters.Written[byLevelling] += int64(l.valid[worn])
+		worn = l.recycle(worn)
+	}
+	l.predictErase(cold)
+	l.counters.Written[byLevelling] += int64(l.valid[cold])
+	l.exchange(worn, cold)
+	l.recycle(worn)
+}
+
+// exchange swaps the flash of two superblocks in service.
+func (l *layer) exchange(x, y superblockID) {
+	a, b := &l.blocks[x], &l.blocks[y]
+	a.Erases, b.Erases = b.Erases, a.Erases
+	a.Cold, b.Cold = b.Cold, a.Cold
+	a.Mark, b.Mark = b.Mark, a.Mark
+	a.Shift, b.Shift = l.flashOf(y)-x, l.flashOf(x)-y
+	l.stress[x], l.stress[y] = l.stress[y], l.stress[x]
+	l.health[x], l.health[y] = health{}, health{}
+}
+
+// flashOf is the number that a superblock's flash had on the new drive, by which
+// users know it.
+func (l *layer) flashOf(id superblockID) superblockID { return id + l.blocks[id].Shift }
+
+// restoreFlash gives each restored superblock the stress of its flash.
+func (l *layer) restoreFlash() error {
+	stress, seen := slices.Clone(l.stress), make([]bool, len(l.blocks))
+	for id := range l.blocks {
+		flash := l.flashOf(superblockID(id))
+		if flash < 0 || int(flash) >= len(seen) || seen[flash] {
+			return errors.New("drive state gives a superblock flash that is not its own")
+		}
+		l.stress[id], seen[flash] = stress[flash], true
+	}
+	return nil
+}

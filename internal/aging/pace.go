@@ -1,0 +1,119 @@
+package aging
+
+import "math"
+
+const (
+	// Only simulated writes map new data. While the rest of the run would take
+	// more than maxFilling of the spare flash that way, nothing is predicted.
+	maxFilling = 0.04
+	// A window is an outlier if its write amplification differs by this share
+	// from that of the one before. It then says little about the next.
+	outlier = 0.03
+	// patience is how many windows in a row may be outliers before a fixed
+	// factor goes on regardless, as such a load will never be steady.
+	patience = 6
+	// Below a drift of settled, simulating further would change little.
+	settled = 0.002
+	// A fixed factor spends up to frontLoad of its simulation before it first
+	// jumps. The layout of the data matures only while it is simulated, so
+	// simulation is worth most at the start.
+	frontLoad = 0.75
+	// Auto jumps so many windows that the drift would add up to autoError.
+	autoError   = 0.02
+	autoFastest = 256
+	// A jump ends once retirement has taken this share of the spare flash, which
+	// raises write amplification by about as much.
+	fixedRetirement, autoRetirement = 1.0 / 4, 1.0 / 10
+)
+
+// A survey is the state of a run after a window. Its amounts are erases.
+type survey struct {
+	amplification float64
+	// filling is the share of the spare flash that new data has yet to take.
+	filling                            float64
+	window, simulated, predicted, left float64
+	retired                            int64
+}
+
+// A pace decides how far to jump after each window.
+type pace struct {
+	factor float64
+	// history is the write amplification of the windows since the last outlier
+	// or retirement.
+	history  []float64
+	retired  int64
+	outliers int
+	// reach is Auto's last jump, in windows.
+	reach float64
+}
+
+// next gives the erases to predict now.
+func (p *pace) next(s survey) float64 {
+	// Retirement explains a change, and leaves the older windows of no use.
+	explained := s.retired != p.retired && s.predicted > 0
+	if p.retired = s.retired; explained {
+		p.history = nil
+	}
+	p.history = append(p.history, s.amplification)
+	n := len(p.history)
+	switch {
+	case s.filling > maxFilling || n == 1 && !explained:
+		return 0
+	case n > 1 && math.Abs(p.history[n-1]/p.history[n-2]-1) > outlier:
+		p.history, p.reach = p.history[n-1:], 0
+		if p.outliers++; p.factor == Auto || p.outliers < patience {
+			return 0
+		}
+	default:
+		p.outliers = 0
+	}
+	if p.factor == Auto {
+		return p.auto(explained) * s.window
+	}
+	if s.predicted == 0 && p.drift() > settled && s.simulated+s.window < frontLoad*(s.simulated+s.left)/p.factor {
+		return 0
+	}
+	return (p.factor-1)*s.simulated - s.predicted
+}
+
+// auto speeds up, by doubling, for as long as the drift allows.
+func (p *pace) auto(retiring bool) float64 {
+	if retiring {
+		p.reach = max(1, p.reach/2)
+	} else {
+		p.reach = min(2*p.reach+1, autoFastest, autoError/p.drift())
+	}
+	return p.reach
+}
+
+// drift is the relative trend of write amplification for each window. It is a
+// fit of the later half of the history, so that noise cancels as that grows.
+func (p *pace) drift() float64 {
+	n := len(p.history)
+	if n < 2 {
+		return math.Inf(1)
+	}
+	var f line
+	for i := min(n/2, max(n-3, 0)); i < n; i++ {
+		f.add(float64(i), p.history[i])
+	}
+	return math.Abs(f.slope()) / p.history[n-1]
+}
+
+func (p *pace) retirement() float64 {
+	if p.factor == Auto {
+		return autoRetirement
+	}
+	return fixedRetirement
+}
+
+// toSimulate estimates how many of the erases that are left will be simulated.
+func (p *pace) toSimulate(simulated, predicted, left float64) float64 {
+	const usualAuto = 6
+	factor := p.factor
+	if factor == Auto {
+		factor = max(usualAuto, 1+predicted/simulated)
+	}
+	// What is owed to the factor, and some more if the start has used that up.
+	return max((simulated+predicted+left)/factor-simulated, left/factor/4)
+}

@@ -1,0 +1,103 @@
+package aging
+
+import (
+	"context"
+
+	"flashemu/ftl"
+)
+
+const (
+	// A window lasts until the places in use have been collected twice on
+	// average, for at least minCollections, and to the end of a trace's round.
+	collectionsEach = 2
+	minCollections  = 64
+	// A window keeps up to maxSamples, evenly spaced.
+	maxSamples = 16
+)
+
+// A window is a stretch of simulation, and what was seen in it.
+type window struct {
+	first, last ftl.Reading
+	// own is what the run wrote in it.
+	own     tally
+	samples []sample
+}
+
+type sample struct {
+	collections, erases int64
+	places              []ftl.Place
+}
+
+func (w *window) collections() float64 { return float64(w.last.Collections - w.first.Collections) }
+func (w *window) erases() float64      { return float64(w.last.Erases - w.first.Erases) }
+
+func (w *window) written() ftl.Flow {
+	first, last := w.first.Written, w.last.Written
+	return ftl.Flow{Host: last.Host - first.Host, GC: last.GC - first.GC, Levelling: last.Levelling - first.Levelling}
+}
+
+// amplification leaves out levelling, which a jump does not take from the window.
+func (w *window) amplification() float64 {
+	f := w.written()
+	return float64(f.Host+f.GC) / float64(max(f.Host, 1))
+}
+
+func (w *window) longEnough() bool {
+	first, last := w.samples[0].places, w.samples[len(w.samples)-1].places
+	var inUse float64
+	for i := range last {
+		if last[i].Collections > first[i].Collections {
+			inUse++
+		}
+	}
+	return w.collections() >= max(minCollections, collectionsEach*inUse) && w.own.units > 0
+}
+
+// observe simulates one window, or less if the run finishes.
+func (r *run) observe(ctx context.Context) (*window, error) {
+	w, before := new(window), r.own
+	take := func() error {
+		places := make([]ftl.Place, 0, r.superblocks)
+		err := r.hooks.Do(func() {
+			r.ager.Read(&r.now)
+			places = r.ager.Places(places)
+		})
+		w.samples = append(w.samples, sample{r.now.Collections, r.now.Erases, places})
+		w.last, w.own = r.now, tally{r.own.requests - before.requests, r.own.bytes - before.bytes, r.own.units - before.units}
+		return err
+	}
+	err := take()
+	w.first = r.now
+	for spacing := max(minCollections/8, r.superblocks/32); err == nil && !r.finished(); {
+		closing := r.Load.Trace != "" && w.longEnough()
+		next := r.now.Collections + spacing
+		endOfRound := func() bool { return closing && r.batch.endsRound && r.taken == len(r.batch.units) }
+		if err = r.simulate(ctx, func() bool { return r.now.Collections >= next || endOfRound() }); err == nil {
+			err = take()
+		}
+		if err != nil || endOfRound() || r.Load.Trace == "" && w.longEnough() {
+			break
+		}
+		if len(w.samples) > maxSamples {
+			for i := range maxSamples/2 + 1 {
+				w.samples[i] = w.samples[2*i]
+			}
+			w.samples, spacing = w.samples[:maxSamples/2+1], 2*spacing
+		}
+	}
+	return w, err
+}
+
+// survey sums up the run and its last window for the pace.
+func (r *run) survey(w *window) survey {
+	s := survey{
+		amplification: w.amplification(), window: w.erases(),
+		predicted: float64(r.now.Predicted - r.start.Predicted),
+		left:      r.erasesLeft(float64(w.own.bytes) / w.erases()),
+		retired:   r.now.Retired,
+	}
+	s.simulated = float64(r.now.Erases-r.start.Erases) - s.predicted
+	growth := min(float64(w.last.Mapped-w.first.Mapped)*s.left/s.window, float64(w.last.Unmapped))
+	s.filling = growth / float64(max(w.last.Spare, 1))
+	return s
+}

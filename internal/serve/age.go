@@ -1,0 +1,41 @@
+package serve
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"flashemu/internal/aging"
+	"flashemu/internal/control"
+	"flashemu/internal/usage"
+)
+
+// handleAge adds the verb "age", of which one runs at a time.
+func (s *Server) handleAge(verbs control.Verbs) {
+	var running sync.Mutex
+	control.Handle(verbs, "age", func(ctx context.Context, r aging.Request, progress func(any)) (any, error) {
+		if err := r.Decode(); err != nil {
+			return nil, err
+		}
+		// The server has its own folder and its own standard input.
+		if path := r.Load.Trace; path != "" {
+			if info, err := os.Stat(path); !filepath.IsAbs(path) || err == nil && !info.Mode().IsRegular() {
+				return nil, usage.Errorf("the trace %s must be a regular file, given by its absolute path", path)
+			}
+		}
+		if !running.TryLock() {
+			return nil, errors.New("the drive is being aged already; wait for that to end, or stop it")
+		}
+		defer running.Unlock()
+		outcome, err := s.stack.Age(ctx, r.Plan, r.Member, aging.Hooks{
+			Do:       s.loop.Do,
+			Progress: func(done float64) error { progress(done); return nil },
+		})
+		if ctx.Err() != nil { // Only a client that has not hung up reads this.
+			err = errors.New("the drive stopped before it reached that age")
+		}
+		return outcome, err
+	})
+}

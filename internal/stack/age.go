@@ -1,0 +1,67 @@
+package stack
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"flashemu/internal/aging"
+	"flashemu/internal/image"
+)
+
+// checkpointEvery leaves as long again for a checkpoint to land, so that the last
+// one is at most 30 s old.
+const checkpointEvery = 15 * time.Second
+
+// Age takes one member, or for nil each drive in turn, to the plan's goal.
+func (s *Stack) Age(ctx context.Context, plan aging.Plan, member *int, hooks aging.Hooks) (aging.Outcome, error) {
+	drives, err := s.chosen(member, hooks)
+	var all aging.Outcome
+	for i := 0; i < len(drives) && err == nil; i++ {
+		each := hooks
+		if hooks.Progress != nil {
+			each.Progress = func(done float64) error { return hooks.Progress((float64(i) + done) / float64(len(drives))) }
+		}
+		var one aging.Outcome
+		one, err = aging.Run(ctx, drives[i].Drive, plan, each)
+		all.Erases, all.Predicted = all.Erases+one.Erases, all.Predicted+one.Predicted
+		for _, warning := range one.Warnings {
+			if len(drives) > 1 {
+				warning = fmt.Sprintf("member %d: %s", i, warning)
+			}
+			all.Warnings = append(all.Warnings, warning)
+		}
+		plan.Load.Seed++
+	}
+	return all, err
+}
+
+func (s *Stack) chosen(member *int, hooks aging.Hooks) (drives []*image.Drive, err error) {
+	if hooks.Do == nil {
+		hooks.Do = image.Directly
+	}
+	stopped := hooks.Do(func() {
+		if drives = append(drives, s.Drives...); member != nil {
+			drives = drives[:1]
+			drives[0], err = s.Drive(member)
+		}
+	})
+	if stopped != nil {
+		return nil, stopped
+	}
+	return drives, err
+}
+
+// AgeSaving is Age for a stack that is not being served. It checkpoints the image
+// as it goes. progress is told the share done.
+func (s *Stack) AgeSaving(ctx context.Context, plan aging.Plan, member *int, progress func(done float64)) (aging.Outcome, error) {
+	saved := time.Now()
+	return s.Age(ctx, plan, member, aging.Hooks{Progress: func(done float64) error {
+		progress(done)
+		if time.Since(saved) < checkpointEvery {
+			return nil
+		}
+		saved = time.Now()
+		return s.Image.Checkpoint(image.Directly)
+	}})
+}
