@@ -10,6 +10,9 @@ import (
 // untimedBatch is how many units are written at a time with no clock.
 const untimedBatch = 1024
 
+// steadyWrite is the bytes of one of Steady's writes, unless a unit is larger.
+const steadyWrite = 4096
+
 // stepUntimed takes the present move one step on, with no flash operation. The
 // steps are small, so that free space hovers where it does on the clock.
 func (l *layer) stepUntimed() {
@@ -84,10 +87,16 @@ func (d *Drive) Steady(ctx context.Context, progress func(done float64)) error {
 	l.condition(func() {
 		random := rand.New(rand.NewPCG(l.config.Seed, conditioningStream))
 		batch := make([]logical, untimedBatch)
+		// Smaller writes would scatter each 4 KiB over several pages, and slow its reads.
+		run := int(max(1, min(steadyWrite/l.unit, l.logicalUnits)))
 		l.counters = counters{}
 		for done := 0.0; done < 1 && ctx.Err() == nil && !l.wornOut(); {
 			for i := range batch {
-				batch[i] = logical(random.Uint32N(uint32(l.logicalUnits)))
+				if i%run == 0 {
+					batch[i] = logical(random.Uint32N(uint32(l.logicalUnits)/uint32(run))) * logical(run)
+				} else {
+					batch[i] = batch[i-1] + 1
+				}
 			}
 			l.writeUntimed(batch)
 			host, collected := l.counters.Written[byHost], l.counters.Written[byGC]
