@@ -180,3 +180,32 @@ while not h.aio_command_completed(write):
 		})
 	}
 }
+
+// Each connection fills its own 1 MiB, so any that left it behind would show.
+func TestNBDSoakKeepsResidentMemoryFlat(t *testing.T) {
+	s := serve(t, "--size", "256MiB", "--timing", "off")
+	nbdsh(t, s, fmt.Sprintf(`
+import os
+def resident_mib():
+    return int(open("/proc/%d/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE") >> 20
+def connect():
+    c = nbd.NBD()
+    c.connect_uri(uri)
+    return c
+def come_and_go():
+    clients = [connect() for _ in range(48)]
+    for c in clients:
+        c.pread(1 << 20, 0)
+    peak = resident_mib()
+    for c in clients:
+        c.shutdown()
+    return peak
+
+stalled, unread = [connect() for _ in range(16)], nbd.Buffer(1 << 20)
+for c in stalled * 4:
+    c.aio_pread(unread, 0)
+peaks = [come_and_go() for _ in range(6)]
+assert peaks[-1] < peaks[0] + 100, peaks
+`, s.cmd.Process.Pid))
+	s.stop(t)
+}
