@@ -17,6 +17,9 @@ func (d *Drive) Check() error {
 	if err := l.checkMap(); err != nil {
 		return err
 	}
+	if err := l.checkClaims(); err != nil {
+		return err
+	}
 	return l.checkMove()
 }
 
@@ -70,13 +73,13 @@ func (l *layer) checkPool() error {
 	var worn, due int64
 	for id, b := range l.blocks {
 		switch listed := b.State == free || b.State == open; {
-		case b.State > retired || b.Erases < 0 || b.Baked < 0 || b.Opened > l.now() || b.Opened < 0 || b.Serial > l.closings:
+		case b.State > retired || b.Erases < 0 || b.Logged < 0 || b.Baked < 0 || b.Opened > l.now() || b.Opened < 0 || b.Serial > l.closings:
 			return fmt.Errorf("superblock %d has an impossible record", id)
 		case places[id] > 1 || listed != (places[id] == 1):
 			return fmt.Errorf("superblock %d is in %d lists or write points", id, places[id])
 		case (b.State == free || b.State == retired) && l.valid[id] != 0:
 			return fmt.Errorf("superblock %d is erased, but holds data", id)
-		case b.State == retired && !b.Worn || b.State == free && b.Worn || b.Due && b.State != closed:
+		case b.State == retired && !b.Worn || b.State == free && b.Worn && !l.variant() || b.Due && b.State != closed:
 			return fmt.Errorf("superblock %d has marks that do not fit its state", id)
 		}
 		worn += oneIf(b.Worn)

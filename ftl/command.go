@@ -7,6 +7,8 @@ type command struct {
 	drive   *Drive
 	request *device.Request
 	stage   stage
+	// epoch is the fence's when the command was accepted.
+	epoch uint32
 	// pending counts what the stage still waits for, the command's own code
 	// among them while it runs.
 	pending int
@@ -38,6 +40,7 @@ func (c *command) Fire() {
 	}
 	r := c.request
 	c.request = nil
+	c.drive.left(c)
 	c.drive.commands.put(c)
 	r.Done(r)
 }

@@ -35,15 +35,18 @@ type Config struct {
 	// on flash (DFTL); 0 means all of it.
 	MapCache int64
 
-	// GC is "greedy", "cost-benefit" or "fifo".
+	// GC is "greedy", "cost-benefit", "fifo" or, with a Policy, "score".
 	GC string
 	// GCHeadroom is the free space, in superblocks, between where collection
 	// starts in the background and where the host's writes wait for it.
 	GCHeadroom float64
-	// Allocation is "youngest" or "fifo".
+	// Allocation is "youngest", "fifo" or, with a Policy, "focus".
 	Allocation string
 	// WearLeveling is "none", "obp:GAP,PROTECTION", "dp:GAP" or "pwl:PERCENT".
 	WearLeveling string
+	// Policy makes the capacity variant; with nil it is fixed.
+	Policy   Policy
+	RemapLog RemapLog
 
 	// BufferSize is the write buffer's bytes; with 0, every write waits for flash.
 	BufferSize int64
@@ -109,7 +112,8 @@ func (c Config) Validate() error {
 		return setting.Errorf("ecc.bits", "cannot correct even a new block; raise it or ecc.max_retries, or lower errors.epsilon")
 	}
 	_, err := newLeveler(c)
-	return setting.First(known("ftl.gc", c.GC, victimPolicies), known("ftl.allocation", c.Allocation, allocators), err, c.validateRoom())
+	return setting.First(known("ftl.gc", c.GC, victimPolicies), known("ftl.allocation", c.Allocation, allocators), err,
+		c.validatePolicy(), c.RemapLog.validate(), c.validateRoom())
 }
 
 func (c Config) validateRanges() error {
@@ -173,5 +177,5 @@ func (c Config) Superblocks() int64 { return newShape(c).superblocks }
 func (c Config) Memory() int64 {
 	s := newShape(c)
 	physical := s.superblocks * s.perSuperblock
-	return 4*s.logicalUnits + 4*physical + physical/4 + 4*s.superblocks*s.planes + 200*s.superblocks
+	return 4*s.logicalUnits + s.logicalUnits/4 + 4*physical + physical/4 + 4*s.superblocks*s.planes + 200*s.superblocks
 }

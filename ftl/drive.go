@@ -31,6 +31,7 @@ type Drive struct {
 	random     *rand.Rand
 	// waiting holds the writes that wait for a buffer slot or for free flash.
 	waiting commandList
+	fence   fence
 
 	commands spares[command]
 	reads    spares[pageRead]
@@ -62,17 +63,21 @@ func New(queue *device.Queue, c Config, store device.Store) (*Drive, error) {
 func (d *Drive) age() time.Duration { return d.queue.Now().Sub(d.born) }
 
 // Size is the exported size in bytes.
-func (d *Drive) Size() int64 { return d.layer.config.Size }
+func (d *Drive) Size() int64 { return d.layer.size }
 
 // Submit starts a request.
 func (d *Drive) Submit(r *device.Request) {
+	if d.fence.active() && d.fence.holds(r) {
+		return
+	}
 	if err := d.accept(r); err != nil {
 		d.queue.Complete(r, err)
 		return
 	}
 	r.Err = nil
 	c := d.commands.get()
-	*c = command{drive: d, request: r, pending: 1}
+	*c = command{drive: d, request: r, pending: 1, epoch: d.fence.epoch}
+	d.fence.inside++
 	if start := d.link.arrive(d.faults.afterStall(d.queue.Now()), r); start > d.queue.Now() {
 		d.queue.At(start, c)
 		return
@@ -82,10 +87,14 @@ func (d *Drive) Submit(r *device.Request) {
 
 // accept checks r and applies it to the contents.
 func (d *Drive) accept(r *device.Request) error {
-	switch err := r.Check(d.Size()); {
+	err := r.Check(d.Size())
+	if err == nil && r.Op != device.Read && r.Op != device.Flush && d.layer.variant() {
+		err = d.account(r)
+	}
+	switch {
 	case err != nil || r.Op == device.Flush:
 		return err
-	case r.Op != device.Read && d.layer.wornOut():
+	case r.Op != device.Read && d.layer.halted():
 		return errWornOut
 	case d.store == nil && r.Op == device.Read:
 		clear(r.Data)

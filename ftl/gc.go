@@ -78,11 +78,12 @@ func (l *layer) hostRoom() int64 { return l.slack() - l.floor }
 // there is a reason to.
 func (l *layer) hasWork() bool {
 	switch short := l.slack() <= l.threshold; {
-	case l.wornOut():
+	case l.halted():
 		return false
 	case l.move.Victim != noSuperblock:
 		return short || l.move.Cause != byGC || l.dueCount > 0
 	case short:
+		l.shed()
 		l.begin(l.pickVictim(l), byGC)
 	case l.dueCount > 0:
 		l.begin(l.firstDue(), byRefresh)
@@ -136,6 +137,9 @@ func (l *layer) finishMove() {
 	done := l.move
 	l.move = noMove
 	l.erase(done.Victim)
+	if l.blocks[done.Victim].Worn {
+		l.shed()
+	}
 	l.ager.collected(done)
 	switch {
 	case l.blocks[done.Victim].Worn || l.conditioning:

@@ -96,7 +96,8 @@ func (l *layer) forgetData(id superblockID) {
 	if b.Due {
 		l.dueCount--
 	}
-	b.Due, b.Baked = false, 0
+	l.logged -= b.Logged
+	b.Due, b.Baked, b.HostReads, b.Logged = false, 0, 0, 0
 	clear(l.reads[int64(id)*l.planes:][:l.planes])
 }
 
@@ -134,7 +135,7 @@ func (l *layer) patrol(now time.Duration) {
 // bake makes all data on the drive older by some days. The open superblocks are
 // closed first, so that later writes do not share that age.
 func (l *layer) bake(days float64) {
-	for l.move.Victim != noSuperblock && !l.wornOut() {
+	for l.move.Victim != noSuperblock && !l.halted() {
 		l.stepUntimed()
 	}
 	l.abandon(&l.host)

@@ -151,14 +151,19 @@ func (d *Drive) remapMoved(first physical, n int) {
 		return
 	}
 	for _, u := range d.layer.toLogical[first:][:n] {
-		s := m.segmentOf(logical(u))
-		if at := &m.slots[s]; at.cached {
-			at.dirty = true
-		} else if at.patched != m.log.move {
-			at.patched = m.log.move
-			m.log.patches++
-			d.readSegment(s, false)
-		}
+		d.patch(logical(u))
+	}
+}
+
+func (d *Drive) patch(u logical) {
+	m := d.cache
+	s := m.segmentOf(u)
+	if at := &m.slots[s]; at.cached {
+		at.dirty = true
+	} else if at.patched != m.log.move {
+		at.patched = m.log.move
+		m.log.patches++
+		d.readSegment(s, false)
 	}
 }
 

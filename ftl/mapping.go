@@ -11,6 +11,8 @@ import (
 type layer struct {
 	shape
 	config Config
+	// size is the exported bytes. Shrink lowers it, and logicalUnits with it.
+	size int64
 	// now is the drive's age, which dates its data.
 	now func() time.Duration
 
@@ -26,6 +28,8 @@ type layer struct {
 	pool
 	collector
 	wear
+	variance
+	claims
 	counters counters
 	// conditioning is set while the layer's steps leave no wear.
 	conditioning bool
@@ -34,7 +38,7 @@ type layer struct {
 }
 
 func newLayer(c Config, now func() time.Duration) *layer {
-	l := &layer{shape: newShape(c), config: c, now: now}
+	l := &layer{shape: newShape(c), config: c, size: c.Size, now: now}
 	physicalUnits := l.superblocks * l.perSuperblock
 	l.toPhysical = bigmem.Table[uint32](l.logicalUnits)
 	l.toLogical = bigmem.Table[uint32](physicalUnits)
@@ -42,6 +46,7 @@ func newLayer(c Config, now func() time.Duration) *layer {
 	l.initPool()
 	l.initCollector()
 	l.initWear()
+	l.initVariance()
 	return l
 }
 
@@ -77,6 +82,9 @@ func (l *layer) write(units []logical) (first physical, n int) {
 	l.valid[l.superblockOf(first)] += int32(n)
 	for i, u := range units[:n] {
 		l.bind(u, first+physical(i))
+	}
+	if l.variant() {
+		l.noteMapped(units[:n])
 	}
 	l.counters.Written[byHost] += int64(n)
 	l.mapVersion++

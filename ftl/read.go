@@ -65,6 +65,9 @@ func (d *Drive) readForHost(c *command, p physical, skip, bytes int64, unreadabl
 	if !recovered {
 		d.failRead(c)
 	}
+	if l := d.layer; l.variant() {
+		l.blocks[l.superblockOf(p)].HostReads++
+	}
 	read.bytes = bytes
 	d.fetch(c, read)
 }

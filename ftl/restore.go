@@ -14,6 +14,9 @@ const maxAge = 100 * 365 * day
 // Restore puts a new drive in the state of a snapshot. Its Map must have been
 // loaded as it stood at that snapshot. After an error the drive is of no use.
 func (d *Drive) Restore(s *Snapshot) error {
+	if s.state.Altering {
+		return d.Recover(s) // The contents may have moved, and the map not yet.
+	}
 	l := d.layer
 	if err := d.restoreWear(&s.state); err != nil {
 		return err
@@ -23,6 +26,9 @@ func (d *Drive) Restore(s *Snapshot) error {
 	if lost := l.invert(); len(lost) > 0 || l.mapped != s.state.Mapped {
 		return errors.New("the map does not belong to this state")
 	}
+	if d.reclaim(false); l.checkRoom() != nil {
+		return l.checkRoom()
+	}
 	if err := l.checkPool(); err != nil {
 		return err
 	}
@@ -31,7 +37,8 @@ func (d *Drive) Restore(s *Snapshot) error {
 
 // Recover is Restore after a crash. The snapshot gives wear and counters, or is
 // nil if those are lost. The Map may be a patchwork of different moments, or
-// empty. Every unit that it maps, or that has contents, is mapped afterwards.
+// empty. Every unit that it maps, or that has contents, is mapped afterwards;
+// a capacity-variant drive drops those without contents that do not fit.
 func (d *Drive) Recover(s *Snapshot) error {
 	l := d.layer
 	if s != nil {
@@ -40,6 +47,8 @@ func (d *Drive) Recover(s *Snapshot) error {
 		}
 	}
 	lost := l.invert()
+	d.reclaim(true)
+	l.shed()
 	lost = append(lost, l.rebuildPool()...)
 	l.condition(func() { l.writeUntimed(lost) })
 	if d.store != nil {
@@ -56,18 +65,26 @@ func (d *Drive) restoreWear(s *state) error {
 		return fmt.Errorf("drive state has version %d, and this build reads up to %d", s.Version, snapshotVersion)
 	case len(s.Superblocks) != len(l.blocks) || len(s.BlockReads) != len(l.reads):
 		return fmt.Errorf("drive state has %d superblocks, and its profile makes %d", len(s.Superblocks), len(l.blocks))
+	case s.Size < 0 || s.Size > l.size || s.Size%l.unit != 0:
+		return fmt.Errorf("drive state has a size of %d bytes, and its profile one of %d", s.Size, l.size)
 	case s.Age < 0:
 		return errors.New("drive state has a negative age")
 	}
 	copy(l.blocks, s.Superblocks)
 	copy(l.reads, s.BlockReads)
 	l.counters, l.closings = s.Counters, s.Closings
+	l.detoured, l.assuming = s.Detoured, s.Assuming && l.variant()
+	if s.Size != 0 {
+		l.size, l.logicalUnits = s.Size, s.Size/l.unit
+	}
 	excess := max(0, s.Age-maxAge)
 	d.born = d.queue.Now().Add(excess - s.Age)
 	for i := range l.blocks {
 		b := &l.blocks[i]
 		b.Opened = max(time.Duration(0), b.Opened-excess)
 		l.wornCount += oneIf(b.Worn)
+		l.retiredCount += oneIf(b.State == retired)
+		l.logged += b.Logged
 		l.dueCount += int(oneIf(b.Due))
 	}
 	return l.restoreFlash()
@@ -79,6 +96,8 @@ func (l *layer) invert() (lost []logical) {
 	for u, entry := range l.toPhysical {
 		switch p := entry - 1; {
 		case entry == 0:
+		case int64(u) >= l.logicalUnits:
+			l.toPhysical[u] = 0 // The map was saved before a shrink.
 		case int(p) >= len(l.toLogical) || l.live.has(p):
 			l.toPhysical[u] = 0
 			lost = append(lost, logical(u))
@@ -95,7 +114,7 @@ func (l *layer) invert() (lost []logical) {
 // rebuildPool closes every superblock that holds data and frees the others. If
 // none is left for collection, it empties one and lists its units.
 func (l *layer) rebuildPool() (lost []logical) {
-	l.freeList = l.freeList[:0]
+	l.freeList, l.retiredCount = l.freeList[:0], 0
 	for i := range l.blocks {
 		id := superblockID(i)
 		switch state := l.blocks[id].State; {

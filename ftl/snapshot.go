@@ -25,6 +25,13 @@ type state struct {
 	Move        move           `json:"move"`
 	BlockReads  []uint32       `json:"block_reads"`
 	Mapped      int64          `json:"mapped"`
+	// Size is 0 until the drive has shrunk.
+	Size int64 `json:"size,omitempty"`
+	// Altering says that a remap or a shrink is under way.
+	Altering bool `json:"altering,omitempty"`
+	Detoured bool `json:"detoured,omitempty"`
+	// Assuming says that a load with no contents has worn the drive out.
+	Assuming bool `json:"assuming,omitempty"`
 }
 
 // Snapshot copies the drive's state. Requests may be in flight.
@@ -35,6 +42,8 @@ func (d *Drive) Snapshot() *Snapshot {
 		Superblocks: slices.Clone(l.blocks), Free: slices.Clone(l.freeList),
 		Host: l.host, Collected: l.collected, Closings: l.closings, Move: l.move,
 		BlockReads: slices.Clone(l.reads), Mapped: l.mapped,
+		Size: l.size * oneIf(l.size != l.config.Size), Altering: d.fence.active(),
+		Detoured: l.detoured, Assuming: l.assuming && l.wornOut(),
 	}}
 }
 

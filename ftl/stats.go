@@ -9,6 +9,8 @@ type counters struct {
 	// fast-forward did not simulate.
 	Erases    int64 `json:"erases"`
 	Predicted int64 `json:"predicted_erases,omitempty"`
+	// LogSpills counts programs of the remap log.
+	LogSpills int64 `json:"log_spills,omitempty"`
 }
 
 // Counts is what a drive has been asked, and what its reads have cost.
@@ -19,6 +21,7 @@ type Counts struct {
 	HostBytesWritten int64 `json:"host_bytes_written"`
 	HostBytesTrimmed int64 `json:"host_bytes_trimmed"`
 	Flushes          int64 `json:"flushes"`
+	RemappedBytes    int64 `json:"remapped_bytes,omitempty"`
 	// UnwrittenBytesRead is the part of HostBytesRead that was never written.
 	UnwrittenBytesRead int64 `json:"unwritten_bytes_read"`
 	// FlashReads and ReadRetries count pages, whether read for the host or not.
@@ -40,11 +43,15 @@ type FlashBytes struct{ Host, GC, Levelling, Refresh, Metadata int64 }
 type Stats struct {
 	Counts
 	FlashBytes FlashBytes
-	// Capacity is the bytes, up to the drive's size, that its flash can still
-	// hold. Mapped is the bytes that it holds.
+	// Capacity is the bytes, up to the drive's first size, that its flash can
+	// still hold; see Space for a variant one. Mapped is the bytes that it holds.
 	Capacity, Mapped int64
-	// WornOut says that the drive has become read-only.
+	// WornOut says that the drive takes no more writes.
 	WornOut bool
+	// Variance is nil for a drive of fixed capacity.
+	Variance *Variance
+	// RemapLogBytes is what the remap log holds.
+	RemapLogBytes int64
 	// EraseCounts has an entry for each superblock, and Retired of those have
 	// left service.
 	EraseCounts []int64
@@ -56,7 +63,7 @@ type Stats struct {
 	RetentionDays float64
 }
 
-// Config is what the drive was made from.
+// Config is what the drive was made from, with the Policy now in force.
 func (d *Drive) Config() Config { return d.layer.config }
 
 // Counts is the cheap part of Stats.
@@ -69,13 +76,17 @@ func (d *Drive) Stats() Stats {
 	s := Stats{
 		Counts:      l.counters.Counts,
 		FlashBytes:  FlashBytes{bytes(byHost), bytes(byGC), bytes(byLevelling), bytes(byRefresh), bytes(byMetadata)},
-		Capacity:    min(l.capacity()*l.unit, d.Size()),
+		Capacity:    min(l.capacity()*l.unit, l.config.Size),
 		Mapped:      min(l.mapped*l.unit, d.Size()),
 		WornOut:     l.wornOut(),
 		EraseCounts: make([]int64, len(l.blocks)),
 		Retired:     l.wornCount,
 
 		PredictedErases: l.counters.Predicted,
+		Variance:        l.describeVariance(), RemapLogBytes: l.logged * logEntrySize,
+	}
+	if s.Variance != nil {
+		s.Capacity = s.Variance.Capacity
 	}
 	for i := range l.blocks {
 		s.EraseCounts[l.flashOf(superblockID(i))] = l.blocks[i].Erases

@@ -19,7 +19,7 @@ const (
 type superblock struct {
 	State  blockState `json:"state"`
 	Erases int64      `json:"erases"`
-	// Worn is set from its retirement on, also while it is borrowed.
+	// Worn is set from its retirement on, also while it is borrowed or kept.
 	Worn bool `json:"worn,omitempty"`
 	// Serial orders superblocks by when they were closed.
 	Serial int64 `json:"serial"`
@@ -32,6 +32,10 @@ type superblock struct {
 	// Cold and Mark are the wear leveller's own.
 	Cold bool  `json:"cold,omitempty"`
 	Mark int64 `json:"mark,omitempty"`
+	// HostReads counts, for a Policy, the host's reads since its erase. Logged
+	// counts its units' entries in the remap log.
+	HostReads int64 `json:"host_reads,omitempty"`
+	Logged    int64 `json:"logged,omitempty"`
 	// Shift leads from its number to that of its flash. See forward.go.
 	Shift superblockID `json:"shift,omitempty"`
 }
@@ -58,14 +62,17 @@ type pool struct {
 	host, collected writePoint
 	closings        int64
 	wornCount       int64
+	// logged is the entries in the remap log.
+	logged int64
 }
 
 // An allocator picks the next superblock to fill, as an index into freeList.
 type allocator func(l *layer) int
 
 var allocators = map[string]allocator{
-	"fifo":     func(*layer) int { return 0 },
-	"youngest": youngestFree,
+	"fifo":            func(*layer) int { return 0 },
+	"youngest":        youngestFree,
+	focusedAllocation: focused,
 }
 
 func youngestFree(l *layer) int {
@@ -92,6 +99,8 @@ func (l *layer) initPool() {
 // take reserves up to want units in a row at w.
 func (l *layer) take(w *writePoint, want int) (first physical, n int) {
 	if w.Left == 0 {
+		l.forHost = w == &l.host
+		l.detoured = l.detoured && !l.forHost
 		l.open(w, l.nextToFill())
 	}
 	first, n = w.Next, int(min(int64(want), w.Left))
@@ -122,6 +131,7 @@ func (l *layer) open(w *writePoint, id superblockID) {
 	if i := slices.Index(l.freeList, id); i >= 0 {
 		l.freeList = slices.Delete(l.freeList, i, i+1)
 	}
+	l.retiredCount -= oneIf(l.blocks[id].State == retired)
 	l.blocks[id].State, l.blocks[id].Opened = open, l.now()
 	l.health[id] = health{}
 	*w = writePoint{Next: l.firstOf(id), Left: l.perSuperblock}
@@ -142,27 +152,32 @@ func (l *layer) abandon(w *writePoint) {
 // erase returns a superblock with no valid unit to the pool, or retires it.
 func (l *layer) erase(id superblockID) {
 	b := &l.blocks[id]
-	retires := l.wouldRetire(id)
+	spent, retires := l.spent(id), l.wouldRetire(id)
 	if !l.conditioning && !b.Worn {
 		b.Erases++
 		l.counters.Erases++
 	}
 	l.forgetData(id)
-	if !retires {
-		b.State = free
-		l.freeList = append(l.freeList, id)
-		return
-	}
-	if b.State = retired; !b.Worn {
+	if spent && !b.Worn {
 		b.Worn = true
 		l.wornCount++
 	}
+	if retires {
+		b.State = retired
+		l.retiredCount++
+		return
+	}
+	b.State = free
+	l.freeList = append(l.freeList, id)
 }
 
 // wouldRetire reports whether a superblock's next erase is its last.
-func (l *layer) wouldRetire(id superblockID) bool {
+func (l *layer) wouldRetire(id superblockID) bool { return l.spent(id) && l.canSpare() }
+
+// spent reports whether a superblock's next erase leaves it Worn.
+func (l *layer) spent(id superblockID) bool {
 	b := &l.blocks[id]
-	return b.Worn || !l.conditioning && float64(b.Erases+1)*l.stress[id] >= float64(l.config.Wear.Endurance)
+	return b.Worn || !l.conditioning && float64(b.Erases+1)*l.stress[id] >= l.lifeCycles
 }
 
 // capacity is the most units that the superblocks in service can hold.
@@ -170,8 +185,9 @@ func (l *layer) capacity() int64 {
 	return max(0, l.superblocks-l.wornCount-l.reserve) * l.perSuperblock
 }
 
-// wornOut reports whether the drive can no longer hold its size.
-func (l *layer) wornOut() bool { return l.capacity() < l.logicalUnits }
+// wornOut reports whether the drive can no longer hold its size or, if its
+// capacity is variant, the data in use.
+func (l *layer) wornOut() bool { return l.capacity() < l.needed() }
 
 // in ranges over the superblocks in a state.
 func (l *layer) in(state blockState) func(yield func(superblockID) bool) {

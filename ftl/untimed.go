@@ -31,7 +31,7 @@ func (l *layer) writeUntimed(units []logical) int {
 		for l.hasWork() {
 			l.stepUntimed()
 		}
-		if l.wornOut() {
+		if l.halted() || l.wornOut() && !l.conditioning {
 			break
 		}
 		room := min(l.slack()-l.threshold, int64(len(units)-done))
@@ -53,7 +53,7 @@ func (l *layer) condition(f func()) {
 func (l *layer) fill(s span) {
 	batch := make([]logical, 0, untimedBatch)
 	for u := s.first; u < s.end; u++ {
-		if _, ok := l.lookup(u); !ok {
+		if _, ok := l.lookup(u); !ok && l.wants(u, int64(len(batch))) {
 			batch = append(batch, u)
 		}
 		if len(batch) == cap(batch) || u == s.end-1 {
@@ -61,6 +61,12 @@ func (l *layer) fill(s span) {
 			batch = batch[:0]
 		}
 	}
+}
+
+// wants reports whether fill is to map u, after so many others. Filler goes no
+// further than a falling capacity.
+func (l *layer) wants(u logical, others int64) bool {
+	return !l.variant() || l.inUse.has(uint32(u)) || l.mapped+others < l.rated(l.wornCount)
 }
 
 // Fill maps every unit that is not mapped yet, in order, so that reads touch
@@ -87,13 +93,17 @@ func (d *Drive) Steady(ctx context.Context, progress func(done float64)) error {
 	l.condition(func() {
 		random := rand.New(rand.NewPCG(l.config.Seed, conditioningStream))
 		batch := make([]logical, untimedBatch)
+		footprint := l.logicalUnits
+		if l.variant() {
+			footprint = max(1, min(footprint, l.rated(l.wornCount)))
+		}
 		// Smaller writes would scatter each 4 KiB over several pages, and slow its reads.
-		run := int(max(1, min(steadyWrite/l.unit, l.logicalUnits)))
+		run := int(max(1, min(steadyWrite/l.unit, footprint)))
 		l.counters = counters{}
 		for done := 0.0; done < 1 && ctx.Err() == nil && !l.wornOut(); {
 			for i := range batch {
 				if i%run == 0 {
-					batch[i] = logical(random.Uint32N(uint32(l.logicalUnits)/uint32(run))) * logical(run)
+					batch[i] = logical(random.Uint32N(uint32(footprint)/uint32(run))) * logical(run)
 				} else {
 					batch[i] = batch[i-1] + 1
 				}
@@ -110,7 +120,7 @@ func (d *Drive) Steady(ctx context.Context, progress func(done float64)) error {
 }
 
 func (d *Drive) conditioned(ctx context.Context) error {
-	if d.layer.wornOut() && d.layer.mapped < d.layer.logicalUnits {
+	if d.layer.shed(); d.layer.halted() && d.layer.mapped < d.layer.logicalUnits {
 		return errWornOut
 	}
 	return ctx.Err()
@@ -119,12 +129,8 @@ func (d *Drive) conditioned(ctx context.Context) error {
 // adopt maps every unit for which the store has data.
 func (l *layer) adopt(store device.Store) {
 	l.condition(func() {
-		for offset := int64(0); offset < l.config.Size; {
-			length, hole := store.Extent(offset, l.config.Size-offset)
-			if !hole {
-				l.fill(l.touched(offset, length))
-			}
-			offset += length
+		for s := range l.withContents(store, span{0, logical(l.logicalUnits)}) {
+			l.fill(s)
 		}
 	})
 }

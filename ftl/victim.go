@@ -8,6 +8,7 @@ var victimPolicies = map[string]victimPolicy{
 	"greedy":       greedy,
 	"cost-benefit": costBenefit,
 	"fifo":         oldest,
+	scoredGC:       scored,
 }
 
 // greedy takes the superblock with the least to move, and of equals the oldest.

@@ -43,7 +43,7 @@ func deallocates(r *device.Request) bool {
 // may be cut short by its size.
 func (l *layer) covered(offset, length int64) span {
 	end := offset + length
-	if end == l.config.Size {
+	if end == l.size {
 		end += l.unit - 1
 	}
 	return span{logical((offset + l.unit - 1) >> l.unitShift), logical(end >> l.unitShift)}
@@ -69,7 +69,7 @@ func (d *Drive) place(c *command) bool {
 			if l.hostRoom() <= 0 {
 				d.runBackground()
 			}
-			if l.wornOut() {
+			if l.halted() {
 				c.request.Err = errWornOut
 				return true
 			}

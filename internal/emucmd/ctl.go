@@ -40,6 +40,7 @@ func (c ctlCall) call(verb string, args, result any) error {
 func ctlVerbs() []ctlVerb {
 	return []ctlVerb{
 		faultVerb,
+		remapVerb, shrinkVerb, retireVerb, reportVerb,
 		failVerb,
 		replaceVerb,
 		scrubVerb,

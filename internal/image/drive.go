@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"flashemu/cvss"
 	"flashemu/device"
 	"flashemu/ftl"
 	"flashemu/internal/bigmem"
@@ -71,7 +72,10 @@ func (d *Drive) build(queue *device.Queue, open func(name string, size int64) (d
 	if d.Contents, err = open(d.file(contentsFile), d.Profile.Drive.Size+d.image.LabelSize); err != nil {
 		return err
 	}
-	d.Drive, err = ftl.New(queue, d.Profile.Drive, d.Contents)
+	movable, err := d.movable(d.Contents)
+	if err == nil {
+		d.Drive, err = ftl.New(queue, d.Profile.Drive, movable)
+	}
 	return err
 }
 
@@ -168,6 +172,9 @@ func (d *Drive) loadProfile(saved *state) (err error) {
 	if err == nil {
 		d.Profile, err = profile.Parse(d.path(profileFile), d.profileText)
 	}
+	if err == nil && saved != nil && saved.Policy != nil {
+		d.Profile.Drive.Policy = *saved.Policy
+	}
 	return err
 }
 
@@ -230,13 +237,22 @@ func (d *Drive) save(run Runner) error {
 		mapErr = d.mapFile.save(entries, run)
 		d.savedMap, d.mapKnown = version, mapErr == nil
 	}
+	return errors.Join(mapErr, d.saveState(run))
+}
+
+func (d *Drive) saveState(run Runner) error {
 	saved := state{Profile: string(d.profileText), MapDigest: d.mapFile.digest}
-	if err := run(func() { saved.Drive = d.Snapshot() }); err != nil {
+	if err := run(func() {
+		saved.Drive = d.Snapshot()
+		if policy, ok := d.Config().Policy.(cvss.Policy); ok {
+			saved.Policy = &policy
+		}
+	}); err != nil {
 		return err
 	}
 	data, err := saved.encode()
 	if err == nil {
 		err = d.image.WriteFile(d.file(stateFile), data)
 	}
-	return errors.Join(mapErr, err)
+	return err
 }

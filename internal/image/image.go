@@ -69,6 +69,11 @@ type Image struct {
 	// guards drives, and listing guards stores.
 	saving  sync.Mutex
 	listing sync.RWMutex
+
+	// moving counts the remaps whose bytes are on their way, which come back
+	// through post.
+	moving sync.WaitGroup
+	post   func(func()) error
 }
 
 // Temporary gives an image with no folder, in mode Scratch or TimingOnly.
@@ -233,10 +238,26 @@ func (im *Image) Checkpoint(run Runner) error {
 	return errors.Join(errs...)
 }
 
+// SaveState is Checkpoint without the maps. It makes a drive's size and policy
+// durable.
+func (im *Image) SaveState(run Runner) error {
+	im.saving.Lock()
+	defer im.saving.Unlock()
+	if !im.Persistent() {
+		return nil
+	}
+	var errs []error
+	for _, d := range im.drives {
+		errs = append(errs, d.saveState(run))
+	}
+	return errors.Join(errs...)
+}
+
 // Close saves everything, and frees the image even if that fails. Nothing may be
 // running its drives.
 func (im *Image) Close() error {
 	defer im.Abandon()
+	im.moving.Wait()
 	if !im.Persistent() {
 		return nil
 	}
@@ -270,6 +291,7 @@ func (im *Image) publish() error {
 
 // Abandon frees the image without saving it. A new one is removed.
 func (im *Image) Abandon() {
+	im.moving.Wait()
 	for _, f := range im.stores {
 		_ = f.Close() // Sync reports what did not reach the disk.
 	}

@@ -7,13 +7,14 @@ import (
 	"fmt"
 	"hash/crc32"
 
+	"flashemu/cvss"
 	"flashemu/ftl"
 )
 
 const (
-	// A state file is this line, with its version and the CRC-32C of the rest,
-	// and then a state as JSON.
-	stateHeader  = "flashemu state %d %08x\n"
+	// A sealed file is this line, with its kind, its version and the CRC-32C of the
+	// rest, and then JSON.
+	sealHeader   = "flashemu %s %d %08x\n"
 	stateVersion = 1
 	// maxState is above the state of a drive with the most blocks allowed.
 	maxState = 1 << 30
@@ -31,14 +32,18 @@ type state struct {
 	// MapDigest ties the state to the map that was saved with it.
 	MapDigest uint32        `json:"map_digest"`
 	Drive     *ftl.Snapshot `json:"drive"`
+	// Policy may have changed since the profile was written.
+	Policy *cvss.Policy `json:"policy,omitempty"`
 }
 
-func (s *state) encode() ([]byte, error) {
-	body, err := json.Marshal(s)
+func (s *state) encode() ([]byte, error) { return seal("state", s) }
+
+func seal(kind string, v any) ([]byte, error) {
+	body, err := json.Marshal(v)
 	if err != nil {
 		return nil, err
 	}
-	return append(fmt.Appendf(nil, stateHeader, stateVersion, stateChecksum(stateVersion, body)), body...), nil
+	return append(fmt.Appendf(nil, sealHeader, kind, stateVersion, stateChecksum(stateVersion, body)), body...), nil
 }
 
 // stateChecksum covers the version too, so that a flipped bit in it is told from
@@ -47,21 +52,25 @@ func stateChecksum(version int, body []byte) uint32 {
 	return crc32.Update(uint32(version), castagnoli, body)
 }
 
-func decodeState(data []byte) (*state, error) {
+func unseal(kind string, data []byte, v any) error {
 	header, body, _ := bytes.Cut(data, []byte("\n"))
 	var version int
 	var sum uint32
-	_, err := fmt.Sscanf(string(header[:min(len(header), 100)])+"\n", stateHeader, &version, &sum)
+	_, err := fmt.Sscanf(string(header[:min(len(header), 100)])+"\n", sealHeader, new(string), &version, &sum)
 	switch {
-	case err != nil || string(header)+"\n" != fmt.Sprintf(stateHeader, version, sum):
-		return nil, errors.New("its header is not that of a state file")
+	case err != nil || string(header)+"\n" != fmt.Sprintf(sealHeader, kind, version, sum):
+		return fmt.Errorf("its header is not that of a %s file", kind)
 	case sum != stateChecksum(version, body):
-		return nil, errors.New("its checksum does not match")
+		return errors.New("its checksum does not match")
 	case version != stateVersion:
-		return nil, fmt.Errorf("it has format version %d, and this build reads version %d; %w", version, stateVersion, errLater)
+		return fmt.Errorf("it has format version %d, and this build reads version %d; %w", version, stateVersion, errLater)
 	}
+	return json.Unmarshal(body, v)
+}
+
+func decodeState(data []byte) (*state, error) {
 	s := new(state)
-	if err := json.Unmarshal(body, s); err != nil {
+	if err := unseal("state", data, s); err != nil {
 		return nil, err
 	}
 	if s.Drive == nil {

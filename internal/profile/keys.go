@@ -64,6 +64,17 @@ func (p *Profile) keys() []key {
 		{"ftl.gc_headroom", number(&d.GCHeadroom)},
 		{"ftl.allocation", word(&d.Allocation)},
 		{"ftl.wear_leveling", word(&d.WearLeveling)},
+		{"ftl.capacity", word(&p.capacity)},
+
+		{"cvss.retire_rber", number(&p.cvss.RetireRBER)},
+		{"cvss.retry_limit", retryLimit(&p.cvss.RetryLimit)},
+		{"cvss.invalidity_weight", number(&p.cvss.InvalidityWeight)},
+		{"cvss.aging_weight", number(&p.cvss.AgingWeight)},
+		{"cvss.read_weight", number(&p.cvss.ReadWeight)},
+		{"cvss.watermark", size(&p.cvss.Watermark)},
+
+		{"remap.log_size", size(&d.RemapLog.Size)},
+		{"remap.entry_time", duration(&d.RemapLog.EntryTime)},
 
 		{"wear.endurance", count(&d.Wear.Endurance)},
 		{"wear.initial_cycles", count(&d.Wear.InitialCycles)},

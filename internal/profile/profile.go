@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 
+	"flashemu/cvss"
 	"flashemu/ftl"
 	"flashemu/internal/setting"
 	"flashemu/internal/textfile"
@@ -43,6 +44,12 @@ type Profile struct {
 	// origins says where each key was last set, and layer counts the layers.
 	origins map[string]origin
 	layer   int
+	// capacity and cvss make the Drive's Policy.
+	capacity string
+	cvss     cvss.Policy
+	// The layers up to builtinLayer are not the user's, and gave builtinCVSS.
+	builtinLayer int
+	builtinCVSS  cvss.Policy
 }
 
 // An origin is where the user wrote a setting.
@@ -107,7 +114,11 @@ func find(name string) (*Profile, error) {
 		name = Default
 	}
 	if text, ok := Builtin(name); ok {
-		return parse(strings.ToLower(name), text)
+		p, err := parse(strings.ToLower(name), text)
+		if err == nil {
+			p.builtinLayer, p.builtinCVSS = p.layer, p.cvss
+		}
+		return p, err
 	}
 	text, err := textfile.Read(name, MaxFile)
 	if errors.Is(err, os.ErrNotExist) {
@@ -138,7 +149,10 @@ func stem(file string) string { return strings.TrimSuffix(filepath.Base(file), f
 
 // validate checks the settings together, and says where a wrong one was written.
 func (p *Profile) validate() error {
-	err := p.Drive.Validate()
+	err := p.applyCapacity()
+	if err == nil {
+		err = p.Drive.Validate()
+	}
 	var wrong *setting.Error
 	if !errors.As(err, &wrong) {
 		return err

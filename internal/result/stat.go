@@ -54,6 +54,11 @@ type Stat struct {
 	// PercentageUsed is the mean erase count against the rated endurance.
 	PercentageUsed float64 `json:"percentage_used"`
 
+	// RemapLogBytes is what the drive's NVRAM holds of its remaps.
+	RemappedBytes int64    `json:"remapped_bytes,omitempty"`
+	RemapLogBytes int64    `json:"remap_log_bytes,omitempty"`
+	Variant       *Variant `json:"variant,omitempty"`
+
 	// Faults lists the injected faults, in the words of `ctl fault`.
 	Faults []string `json:"faults,omitempty"`
 

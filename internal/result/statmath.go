@@ -11,7 +11,7 @@ func (s *Stat) counters() []*int64 {
 	return []*int64{
 		&s.HostReads, &s.HostWrites, &s.HostBytesRead, &s.HostBytesWritten, &s.HostBytesTrimmed,
 		&s.Flushes, &s.UnwrittenBytesRead, &s.FlashReads, &s.ReadRetries, &s.UncorrectableReads,
-		&s.MapHits, &s.MapMisses, &by.Host, &by.GC, &by.Levelling, &by.Refresh, &by.Metadata,
+		&s.MapHits, &s.MapMisses, &s.RemappedBytes, &by.Host, &by.GC, &by.Levelling, &by.Refresh, &by.Metadata,
 	}
 }
 

@@ -183,6 +183,7 @@ func (s *Server) startLoop() (err error) {
 	if s.loop, err = pacer.New(s.stack.Queue, dev, opts); err != nil {
 		return err
 	}
+	s.stack.Image.MoveInBackground(s.loop.Post)
 	s.background(func(ctx context.Context) {
 		defer context.AfterFunc(ctx, s.loop.Stop)()
 		s.loop.Run()

@@ -18,6 +18,7 @@ func (s *Server) verbs() control.Verbs {
 	handleOnLoop(s, verbs, "fault", (*stack.Stack).Inject)
 	s.handleAge(verbs)
 	s.addArrayVerbs(verbs)
+	s.addVariantVerbs(verbs)
 	return verbs
 }
 

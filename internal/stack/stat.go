@@ -27,6 +27,7 @@ func driveStat(d *image.Drive, eraseCounts bool) result.Stat {
 		HostBytesRead: in.HostBytesRead, HostBytesWritten: in.HostBytesWritten,
 		HostBytesTrimmed: in.HostBytesTrimmed, Flushes: in.Flushes,
 		UnwrittenBytesRead: in.UnwrittenBytesRead,
+		RemappedBytes:      in.RemappedBytes, RemapLogBytes: in.RemapLogBytes,
 
 		FlashBytesByCause: result.WriteCauses(in.FlashBytes),
 		FlashReads:        in.FlashReads, ReadRetries: in.ReadRetries, UncorrectableReads: in.UncorrectableReads,
@@ -39,6 +40,7 @@ func driveStat(d *image.Drive, eraseCounts bool) result.Stat {
 	if in.WornOut {
 		stat.State = result.WornOut
 	}
+	addVariance(&stat, c, in.Variance)
 	stat.Derive()
 	stat.EraseCount, stat.WearHistogram = wearOf(in.EraseCounts)
 	stat.PercentageUsed = 100 * stat.EraseCount.Mean / float64(c.Wear.Endurance)

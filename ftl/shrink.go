@@ -1,0 +1,89 @@
+package ftl
+
+import (
+	"cmp"
+	"fmt"
+
+	"flashemu/device"
+	"flashemu/internal/units"
+)
+
+// Shrink lowers the drive's size to a whole number of mapping units. It is
+// refused while data lies past the new size; what only preconditioning or aging
+// mapped there is dropped. It is ordered and answered as Remap is.
+func (d *Drive) Shrink(size int64, done func(error)) {
+	if err := d.checkShrink(size); err != nil {
+		d.refuse(err, done)
+		return
+	}
+	l := d.layer
+	var left span
+	var step device.EventFunc
+	step = func() {
+		slice := span{left.first, left.first + min(left.end-left.first, sliceUnits)}
+		if l.unmap(slice); slice.end < left.end {
+			left.first = slice.end
+			d.queue.After(sliceTime(left), step)
+			return
+		}
+		d.resize(size)
+		d.altered(nil)
+	}
+	d.alter(&alteration{ranges: [2]Range{{size, d.Size() - size}}, done: done, run: func() {
+		left = l.touched(size, max(0, d.Size()-size))
+		if err := cmp.Or(d.checkShrink(size), d.checkVacant(left)); err != nil {
+			d.altered(err)
+			return
+		}
+		step()
+	}})
+}
+
+func (d *Drive) checkShrink(size int64) error {
+	switch unit := d.layer.unit; {
+	case size > d.Size():
+		return fmt.Errorf("%w: a drive of %s cannot grow to %s", device.ErrInvalid, units.ExactSize(d.Size()), units.ExactSize(size))
+	case size <= 0 || size%unit != 0 && size != d.Size():
+		return fmt.Errorf("%w: a size of %d bytes is not one or more mapping units of %s", device.ErrInvalid, size, units.ExactSize(unit))
+	case d.layer.halted():
+		return errWornOut
+	}
+	return nil
+}
+
+// checkVacant names the first data in s.
+func (d *Drive) checkVacant(s span) error {
+	l := d.layer
+	runs := func(yield func(span) bool) { yield(s) }
+	if !l.variant() && d.store != nil {
+		runs = l.withContents(d.store, s)
+	}
+	for run := range runs {
+		for u := run.first; u < run.end; u++ {
+			if l.variant() && l.inUse.has(uint32(u)) || !l.variant() && l.toPhysical[u] != 0 {
+				return fmt.Errorf("%w: mapped data lies at byte %d, past the new size of %s; trim or remap it first",
+					device.ErrInvalid, int64(u)*l.unit, units.ExactSize(int64(s.first)*l.unit))
+			}
+		}
+	}
+	return nil
+}
+
+// resize sets the size, and drops whatever aging has mapped past it meanwhile.
+func (d *Drive) resize(size int64) {
+	l := d.layer
+	kept := l.touched(0, size).end
+	beyond := span{kept, logical(len(l.toPhysical))}
+	if l.unmap(beyond); l.variant() {
+		l.release(beyond)
+	}
+	l.size, l.logicalUnits = size, int64(kept)
+
+	var unreadable []Range
+	for _, r := range d.faults.Unreadable {
+		if r.Offset < size {
+			unreadable = append(unreadable, Range{r.Offset, min(r.Length, size-r.Offset)})
+		}
+	}
+	d.faults.Unreadable = unreadable
+}
