@@ -86,7 +86,11 @@ func (a *Attachment) Force(ctx context.Context) error {
 	if a.transport != nil && a.owner.owns(a.device) {
 		flushing, cancel := context.WithTimeout(ctx, forceFlush)
 		defer cancel()
-		if err := await(flushing, func() error { return errors.Join(syncMounts(a.device.Claims()), a.flush()) }); err != nil {
+		err := await(flushing, func() error { return errors.Join(syncMounts(a.device.Claims()), a.flush()) })
+		if err != nil && flushing.Err() != nil {
+			err = errors.New("the flush was cut short")
+		}
+		if err != nil {
 			a.log.Warn().Msgf("writes that the kernel had cached for %s may be lost: %v", a.Path(), err)
 		}
 	}
