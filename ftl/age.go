@@ -10,6 +10,7 @@ import "errors"
 // A place is a superblock's worth of data, numbered from 0. It keeps its number
 // when the wear leveller moves it to another superblock.
 type Ager struct {
+	drive *Drive
 	layer *layer
 	// placeOf and holder are inverses.
 	placeOf []int32
@@ -18,6 +19,8 @@ type Ager struct {
 	collections []int64
 	total       int64
 	units       []logical
+	// doomed is layer.doomed as it was after so many erases.
+	doomed, doomedAt int64
 }
 
 // Ager begins to age the drive. It fails until the last one has been closed.
@@ -27,8 +30,8 @@ func (d *Drive) Ager() (*Ager, error) {
 		return nil, errors.New("the drive is being aged already; wait for that to end, or stop it")
 	}
 	a := &Ager{
-		layer: l, placeOf: make([]int32, n), holder: make([]superblockID, n),
-		collections: make([]int64, n), units: make([]logical, untimedBatch),
+		drive: d, layer: l, placeOf: make([]int32, n), holder: make([]superblockID, n),
+		collections: make([]int64, n), units: make([]logical, untimedBatch), doomedAt: -1,
 	}
 	for i := range n {
 		a.placeOf[i], a.holder[i] = int32(i), superblockID(i)
@@ -38,7 +41,11 @@ func (d *Drive) Ager() (*Ager, error) {
 }
 
 // Close ends the aging.
-func (a *Ager) Close() { a.layer.ager = nil }
+func (a *Ager) Close() {
+	a.layer.ager = nil
+	a.drive.EndLoad()
+	a.layer.shed()
+}
 
 // collected and swapped follow the layer's moves. a may be nil.
 func (a *Ager) collected(m move) {
@@ -68,7 +75,9 @@ func (a *Ager) Write(units []uint32) int {
 	}
 	batch := a.units[:min(l.slack()-l.threshold, int64(len(units)), untimedBatch)]
 	for i := range batch {
-		batch[i] = logical(units[i])
+		if batch[i] = logical(units[i]); int64(units[i]) >= l.logicalUnits {
+			batch[i] %= logical(l.logicalUnits) // The drive has shrunk meanwhile.
+		}
 	}
 	_, n := l.write(batch)
 	return n
@@ -99,6 +108,9 @@ type Reading struct {
 	// data, on which write amplification depends.
 	Mapped, Unmapped, Spare int64
 	WornOut                 bool
+	// Crowded says that more aging would take a variant capacity below the data
+	// that a host has written.
+	Crowded bool
 }
 
 // Read fills r.
@@ -110,7 +122,27 @@ func (a *Ager) Read(r *Reading) {
 	r.Collections, r.Retired = a.total, l.wornCount
 	r.Mapped, r.Unmapped = l.mapped, l.logicalUnits-l.mapped
 	r.Spare = (l.superblocks-l.wornCount-gcFloor)*l.perSuperblock - l.mapped
-	r.WornOut = l.wornOut()
+	r.WornOut, r.Crowded = l.wornOut(), a.crowded()
+}
+
+// Footprint says what the load writes to: the first so many bytes or, with 0,
+// whatever it turns out to. On a capacity-variant drive that holds no host's data,
+// that counts as the data in use, as after Drive.BeginLoad.
+func (a *Ager) Footprint(bytes int64) {
+	if l := a.layer; l.claimed == 0 || l.assuming {
+		a.drive.BeginLoad(bytes)
+	}
+}
+
+func (a *Ager) crowded() bool {
+	l := a.layer
+	if l.claimed == 0 || l.assuming {
+		return false
+	}
+	if a.doomedAt != l.counters.Erases {
+		a.doomed, a.doomedAt = l.doomed(l.lifeCycles), l.counters.Erases
+	}
+	return l.rated(a.doomed) < l.claimed
 }
 
 // Sizes gives the bytes of a mapping unit, and the units of a superblock.

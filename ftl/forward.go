@@ -53,7 +53,7 @@ func (a *Ager) Settle() bool {
 // predictErase wears a superblock by one cycle, which renews the data in it.
 func (l *layer) predictErase(id superblockID) bool {
 	b := &l.blocks[id]
-	if l.wouldRetire(id) {
+	if l.spent(id) {
 		if b.State == closed {
 			l.begin(id, byGC)
 		}
@@ -89,7 +89,7 @@ func (l *layer) predictLevelling(worn, cold superblockID) {
 		return
 	}
 	inUse := l.blocks[worn].State == closed
-	if l.wouldRetire(cold) || inUse && l.wouldRetire(worn) {
+	if l.spent(cold) || inUse && l.spent(worn) {
 		l.level(worn, cold)
 		return
 	}

@@ -121,7 +121,7 @@ func (p *mapProgram) Fire() {
 func (g *mapLog) settle(l *layer) {
 	for ; g.unworn > 0 && len(l.freeList) > 0; g.unworn-- {
 		id := l.freeList[youngestFree(l)]
-		if l.wouldRetire(id) {
+		if l.spent(id) {
 			return
 		}
 		l.blocks[id].Erases++

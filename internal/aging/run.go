@@ -98,13 +98,14 @@ func (r *run) begin(d *ftl.Drive) (err error) {
 	// With the drive's history in the seed, a second run does not write the first
 	// one's addresses again, which would free whole superblocks at no cost.
 	r.Load.Seed += c.Seed + uint64(d.Counts().HostWrites+1)<<20
+	r.ager.Footprint(r.Load.KnownFootprint(r.size))
 	r.ager.Read(&r.start)
 	r.now = r.start
 	return nil
 }
 
 func (r *run) finished() bool {
-	return r.now.WornOut || r.now.Erases >= r.untilErases || r.own.bytes >= r.untilBytes
+	return r.now.WornOut || r.now.Crowded || r.now.Erases >= r.untilErases || r.own.bytes >= r.untilBytes
 }
 
 // advance simulates one window, and jumps as far as that allows.
@@ -236,6 +237,8 @@ func (r *run) outcome(complete bool) Outcome {
 		o.warn("the drive was worn out already, and is unchanged")
 	case r.start.Erases >= r.untilErases:
 		o.warn("the mean erase count was %.1f already, so the drive is unchanged; cycles count from when it was new", mean)
+	case r.now.Crowded:
+		o.warn("stopped at a mean erase count of %.1f, because with more wear the drive's capacity would fall below the data on it; trim some to age it further", mean)
 	case r.now.WornOut && r.Goal.Kind != WornOut:
 		o.warn("the drive wore out before %v, at a mean erase count of %.1f and after %s of this run's writes; it is read-only now",
 			r.Goal, mean, units.Size(r.own.bytes))

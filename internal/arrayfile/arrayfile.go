@@ -4,7 +4,6 @@
 package arrayfile
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"maps"
@@ -281,7 +280,7 @@ func (f *File) add(value any, dir string, load loader) error {
 
 // CheckMember says why a drive cannot be in an array, if it cannot.
 func CheckMember(p *profile.Profile) error {
-	if bytes.Contains(p.TOML(), []byte("\ncapacity = \"variant\"")) {
+	if p.Variant() {
 		return usage.Errorf("a capacity-variant drive cannot be in an array, whose stripes need every member to keep its size; set ftl.capacity=fixed")
 	}
 	return nil

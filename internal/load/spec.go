@@ -129,6 +129,15 @@ func (s *Spec) validateSynthetic() error {
 	return usage.Wrap(s.Dist.check())
 }
 
+// KnownFootprint is FootprintBytes for a synthetic load, which uses all of that,
+// and 0 for a trace, which may use any part.
+func (s *Spec) KnownFootprint(size int64) int64 {
+	if s.Trace != "" {
+		return 0
+	}
+	return s.FootprintBytes(size)
+}
+
 // FootprintBytes is how much of a drive of the given size the load can touch,
 // from offset 0: whole blocks, or whole sectors for a trace.
 func (s *Spec) FootprintBytes(size int64) int64 {

@@ -11,7 +11,9 @@ import (
 // Simulate runs a load in virtual time. The result's Drive has counters that
 // cover the counted requests only. progress may be nil.
 func (s *Stack) Simulate(ctx context.Context, spec *load.Spec, progress func(done int64)) (result.Run, error) {
-	s.beginLoad(spec)
+	if s.array == nil {
+		s.Drives[0].BeginLoad(spec.KnownFootprint(s.Top.Size()))
+	}
 	var before, after result.Stat
 	run, err := sim.Run(ctx, s.Queue, s.Top, spec, sim.Hooks{
 		Begin:    func() { before = s.Stat(false) },

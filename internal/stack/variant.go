@@ -8,7 +8,6 @@ import (
 	"flashemu/ftl"
 	"flashemu/internal/control"
 	"flashemu/internal/image"
-	"flashemu/internal/load"
 	"flashemu/internal/result"
 	"flashemu/internal/usage"
 )
@@ -78,18 +77,6 @@ func (s *Stack) changePolicy(change func(*cvss.Policy)) error {
 	}
 	change(&p)
 	return usage.Wrap(d.SetPolicy(p))
-}
-
-// beginLoad tells a capacity-variant drive what a load uses. A trace's footprint
-// is not known ahead, and is taken to be what it writes.
-func (s *Stack) beginLoad(spec *load.Spec) {
-	footprint := int64(0)
-	if spec.Trace == "" {
-		footprint = spec.FootprintBytes(s.Top.Size())
-	}
-	if s.array == nil {
-		s.Drives[0].BeginLoad(footprint)
-	}
 }
 
 // addVariance completes the stat of a capacity-variant drive.
