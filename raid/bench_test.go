@@ -97,6 +97,7 @@ func BenchmarkParity(b *testing.B) {
 			}
 			b.Run(fmt.Sprintf("raid%d/%s", 4+c.parities, path), func(b *testing.B) {
 				b.SetBytes(int64(c.slots) * 64 * kiB)
+				c.encode(columns) // The scalar path makes its tables on first use.
 				for b.Loop() {
 					c.encode(columns)
 				}
