@@ -1,17 +1,44 @@
 package e2e
 
 import (
+	"encoding/json"
 	"math"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 
 	"flashemu/internal/breakeven"
+	"flashemu/internal/failslow"
 	"flashemu/internal/result"
 )
 
 // The drive dominates these tests on any host: a read takes 27 ms of wall time.
 var slowDrive = []string{"--size=128M", "--precondition=fill", "--slowdown=500"}
+
+func TestAgingLengthensBreakEvenAndFailslowFlagsIt(t *testing.T) {
+	s, dir := serve(t, slowDrive...), t.TempDir()
+	fresh, aged := filepath.Join(dir, "fresh.json"), filepath.Join(dir, "aged.json")
+	load := []string{"measure", s.URI, "--iodepth=16", "--runtime=2s"}
+	interval := func(path string) float64 {
+		return runJSON[breakeven.Result](t, "flashgauge", "breakeven", "--measured", path).Seconds
+	}
+	saveOutput(t, fresh, load...)
+	if r := runJSON[failslow.Result](t, "flashgauge", "failslow", "--baseline", fresh, s.URI); len(r.Slow) > 0 || len(r.Comparisons) != 1 {
+		t.Errorf("an unchanged drive: %+v", r)
+	}
+
+	run(t, "flashemu", "age", s.Control, "--until=cycles=150")
+	saveOutput(t, aged, load...)
+	if before, after := interval(fresh), interval(aged); after < 2*before {
+		t.Errorf("break-even went from %v s to %v s", before, after)
+	}
+	o := gaugeEnds(t, 1, "slow: "+aged, "failslow", "--baseline", fresh, aged, "--json")
+	var r failslow.Result
+	if err := json.Unmarshal([]byte(o.stdout), &r); err != nil || !slices.Equal(r.Slow, []string{aged}) || !strings.Contains(r.Comparisons[0].Reason, "retries") {
+		t.Errorf("%+v, %v", r, err)
+	}
+}
 
 func TestMeasureTakesTheSlowdownOut(t *testing.T) {
 	s := serve(t, append(slowDrive, "--attach")...)

@@ -35,10 +35,15 @@ against that earlier result, and otherwise against the median of them all. Only
 like loads are compared. A drive is flagged when it has lost more than the
 tolerance by a margin that the noise of the runs cannot explain.
 
-Exit status: 0 if no drive is flagged, 1 if one is, 2 for wrong input.`,
+Exit status: 0 if no drive is flagged, 1 if one is, 2 for wrong input.
+
+With --profile it instead ages a new emulated drive in steps, and reports its
+throughput, p99, retries and break-even against the bytes written. That is a
+study and not a check, so its exit status is 0.`,
 		Example: `  flashgauge failslow --baseline new.json today.json
   flashgauge failslow --baseline new.json /dev/nvme0n1
-  flashgauge failslow /dev/nvme0n1 /dev/nvme1n1 /dev/nvme2n1`,
+  flashgauge failslow /dev/nvme0n1 /dev/nvme1n1 /dev/nvme2n1
+  flashgauge failslow --profile tlc --size 1GiB`,
 	}
 	s := &subjectFlags{planFlags: newPlanFlags(cmd, "trace", "trace-format", "trace-volume")}
 	cmd.Flags().Lookup("iodepth").DefValue = fmt.Sprint(failslowDepth)
@@ -48,7 +53,14 @@ Exit status: 0 if no drive is flagged, 1 if one is, 2 for wrong input.`,
 	f.Var(percentFlag(&rules.Tolerance), "tolerance", "the share of its IOPS that a drive may lose")
 	f.Var(rangeFlag(&rules.TailFactor, 1, 1e6), "tail-factor", "how many times its p99 latency may grow")
 	f.Var(rangeFlag(&rules.Confidence, 0.5, 0.999999), "confidence", "how sure to be that noise is not the cause")
+	steps := newStepFlags(s.planFlags)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if f.Changed("profile") {
+			return steps.run(cmd, args, rules)
+		}
+		if err := refuseGiven(cmd, "without --profile", stepFlagNames...); err != nil {
+			return err
+		}
 		subjects, err := s.gather(args)
 		if err != nil {
 			return err
