@@ -80,8 +80,8 @@ func TestPaperTailLatency(t *testing.T) {
 	}
 }
 
-// Gray and Putzolu's own case: 1 kB pages, $2,000 for an access a second, and
-// $5 for a kB of memory, give 400 seconds.
+// With 1 kB pages, $2,000 for an access a second and $5 for a kB of memory, the
+// classic rule gives 400 seconds.
 func TestClassicRule(t *testing.T) {
 	in := Paper(CPU(), PaperDesign("slc"), 1000).WithIOPS(15)
 	in.Drive.Price, in.Platform.DRAMPrice = 15*2000, 5e6

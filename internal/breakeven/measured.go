@@ -19,6 +19,9 @@ func (in Inputs) WithPeak(peak measurement.Peak) Inputs {
 	if run.Drive != nil && run.Drive.WriteAmplification >= 1 {
 		in.Mix.WriteAmplification = run.Drive.WriteAmplification
 	}
+	if e := run.Emulator; e != nil && e.Inside != nil && e.Inside.WriteAmplification >= 1 {
+		in.Mix.WriteAmplification = e.Inside.WriteAmplification
+	}
 	in.Drive = Drive{
 		Name: measurement.Describe(run), Source: FromMeasurement,
 		PeakIOPS: measurement.IOPS(run), PeakLimit: LimitDrive, Light: peak.Light,

@@ -8,10 +8,14 @@ import (
 	"flashemu/internal/figure"
 )
 
-// Interval prints the interval, as an upper bound if the measurement fell short
-// of the drive's peak.
+// upperBound reports whether the measurement fell short of the drive's peak.
+func (r Result) upperBound() bool {
+	return r.Limit == LimitLoad || r.Limit == LimitClient || r.Limit == LimitEmulator
+}
+
+// Interval prints the interval, and says so if it is only an upper bound.
 func (r Result) Interval() string {
-	if r.Limit == LimitLoad || r.Limit == LimitClient || r.Limit == LimitEmulator {
+	if r.upperBound() {
 		return "at most " + figure.Seconds(r.Seconds)
 	}
 	return figure.Seconds(r.Seconds)
@@ -27,6 +31,8 @@ func (r Result) Advice() []string {
 	advice := []string{fmt.Sprintf("A block that stays idle longer than %s is cheaper on flash than in DRAM.", figure.Seconds(r.Seconds))}
 	free := r.Seconds - r.Parts.SSD + r.ClassicSeconds
 	switch p := r.Parts; {
+	case r.upperBound() && p.Wear == 0:
+		advice = append(advice, "The drive can likely do more than was measured, and then the interval is shorter.")
 	case p.Wear > max(p.SSD, p.Host):
 		advice = append(advice, fmt.Sprintf("Wear is the largest cost: at this rate of writes the drive lasts %s.", figure.Seconds(r.LifetimeSeconds)))
 	case r.IOPS < r.Inputs.Drive.PeakIOPS && p.Wear == 0:

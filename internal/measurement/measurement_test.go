@@ -161,13 +161,16 @@ func TestFindPeak(t *testing.T) {
 		"deep":         {[]result.Run{randRead(4096, 128, 8e5)}, Filter{}, 8e5, false},
 		"still rising": {[]result.Run{randRead(4096, 64, 6e5), randRead(4096, 32, 4e5)}, Filter{}, 6e5, true},
 		"flat early":   {[]result.Run{randRead(4096, 4, 9e4), randRead(4096, 8, 91e3)}, Filter{}, 91e3, false},
-		"4 KiB first":  {[]result.Run{randRead(512, 64, 9e5), randRead(4096, 64, 6e5), sequential}, Filter{}, 6e5, false},
-		"size asked":   {[]result.Run{randRead(512, 64, 9e5), randRead(4096, 64, 6e5)}, Filter{BlockSize: 512}, 9e5, false},
+		"4 KiB first":  {[]result.Run{randRead(512, 128, 9e5), randRead(4096, 128, 6e5), sequential}, Filter{}, 6e5, false},
+		"size asked":   {[]result.Run{randRead(512, 128, 9e5), randRead(4096, 128, 6e5)}, Filter{BlockSize: 512}, 9e5, false},
 	} {
 		peak, err := FindPeak(c.runs, c.filter)
 		if err != nil || IOPS(peak.Run) != c.iops || peak.Light != c.light || (len(peak.Warnings) > 0) != c.light {
 			t.Errorf("%s: %v IOPS, light %v, warnings %q, error %v", name, IOPS(peak.Run), peak.Light, peak.Warnings, err)
 		}
+	}
+	if peak, _ := FindPeak([]result.Run{randRead(4096, 32, 4e5)}, Filter{}); peak.Light || len(peak.Warnings) != 1 {
+		t.Errorf("depth 32 may or may not saturate a drive; got light %v and %q", peak.Light, peak.Warnings)
 	}
 	if _, err := FindPeak([]result.Run{randRead(4096, 1, 1)}, Filter{BlockSize: 512}); err == nil || !strings.Contains(err.Error(), "4 KiB randread") {
 		t.Errorf("a missing size must list what there is; got %v", err)

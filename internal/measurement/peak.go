@@ -155,6 +155,8 @@ func (p *Peak) judge() {
 	case reached > 0 && reached < lightDepth/2:
 		p.Light = true
 		warn("only %s requests were in flight on average, a light load, so the drive's peak is likely higher", figure.Number(reached))
+	case depth > 0 && depth < 4*lightDepth:
+		warn("depth %d alone cannot show the peak, and an NVMe drive often does twice as much deeper; measure several depths", depth)
 	default:
 		p.Notes = append(p.Notes, "One depth cannot show that the drive was saturated; a sweep of depths can.")
 	}

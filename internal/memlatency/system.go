@@ -115,6 +115,11 @@ func Compute(s System) (Result, error) {
 		Bearable: s.latencyLosing(s.MaxLoss), Worthwhile: s.latencyLosing(s.DRAMShare * (1 - s.BitCost)),
 	}
 	latencies := []float64{s.Tier.DRAMLatency, s.Latency}
+	for _, knee := range []float64{r.MemoryOnlyLimit, r.BestLimit} {
+		if knee > s.Tier.DRAMLatency && knee < longest {
+			latencies = append(latencies, knee)
+		}
+	}
 	for _, us := range []float64{0.5, 1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 100, 200, 500, 1000} {
 		if l := us / 1e6; l > s.Tier.DRAMLatency && (us <= 20 || l <= 2*max(s.Latency, r.BestLimit)) {
 			latencies = append(latencies, l)

@@ -23,7 +23,7 @@ func statSection(_ []string, stats []result.Stat) (*Section, error) {
 	s := &Section{Title: strings.TrimSpace("Drive " + st.Profile)}
 	s.say("It is %s, with %s exported and room for %s. The host has written %s, at a write amplification of %.2f.",
 		st.State, units.Size(st.SizeBytes), units.Size(st.CapacityBytes), units.Size(st.HostBytesWritten), st.WriteAmplification)
-	s.say("Erase counts run from %d to %d, with a mean of %s. %s blocks are retired, and reads have needed %s retries.",
+	s.say("Erase counts run from %d to %d, with a mean of %s. It has retired %s blocks, and reads have needed %s retries.",
 		st.EraseCount.Min, st.EraseCount.Max, figure.Number(st.EraseCount.Mean), units.Count(st.RetiredBlocks), units.Count(st.ReadRetries))
 	s.plotDrive(st)
 	if stats[0].HostBytesWritten < st.HostBytesWritten {
