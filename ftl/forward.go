@@ -77,6 +77,7 @@ func (l *layer) recycle(id superblockID) superblockID {
 	if l.blocks[id].State != free {
 		next = l.nextToFill()
 		l.exchange(id, next)
+		l.blocks[next].Filled, l.blocks[id].Filled = l.blocks[id].Filled, l.counters.Erases
 	}
 	i := slices.Index(l.freeList, next)
 	l.freeList = append(slices.Delete(l.freeList, i, i+1), next)
@@ -101,6 +102,7 @@ func (l *layer) predictLevelling(worn, cold superblockID) {
 	l.predictErase(cold)
 	l.counters.Written[byLevelling] += int64(l.valid[cold])
 	l.exchange(worn, cold)
+	l.blocks[cold].Filled = l.counters.Erases
 	l.recycle(worn)
 }
 

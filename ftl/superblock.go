@@ -23,6 +23,9 @@ type superblock struct {
 	Worn bool `json:"worn,omitempty"`
 	// Serial orders superblocks by when they were closed.
 	Serial int64 `json:"serial"`
+	// Filled is the drive's erases when it was closed. Unlike Serial it also runs
+	// in fast-forward, and tells the wear leveller how long data has lasted.
+	Filled int64 `json:"filled,omitempty"`
 	// Opened is the drive's age when it took its first data, and Baked the days
 	// of retention that a fault has added to that data.
 	Opened time.Duration `json:"opened_ns"`
@@ -140,6 +143,7 @@ func (l *layer) open(w *writePoint, id superblockID) {
 func (l *layer) close(id superblockID) {
 	l.closings++
 	l.blocks[id].State, l.blocks[id].Serial = closed, l.closings
+	l.blocks[id].Filled = l.counters.Erases
 }
 
 // abandon closes w's superblock early. The rest of it is garbage.

@@ -1,6 +1,7 @@
 package ftl
 
 import (
+	"math"
 	"strconv"
 	"strings"
 
@@ -54,16 +55,13 @@ func newLeveler(c Config) (leveler, error) {
 	return policy.make(numbers), nil
 }
 
-// youngestInUse is the closed superblock with the fewest erases, which is taken
-// to hold the coldest data. Of equals it is the one filled first.
-func youngestInUse(l *layer) superblockID {
-	best := noSuperblock
-	for id := range l.in(closed) {
-		if best == noSuperblock {
-			best = id
-		}
-		if b, least := &l.blocks[id], &l.blocks[best]; b.Erases < least.Erases || b.Erases == least.Erases && b.Serial < least.Serial {
-			best = id
+// youngestInUse is the closed superblock with the fewest erases, of those whose
+// data has lasted for at least so many of the drive's erases.
+func youngestInUse(l *layer, lasted int64) superblockID {
+	best, least, filledBy := noSuperblock, int64(math.MaxInt64), l.counters.Erases-lasted
+	for i := range l.blocks {
+		if b := &l.blocks[i]; b.Erases < least && b.State == closed && b.Filled <= filledBy {
+			best, least = superblockID(i), b.Erases
 		}
 	}
 	return best

@@ -10,7 +10,7 @@ func (p oldBlockProtection) plan(l *layer, erased superblockID) (worn, cold supe
 	if b.Mark > 0 && l.counters.Erases-b.Mark <= p.protection {
 		return noSuperblock, noSuperblock
 	}
-	cold = youngestInUse(l)
+	cold = youngestInUse(l, 0)
 	if cold == noSuperblock || b.Erases-l.blocks[cold].Erases <= p.gap {
 		return noSuperblock, noSuperblock
 	}

@@ -3,9 +3,13 @@ package ftl
 // progressive fills a just-erased superblock with cold data when its erase count
 // passes a threshold. The threshold starts at a share of the endurance and rises
 // with the mean erase count to meet it at the end of life, so the policy lies
-// dormant on a young drive. That the rise is linear, and that the youngest
-// superblock stands for cold data, are assumed.
+// dormant on a young drive. That the rise is linear is assumed.
 type progressive struct{ start float64 }
+
+// Data counts as cold if it has lasted coldFactor times as long as what the worn
+// superblock held (assumed). A young superblock alone is no sign of it: those that
+// levelling has freed are the youngest, and hold the hottest data.
+const coldFactor = 2
 
 func (p progressive) plan(l *layer, erased superblockID) (worn, cold superblockID) {
 	mean := float64(l.config.Wear.InitialCycles) + float64(l.counters.Erases)/float64(l.superblocks)
@@ -13,7 +17,7 @@ func (p progressive) plan(l *layer, erased superblockID) (worn, cold superblockI
 	if float64(erases) <= p.start*float64(l.config.Wear.Endurance)+(1-p.start)*mean {
 		return noSuperblock, noSuperblock
 	}
-	cold = youngestInUse(l)
+	cold = youngestInUse(l, coldFactor*(l.counters.Erases-l.blocks[erased].Filled))
 	if cold == noSuperblock || l.blocks[cold].Erases >= erases {
 		return noSuperblock, noSuperblock
 	}

@@ -3,49 +3,9 @@ package aging
 import (
 	"context"
 	"math"
-	"slices"
 
 	"flashemu/ftl"
 )
-
-// A schedule deals out erases to places in proportion to their rates, in rounds.
-type schedule struct {
-	// places are those with a rate, of which the greatest is 1.
-	places []int
-	rates  []float64
-	// phases is each place's part of an erase. It lasts from jump to jump.
-	phases []float64
-	cursor int
-}
-
-func (r *run) newSchedule(rates []float64) *schedule {
-	if r.phases == nil {
-		r.phases = make([]float64, len(rates))
-		for i := range r.phases {
-			_, r.phases[i] = math.Modf(float64(i) * math.Phi) // evenly scattered
-		}
-	}
-	s, fastest := &schedule{rates: rates, phases: r.phases}, slices.Max(rates)
-	for i, rate := range rates {
-		if rate > 0 {
-			s.places, rates[i] = append(s.places, i), rate/fastest
-		}
-	}
-	return s
-}
-
-func (s *schedule) next() int {
-	for {
-		i := s.places[s.cursor]
-		if s.cursor++; s.cursor == len(s.places) {
-			s.cursor = 0
-		}
-		if s.phases[i] += s.rates[i]; s.phases[i] >= 1 {
-			s.phases[i]--
-			return i
-		}
-	}
-}
 
 // A ledger gives predicted erases the writes that they stand for, in the
 // proportions of a window.
@@ -94,13 +54,14 @@ func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 	}
 	erase, books := r.ager.Erase, newLedger(w, w.erases())
 	if rates == nil {
-		rates, erase, books = blockRates(w), r.ager.Collect, newLedger(w, w.collections())
+		rates, erase, books = r.trends.rates(w), r.ager.Collect, newLedger(w, w.collections())
 		books.levelling = 0 // Collect counts what the leveller really chooses.
 	}
-	order := r.newSchedule(rates)
-	if len(order.places) == 0 {
+	order := newSchedule(rates, r.phases)
+	if len(order.turns) == 0 {
 		return nil
 	}
+	defer order.keep(r.phases)
 	until := r.now.Predicted + int64(min(erases, float64(r.life)))
 	stale := r.now.Retired + max(1, int64(r.pace.retirement()*float64(r.now.Spare)/float64(r.perSuperblock)))
 	refused := 0
@@ -108,7 +69,7 @@ func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 		// The last few erases and bytes are simulated, so as to stop on the goal.
 		const mostPerCollection = 3
 		switch {
-		case r.now.Predicted >= until || r.now.Retired >= stale || refused > len(order.places):
+		case r.now.Predicted >= until || r.now.Retired >= stale || refused > len(order.turns):
 			return false
 		case r.now.Erases+mostPerCollection > r.untilErases || float64(r.untilBytes-r.own.bytes) < 2*books.bytes:
 			return false

@@ -16,23 +16,43 @@ func (f *line) slope() float64 {
 
 func (f *line) at(x float64) float64 { return f.y/f.n + f.slope()*(x-f.x/f.n) }
 
-// blockRates fits a line for each place to its collections against the drive's.
-// Garbage counts as part of a collection. That smooths the steps, and tells a
-// place that dies too slowly to be collected within the window from one that
-// never dies.
-func blockRates(w *window) []float64 {
+// trends holds a regression for each place, of its collections against the
+// drive's. Garbage counts as part of a collection. That smooths the steps, and
+// tells a place that dies too slowly to be collected within a window from one
+// that never dies.
+//
+// A place's history is the last window, and those before it since its data came.
+// So the slower it dies, the longer it is watched.
+type trends []trend
+
+type trend struct {
+	line
+	// The drive's and the place's collections at the start of its history.
+	x0, y0 int64
+}
+
+// learn adds a window.
+func (ts trends) learn(w *window) {
 	gain := max(1, float64(w.written().Host)/w.collections()) // garbage in a victim
-	first, last := w.samples[0], w.samples[len(w.samples)-1]
-	rates := make([]float64, len(last.places))
-	for i := range rates {
-		var f line
+	first := w.samples[0]
+	for i := range ts {
+		t := &ts[i]
+		if then := first.places[i].Collections; then != t.y0 || t.n == 0 {
+			*t = trend{x0: first.collections, y0: then}
+		}
 		for _, s := range w.samples {
 			p := s.places[i]
-			f.add(float64(s.collections-first.collections),
-				float64(p.Collections-first.places[i].Collections)+min(1, float64(p.Garbage)/gain))
+			t.add(float64(s.collections-t.x0), float64(p.Collections-t.y0)+min(1, float64(p.Garbage)/gain))
 		}
-		if !last.places[i].Retired {
-			rates[i] = max(0, f.slope())
+	}
+}
+
+// rates gives each place's share of the collections after the window.
+func (ts trends) rates(w *window) []float64 {
+	rates := make([]float64, len(ts))
+	for i, p := range w.samples[len(w.samples)-1].places {
+		if !p.Retired {
+			rates[i] = max(0, ts[i].slope())
 		}
 	}
 	return rates

@@ -47,6 +47,7 @@ type run struct {
 	warnings []string
 
 	pace     pace
+	trends   trends
 	phases   []float64
 	misfits  int
 	reported time.Time
@@ -72,6 +73,7 @@ func Run(ctx context.Context, d *ftl.Drive, plan Plan, hooks Hooks) (Outcome, er
 	}
 	defer func() { _ = hooks.Do(r.ager.Close) }() // A drive that has stopped needs no closing.
 
+	r.trends, r.phases = make(trends, r.superblocks), scattered(r.superblocks)
 	source, err := r.Load.Loop(r.size)
 	if err != nil {
 		return Outcome{}, err
@@ -117,6 +119,7 @@ func (r *run) advance(ctx context.Context) error {
 	if err != nil || r.finished() {
 		return err
 	}
+	r.trends.learn(w)
 	if erases := r.pace.next(r.survey(w)); erases > 0 {
 		return r.jump(ctx, w, erases)
 	}

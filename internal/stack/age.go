@@ -62,6 +62,6 @@ func (s *Stack) AgeSaving(ctx context.Context, plan aging.Plan, member *int, pro
 			return nil
 		}
 		saved = time.Now()
-		return s.Image.Checkpoint(image.Directly)
+		return s.Checkpoint(image.Directly)
 	}})
 }
