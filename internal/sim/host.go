@@ -46,6 +46,7 @@ type host struct {
 	depth  int
 
 	batch      [batchSize]load.Access
+	offsets    [batchSize]int64
 	next, have int
 	free       []*command
 
@@ -113,8 +114,17 @@ func (h *host) refill() bool {
 			h.err = err
 		}
 	}
+	if dev, ok := h.dev.(prefetcher); ok {
+		for i := range h.have {
+			h.offsets[i] = h.batch[i].Offset
+		}
+		dev.Prefetch(h.offsets[:h.have])
+	}
 	return err == nil
 }
+
+// A prefetcher is a device that simulates faster when it knows what is coming.
+type prefetcher interface{ Prefetch(offsets []int64) }
 
 // Fire is the arrival of a timed request.
 func (h *host) Fire() {

@@ -1,0 +1,21 @@
+package ftl
+
+// Prefetch tells the drive where coming requests will start. It changes no
+// result. A large map misses the processor's cache on every random lookup, which
+// is most of what a request costs to simulate; looked up together, the misses
+// overlap.
+func (d *Drive) Prefetch(offsets []int64) {
+	entries, shift := d.layer.toPhysical, d.layer.unitShift
+	var sum uint32
+	for _, offset := range offsets {
+		if u := uint64(offset) >> shift; u < uint64(len(entries)) {
+			sum += entries[u]
+		}
+	}
+	keep(sum)
+}
+
+// keep stops the compiler from dropping the loads behind a value.
+//
+//go:noinline
+func keep(uint32) {}
