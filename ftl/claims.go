@@ -22,7 +22,8 @@ type claims struct {
 	filler    bitset
 	fillerEnd int64
 	// assuming says that the claims are those of a load, which has no contents.
-	assuming bool
+	// ending says that EndLoad waits for an alteration.
+	assuming, ending bool
 }
 
 func (l *layer) initVariance() {
@@ -170,7 +171,7 @@ func (d *Drive) BeginLoad(footprint int64) {
 		return
 	}
 	l.shed()
-	l.assuming = true
+	l.assuming, l.ending = true, false
 	for u := range l.touched(0, min(footprint, l.size)).end {
 		if l.toPhysical[u] != 0 && l.claimed < l.capacity() {
 			l.claim(u)
@@ -182,8 +183,11 @@ func (d *Drive) BeginLoad(footprint int64) {
 // the load has worn out stays so, until it is trimmed.
 func (d *Drive) EndLoad() {
 	l := d.layer
-	if !l.assuming || l.wornOut() || d.store == nil || d.fence.active() {
+	if !l.assuming || l.wornOut() || d.store == nil {
 		return
+	}
+	if l.ending = d.fence.active(); l.ending {
+		return // A remap's contents move before its claims do.
 	}
 	l.assuming = false
 	var next logical

@@ -85,7 +85,9 @@ func (d *Drive) left(c *command) {
 // altered ends the alteration under way, and lets in what waited for it.
 func (d *Drive) altered(err error) {
 	line := d.fence.line
-	d.fence.line = nil
+	if d.fence.line = nil; d.layer.ending {
+		d.EndLoad()
+	}
 	for _, w := range line[1:] {
 		if w.request != nil {
 			d.Submit(w.request)

@@ -50,6 +50,7 @@ func anyConfig(t *rapid.T) Config {
 		c.ECC.Fallback, c.ECC.DecodeTime = 0.2, us
 	}
 	c.Host = pick(t, "host", Host{}, Host{ReadTime: us, WriteTime: 2 * us, IOPS: 1e5, LinkBandwidth: 1e8, PacketRate: 1e6, PacketSize: 512})
+	anyVariance(t, &c)
 
 	s := newShape(c)
 	superblock := s.perSuperblock * s.unit
@@ -71,6 +72,10 @@ type history struct {
 	inFlight int
 	// patchwork is a map whose entries are from different moments.
 	patchwork []uint32
+	// effects wait for the drive to decide. size and remapped follow from those
+	// applied, and shrinks counts the shrinks among the others.
+	effects                 []effect
+	size, remapped, shrinks int64
 }
 
 func (h *history) submit(t *rapid.T) {
@@ -82,25 +87,38 @@ func (h *history) submit(t *rapid.T) {
 		Offset: first * device.SectorSize, Length: count * device.SectorSize,
 		FUA: h.random.IntN(4) == 0, NoHole: h.random.IntN(2) == 0,
 	}
-	area := h.want[r.Offset:][:r.Length]
-	expected := slices.Clone(area)
 	if r.Op <= device.Write {
 		r.Data = bytes.Repeat([]byte{byte(1 + h.random.IntN(255))}, int(r.Length))
 	}
-	if r.Op != device.Read && r.Op != device.Flush && !h.drive.layer.wornOut() {
-		clear(area)
-		copy(area, r.Data)
-		for i := range count {
-			h.written[first+i] = r.Op == device.Write
+	h.issue(t, r)
+}
+
+func (h *history) issue(t *rapid.T, r *device.Request) {
+	l, area := h.drive.layer, h.want[r.Offset:][:r.Length]
+	var expected []byte
+	var accepted bool
+	halted := l.halted()
+	r.Err = errUndecided
+	h.effects = append(h.effects, effect{decided: func() bool { return !errors.Is(r.Err, errUndecided) }, apply: func() {
+		expected, accepted = slices.Clone(area), r.Err == nil || errors.Is(r.Err, errWornOut) && !halted
+		if r.Op != device.Read && r.Op != device.Flush && accepted {
+			clear(area)
+			copy(area, r.Data)
+			for i := range r.Length / device.SectorSize {
+				h.written[r.Offset/device.SectorSize+i] = r.Op == device.Write
+			}
 		}
-	}
+	}})
 	inSubmit := true
 	r.Done = func(*device.Request) {
 		h.inFlight--
+		h.settle()
 		switch {
 		case inSubmit:
 			t.Fatalf("Done was called within Submit")
-		case errors.Is(r.Err, device.ErrReadOnly) && h.drive.layer.wornOut() && r.Op != device.Read:
+		case errors.Is(r.Err, device.ErrReadOnly) && l.halted() && r.Op != device.Read:
+		case errors.Is(r.Err, device.ErrNoSpace) && l.variant() && !accepted && r.Op != device.Read && !deallocates(r):
+		case errors.Is(r.Err, device.ErrRange) && r.Offset+r.Length > h.size:
 		case r.Err != nil:
 			t.Fatalf("%v failed: %v", r.Op, r.Err)
 		case r.Op == device.Read && !bytes.Equal(r.Data, expected):
@@ -110,6 +128,7 @@ func (h *history) submit(t *rapid.T) {
 	h.inFlight++
 	h.drive.Submit(r)
 	inSubmit = false
+	h.settle()
 }
 
 func pickOf[T any](random *rand.Rand, values ...T) T { return values[random.IntN(len(values))] }
@@ -133,12 +152,12 @@ func (h *history) drain(t *rapid.T) {
 
 func (h *history) checkWrittenIsMapped(t *rapid.T) {
 	l := h.drive.layer
-	for sector, written := range h.written {
+	for sector, written := range h.written[:h.size/device.SectorSize] {
 		offset := int64(sector) * device.SectorSize
 		if _, hole := h.drive.Extent(offset, device.SectorSize); written && hole {
 			t.Fatalf("sector %d holds data, and is reported as a hole", sector)
 		}
-		if _, mapped := l.lookup(logical(offset >> l.unitShift)); written && !mapped && !l.wornOut() {
+		if _, mapped := l.lookup(logical(offset >> l.unitShift)); written && !mapped && !l.halted() {
 			t.Fatalf("sector %d holds data, and is not mapped", sector)
 		}
 	}
@@ -152,6 +171,8 @@ func (h *history) reopen(t *rapid.T, entries []uint32, load func(*Drive, *Snapsh
 		t.Fatalf("%v", err)
 	}
 	before := h.drive.Stats()
+	h.lose()
+	h.shrinks = 0
 	h.drive, h.inFlight = withShortSegments(newDrive(t, h.drive.Config(), h.store)), 0
 	into, _ := h.drive.Map()
 	copy(into, entries)
@@ -159,7 +180,7 @@ func (h *history) reopen(t *rapid.T, entries []uint32, load func(*Drive, *Snapsh
 		t.Fatalf("%v", err)
 	}
 	if after := h.drive.Stats(); after.Counts != before.Counts || after.FlashBytes != before.FlashBytes ||
-		!slices.Equal(after.EraseCounts, before.EraseCounts) || after.Retired != before.Retired {
+		!slices.Equal(after.EraseCounts, before.EraseCounts) || after.Retired != before.Retired || h.drive.Size() != h.size {
 		t.Fatalf("reopening changed\n%+v to\n%+v", before, after)
 	}
 }
@@ -213,11 +234,11 @@ func TestRandomHistories(t *testing.T) {
 		c := anyConfig(t)
 		h := &history{
 			store: make(memory, c.Size), want: make([]byte, c.Size), written: make([]bool, c.Size/device.SectorSize),
-			random: rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0)),
+			size: c.Size, random: rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0)),
 		}
 		h.drive = withShortSegments(newDrive(t, c, h.store))
 		h.patchwork = make([]uint32, h.drive.layer.logicalUnits)
-		t.Repeat(h.actions())
+		t.Repeat(h.addAlterations(h.actions()))
 		h.drain(t)
 		if !bytes.Equal(h.store, h.want) {
 			t.Fatalf("the contents differ from the plain array")

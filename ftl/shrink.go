@@ -55,7 +55,7 @@ func (d *Drive) checkShrink(size int64) error {
 func (d *Drive) checkVacant(s span) error {
 	l := d.layer
 	runs := func(yield func(span) bool) { yield(s) }
-	if !l.variant() && d.store != nil {
+	if d.store != nil && (!l.variant() || l.assuming) {
 		runs = l.withContents(d.store, s)
 	}
 	for run := range runs {
