@@ -14,7 +14,7 @@ func (r Result) Summary() []string {
 	upTo := func(latency float64) string {
 		switch {
 		case latency == 0:
-			return "at no latency, for the memory's bandwidth or price"
+			return "never, however short the latency"
 		case latency >= longest:
 			return "at any latency"
 		}
@@ -24,7 +24,7 @@ func (r Result) Summary() []string {
 	return []string{
 		fmt.Sprintf("On memory of %s the store does %s operations a second, %.1f%% fewer than on DRAM, limited by %s.",
 			figure.Seconds(r.Latency), figure.Count(r.Ops), 100*r.Loss, limit[string(r.Limit)]),
-		fmt.Sprintf("It loses at most %s %s.", figure.Percent(s.MaxLoss), upTo(r.Bearable)),
+		fmt.Sprintf("The loss stays within %s %s.", figure.Percent(s.MaxLoss), upTo(r.Bearable)),
 		fmt.Sprintf("Its cost-performance ratio is %.2f, and 1 or more %s.", r.CostPerformance, upTo(r.Worthwhile)),
 	}
 }

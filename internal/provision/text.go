@@ -12,7 +12,9 @@ import (
 // Summary gives the verdict, the sizes and what to upgrade.
 func (r Result) Summary() []string {
 	lines := []string{r.verdict()}
-	if r.Least != nil && r.Best != nil {
+	if r.Best != nil && r.Best.Bytes == 0 {
+		lines = append(lines, "The drives can carry the whole load, and no block is touched often enough to be worth caching.")
+	} else if r.Least != nil && r.Best != nil {
 		why := "caches what is touched within the break-even interval of " + figure.Seconds(r.BreakEvenSeconds)
 		if r.Best.Bytes == r.Least.Bytes {
 			why = "is the same, as more would cost more than the requests that it saves"
@@ -34,6 +36,8 @@ func (r Result) verdict() string {
 	switch {
 	case r.Least == nil:
 		return fmt.Sprintf("Not viable with any DRAM size: the workload's %s is more than the DRAM's bandwidth.", figure.Bandwidth(r.Workload.Throughput))
+	case r.Given == nil && r.Least.Bytes == 0:
+		return "Viable with any amount of DRAM."
 	case r.Given == nil:
 		return "Viable with enough DRAM; give --dram for T_C and a verdict on yours."
 	case r.Optimal:

@@ -125,9 +125,12 @@ func failslowSection(r failslow.Result) (*Section, error) {
 	s := &Section{Title: "Fail-slow", Sentences: r.Sentences(), Warnings: r.Warnings}
 	s.print(r.Write)
 	speed := chart.Bars{Title: "Speed against the reference", Value: chart.Axis{Format: figure.Percent}, Horizontal: true, Stacked: true}
-	shown := r.Comparisons[:min(len(r.Comparisons), 2*fewBars)]
-	for _, c := range shown {
-		speed.Categories = append(speed.Categories, c.Name+": "+c.Load)
+	var shown []failslow.Comparison
+	for i, c := range r.Comparisons[:min(len(r.Comparisons), 2*fewBars)] {
+		if i == 0 { // Gives the scale, so that a lone slow drive's bar looks short.
+			shown, speed.Categories = []failslow.Comparison{{Speed: failslow.Ratio{Value: 1}, Verdict: failslow.OK}}, []string{"the reference"}
+		}
+		shown, speed.Categories = append(shown, c), append(speed.Categories, c.Name+": "+c.Load)
 	}
 	// A series for each verdict gives it a colour.
 	for _, verdict := range []string{failslow.OK, failslow.Slow, failslow.Unsure} {
