@@ -95,24 +95,27 @@ func arrays(ctx context.Context, r *report) error {
 	const small, large = 4 * units.KiB, 64 * units.KiB
 	var cases []arrayCase
 	for _, p := range []pool{raid5Pool, raid6Pool} {
+		// Reaching the steady state takes time in proportion to size.
+		tiny := p
+		tiny.unit /= 8
 		cases = append(cases,
 			arrayCase{p, large, 32, 0.99, 100_000, stack.Fill},
 			arrayCase{p, large, 32, 1.2, 100_000, stack.Fill},
 			arrayCase{p, large, 8, 0.99, 100_000, stack.Fill},
 			arrayCase{p, small, 128, 0.99, 500_000, stack.Fill},
 			arrayCase{p, small, 32, 0.99, 500_000, stack.Fill},
-			arrayCase{p, large, 32, 0.99, 50_000, stack.Steady},
+			arrayCase{tiny, large, 32, 0.99, 40_000, stack.Steady},
 			arrayCase{p, large, 32, 0, 20_000, stack.Fill},
 			arrayCase{p, small, 32, 0, 100_000, stack.Fill},
-			arrayCase{p, large, 32, 0, 10_000, stack.Steady})
+			arrayCase{tiny, large, 32, 0, 5000, stack.Steady})
 	}
 	cases = append(cases, arrayCase{equalPool, large, 32, 0.99, 50_000, stack.Fill}, arrayCase{equalPool, small, 32, 0, 100_000, stack.Fill})
 	slowed := []arrayCase{
-		{raid5Pool, large, 32, 0.99, 200_000, stack.Fill},
-		{raid5Pool, small, 32, 0, 200_000, stack.Fill},
-		{raid6Pool, large, 32, 0.99, 200_000, stack.Fill},
-		{equalPool, large, 32, 0.99, 200_000, stack.Fill},
-		{equalPool, small, 32, 0, 200_000, stack.Fill},
+		{raid5Pool, large, 32, 0.99, 100_000, stack.Fill},
+		{raid5Pool, small, 32, 0, 100_000, stack.Fill},
+		{raid6Pool, large, 32, 0.99, 100_000, stack.Fill},
+		{equalPool, large, 32, 0.99, 100_000, stack.Fill},
+		{equalPool, small, 32, 0, 100_000, stack.Fill},
 	}
 	if r.quick {
 		cases, slowed = []arrayCase{cases[0], cases[9]}, slowed[4:]
