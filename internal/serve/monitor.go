@@ -68,12 +68,7 @@ type watcher struct {
 func (s *Server) sample() (now sample, err error) {
 	err = s.loop.Do(func() {
 		now.Serving = s.loop.Serving()
-		for _, d := range s.stack.Drives {
-			counts := d.Counts()
-			now.reads += counts.HostReads
-			now.bytesRead += counts.HostBytesRead
-			now.unwritten += counts.UnwrittenBytesRead
-		}
+		now.reads, now.bytesRead, now.unwritten = s.stack.Reads()
 		s.tap.flush()
 	})
 	return now, err

@@ -44,6 +44,8 @@ type array struct {
 	// replacing guards manifest, and lets one replacement run at a time.
 	replacing sync.Mutex
 	manifest  manifest
+	// lastReads has the bytes at the last call of Reads.
+	lastReads struct{ members, membersUnwritten, host, hostUnwritten int64 }
 }
 
 func (s *Stack) arrayOptions(m manifest) raid.Options {
@@ -201,6 +203,12 @@ func (s *Stack) Checkpoint(run image.Runner) error {
 func (s *Stack) stamp() error {
 	if s.array == nil {
 		return nil
+	}
+	// The records must not fall two generations behind the labels.
+	if s.Image.Persistent() {
+		if err := s.Image.Sync(); err != nil {
+			return err
+		}
 	}
 	return s.array.Stamp()
 }

@@ -133,3 +133,25 @@ func (s *Stack) Failures() (failures []string) {
 	}
 	return failures
 }
+
+// Reads counts the host's reads, their bytes, and how many of those had never
+// been written. An array's members also read for parity and for rebuilds, so it
+// takes their share of unwritten bytes since the last call to be the host's.
+func (s *Stack) Reads() (reads, bytes, unwritten int64) {
+	for _, d := range s.Drives {
+		counts := d.Counts()
+		reads += counts.HostReads
+		bytes += counts.HostBytesRead
+		unwritten += counts.UnwrittenBytesRead
+	}
+	if s.array == nil {
+		return reads, bytes, unwritten
+	}
+	host, last := s.array.Status(), &s.array.lastReads
+	if bytes > last.members {
+		share := float64(unwritten-last.membersUnwritten) / float64(bytes-last.members)
+		last.hostUnwritten += int64(min(max(share, 0), 1) * float64(host.BytesRead-last.host))
+	}
+	last.members, last.membersUnwritten, last.host = bytes, unwritten, host.BytesRead
+	return host.Reads, host.BytesRead, last.hostUnwritten
+}
