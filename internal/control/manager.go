@@ -1,0 +1,28 @@
+package control
+
+// These are a capacity manager's verbs, beside "shrink" and "report".
+//
+// "follow" has no arguments, and lasts until the client hangs up. Its progress is
+// the drive's capacity in bytes, at once and whenever that changes. One client at a
+// time may follow, and while one does, aging waits for it: see FollowedArgs.
+//
+// "elastic" has no arguments. It puts an elastic volume on the drive, for good.
+
+// FollowedArgs are the arguments of the verb "followed".
+type FollowedArgs struct {
+	// Capacity is how far the follower is prepared. Aging waits while the drive's
+	// capacity is less.
+	Capacity int64 `json:"capacity"`
+}
+
+// DiscardArgs are the arguments of the verb "discard", which trims ranges that the
+// host will not write again.
+type DiscardArgs struct {
+	Ranges []Range `json:"ranges"`
+}
+
+// A Range is bytes of the exported device.
+type Range struct {
+	Offset int64 `json:"offset"`
+	Length int64 `json:"length"`
+}

@@ -1,0 +1,79 @@
+package image
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"flashemu/cvss"
+	"flashemu/device"
+)
+
+// volumeFiles each hold an elastic volume's segment map. There are two because,
+// unlike the drive's map, nothing could make it again from the contents.
+var volumeFiles = [...]string{"volume", "volume.copy"}
+
+// maxVolumeFile is above the longest map of the most segments.
+const maxVolumeFile = 128 << 20
+
+// NewVolume puts an elastic volume on the image's only drive.
+func (d *Drive) NewVolume(queue *device.Queue) (*cvss.Volume, error) {
+	return cvss.NewVolume(queue, d.Drive, nil, d.image.saveVolume)
+}
+
+// OpenVolume gives the drive's elastic volume, or nil if it has none.
+func (d *Drive) OpenVolume(queue *device.Queue) (*cvss.Volume, error) {
+	im := d.image
+	var damage []error
+	for _, name := range volumeFiles {
+		var v *cvss.Volume
+		record, err := im.ReadFile(name, maxVolumeFile)
+		if err == nil {
+			v, err = cvss.NewVolume(queue, d.Drive, append([]byte{}, record...), im.saveVolume)
+		}
+		if err == nil {
+			// The other may be damaged, or one save behind.
+			return v, im.mendVolume(record)
+		}
+		if !errors.Is(err, os.ErrNotExist) {
+			damage = append(damage, fmt.Errorf("%s: %w", im.path(name), err))
+		}
+	}
+	if damage == nil {
+		return nil, nil
+	}
+	return nil, fmt.Errorf("%w\nThe volume's segments cannot be put in order without one of these files", errors.Join(damage...))
+}
+
+func (im *Image) mendVolume(record []byte) error {
+	for _, name := range volumeFiles {
+		if stored, _ := im.ReadFile(name, maxVolumeFile); string(stored) != string(record) {
+			if err := im.WriteFile(name, record); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// saveVolume is a cvss.SaveFunc.
+func (im *Image) saveVolume(record []byte, done func(error)) {
+	write := func() error {
+		err := im.Sync()
+		for i := 0; i < len(volumeFiles) && err == nil; i++ {
+			err = im.WriteFile(volumeFiles[i], record)
+		}
+		return err
+	}
+	switch {
+	case !im.Persistent():
+		done(nil)
+	case im.post == nil:
+		done(write())
+	default:
+		im.moving.Go(func() {
+			err := write()
+			_ = im.post(func() { done(err) }) // A stopped loop has no one left to answer.
+		})
+	}
+}
