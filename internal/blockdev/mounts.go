@@ -12,6 +12,8 @@ import (
 type mount struct {
 	id, number            uint64
 	point, fsType, source string
+	// root is the folder of the file system that shows at point.
+	root string
 }
 
 // unescape undoes the kernel's escapes in mountinfo and /proc/swaps.
@@ -33,7 +35,7 @@ func parseMounts(text string) []mount {
 		}
 		id, err := strconv.ParseUint(head[0], 10, 64)
 		if number, ok := parseNumber(head[2]); ok && err == nil {
-			mounts = append(mounts, mount{id, number, unescape(head[4]), tail[0], unescape(tail[1])})
+			mounts = append(mounts, mount{id, number, unescape(head[4]), tail[0], unescape(tail[1]), unescape(head[3])})
 		}
 	}
 	return mounts

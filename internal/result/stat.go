@@ -58,6 +58,7 @@ type Stat struct {
 	RemappedBytes int64    `json:"remapped_bytes,omitempty"`
 	RemapLogBytes int64    `json:"remap_log_bytes,omitempty"`
 	Variant       *Variant `json:"variant,omitempty"`
+	Volume        *Volume  `json:"volume,omitempty"`
 
 	// Faults lists the injected faults, in the words of `ctl fault`.
 	Faults []string `json:"faults,omitempty"`

@@ -30,7 +30,7 @@ func (s *Server) handleAge(verbs control.Verbs) {
 		}
 		defer running.Unlock()
 		outcome, err := s.stack.Age(ctx, r.Plan, r.Member, aging.Hooks{
-			Do:       s.loop.Do,
+			Do:       s.doFollowed(ctx),
 			Progress: func(done float64) error { progress(done); return nil },
 		})
 		if ctx.Err() != nil { // Only a client that has not hung up reads this.

@@ -26,7 +26,7 @@ func (s *Server) startRecording() (device.Device, error) {
 	s.onStop(func(context.Context) error { return log.Close() })
 	queue := s.stack.Queue
 	origin := queue.Now()
-	s.tap = &tap{s.stack.Top, log, func() time.Duration { return queue.Now().Sub(origin) }}
+	s.tap = &tap{s.stack.Exported(), log, func() time.Duration { return queue.Now().Sub(origin) }}
 	if s.opts.TimingOff {
 		s.tap.now = func() time.Duration { return s.loop.Clock() }
 	}

@@ -64,6 +64,10 @@ type Server struct {
 	tap   *tap
 	// attachment is nil unless the drive is a block device.
 	attachment *attach.Attachment
+	// shrinking has the block device take the sizes in order, and guards whether
+	// the stack is elastic.
+	shrinking sync.Mutex
+	follower  follower
 	// undo holds what Stop must do, which it does last first.
 	undo []func(context.Context) error
 }
@@ -170,7 +174,7 @@ func (s *Server) listenControl(slot *rundir.Slot) (net.Listener, error) {
 }
 
 func (s *Server) startLoop() (err error) {
-	dev := s.stack.Top
+	dev := s.stack.Exported()
 	if s.opts.Record != "" {
 		if dev, err = s.startRecording(); err != nil {
 			return usage.Wrap(err)

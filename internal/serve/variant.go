@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	"flashemu/internal/control"
@@ -19,10 +18,9 @@ func (s *Server) addVariantVerbs(verbs control.Verbs) {
 		}
 		return s.Stat(false)
 	})
-	var shrinking sync.Mutex // so that the block device takes the sizes in order
 	control.Handle(verbs, "shrink", func(ctx context.Context, args control.ShrinkArgs, _ func(any)) (any, error) {
-		shrinking.Lock()
-		defer shrinking.Unlock()
+		s.shrinking.Lock()
+		defer s.shrinking.Unlock()
 		if err := s.shrink(ctx, args); err != nil {
 			return nil, err
 		}
@@ -67,7 +65,7 @@ func (s *Server) shrink(ctx context.Context, args control.ShrinkArgs) error {
 // reads of the data that made it refuse.
 func (s *Server) resized(size int64) error {
 	unsaved := s.saveState()
-	if s.attachment == nil {
+	if s.attachment == nil || s.stack.Elastic() {
 		return unsaved
 	}
 	if err := s.attachment.Resize(size); err != nil {

@@ -19,6 +19,7 @@ func (s *Server) verbs() control.Verbs {
 	s.handleAge(verbs)
 	s.addArrayVerbs(verbs)
 	s.addVariantVerbs(verbs)
+	s.addManagerVerbs(verbs)
 	return verbs
 }
 

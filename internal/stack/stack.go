@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 
+	"flashemu/cvss"
 	"flashemu/device"
 	"flashemu/internal/arrayfile"
 	"flashemu/internal/image"
@@ -41,6 +42,8 @@ type Stack struct {
 
 	// array is nil for one drive.
 	array *array
+	// volume is nil unless the drive has an elastic one.
+	volume *cvss.Volume
 }
 
 // New builds a plan in a new or temporary image, which it abandons on failure.
@@ -75,7 +78,7 @@ func Open(path string, mode image.Mode) (*Stack, error) {
 	}
 	s := &Stack{Queue: new(device.Queue), Image: im}
 	if !im.Has(manifestFile) && !im.Has(recordsFile) {
-		err = s.only(im.OpenDrive(".", s.Queue))
+		err = s.openDrive()
 	} else if err = s.openArray(); err != nil {
 		err = fmt.Errorf("%s: %w", path, err)
 	}

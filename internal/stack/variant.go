@@ -14,7 +14,7 @@ import (
 
 // bare gives the drive that hosts address directly, for a verb that needs one.
 func (s *Stack) bare(verb string) (*image.Drive, error) {
-	if s.array == nil && s.Top == device.Device(s.Drives[0].Drive) {
+	if s.array == nil && s.volume == nil && s.Top == device.Device(s.Drives[0].Drive) {
 		return s.Drives[0], nil
 	}
 	return nil, usage.Errorf("%s is for a single drive that hosts address directly; here a layer above the drives owns their addresses", verb)
@@ -42,7 +42,9 @@ func (s *Stack) Remap(args control.RemapArgs, done func(error)) {
 // Shrink is the drive's. It may call done before it returns. Image.SaveState
 // makes the size durable.
 func (s *Stack) Shrink(args control.ShrinkArgs, done func(error)) {
-	if d, err := s.bare("shrink"); err != nil {
+	if s.volume != nil {
+		s.volume.Shrink(args.Size, blame(done))
+	} else if d, err := s.bare("shrink"); err != nil {
 		done(err)
 	} else {
 		d.Shrink(args.Size, blame(done))
