@@ -18,7 +18,11 @@ type Ager struct {
 	// collections counts each place's garbage collections, and total all of them.
 	collections []int64
 	total       int64
-	units       []logical
+	// reclaimed is each place's garbage that levelling has freed.
+	reclaimed []int64
+	// levelled is the places that the last Collect moved.
+	levelled []int
+	units    []logical
 	// doomed is layer.doomed as it was after so many erases.
 	doomed, doomedAt int64
 }
@@ -31,7 +35,8 @@ func (d *Drive) Ager() (*Ager, error) {
 	}
 	a := &Ager{
 		drive: d, layer: l, placeOf: make([]int32, n), holder: make([]superblockID, n),
-		collections: make([]int64, n), units: make([]logical, untimedBatch), doomedAt: -1,
+		collections: make([]int64, n), reclaimed: make([]int64, n),
+		units: make([]logical, untimedBatch), doomedAt: -1,
 	}
 	for i := range n {
 		a.placeOf[i], a.holder[i] = int32(i), superblockID(i)
@@ -47,11 +52,17 @@ func (a *Ager) Close() {
 	a.layer.shed()
 }
 
-// collected and swapped follow the layer's moves. a may be nil.
+// collected, levelling and swapped follow the layer's moves. a may be nil.
 func (a *Ager) collected(m move) {
 	if a != nil && m.Cause == byGC {
 		a.collections[a.placeOf[m.Victim]]++
 		a.total++
+	}
+}
+
+func (a *Ager) levelling(victim superblockID) {
+	if a != nil {
+		a.reclaimed[a.placeOf[victim]] += a.layer.perSuperblock - int64(a.layer.valid[victim])
 	}
 }
 
@@ -151,8 +162,9 @@ func (a *Ager) Sizes() (unit, superblock int64) { return a.layer.unit, a.layer.p
 // A Place is what an Ager sees of one place.
 type Place struct {
 	// Collections counts those since the Ager began, and Garbage is the units
-	// that have died towards the next.
-	Collections, Garbage int64
+	// that have died towards the next. Reclaimed is the garbage that levelling
+	// has freed in that time.
+	Collections, Garbage, Reclaimed int64
 	// Erases and Retired are of the superblock that holds the place now.
 	Erases  int64
 	Retired bool
@@ -163,8 +175,8 @@ func (a *Ager) Places(list []Place) []Place {
 	l := a.layer
 	for i, id := range a.holder {
 		b := &l.blocks[id]
-		p := Place{Collections: a.collections[i], Erases: b.Erases, Retired: b.Worn}
-		if b.State == closed {
+		p := Place{Collections: a.collections[i], Reclaimed: a.reclaimed[i], Erases: b.Erases, Retired: b.Worn}
+		if b.State == closed && (id != l.move.Victim || l.move.Cause == byGC) {
 			p.Garbage = l.perSuperblock - int64(l.valid[id])
 		}
 		list = append(list, p)

@@ -96,17 +96,18 @@ func (l *layer) checkMove() error {
 	m := l.move
 	spare := len(l.freeList) > 0 || l.nextToFill() != noSuperblock
 	switch {
-	case m.Victim == noSuperblock && (!spare || m.Into.Left != 0):
+	case m.Victim == noSuperblock && (!spare || m.Swap):
 		return errors.New("no superblock is left for garbage collection")
 	case m.Victim == noSuperblock:
 		return nil
-	case !l.is(m.Victim, closed) || m.Cause == byHost || m.Cause >= causes || !m.Swap && m.Into.Left != 0:
+	case !l.is(m.Victim, closed) || m.Cause == byHost || m.Cause >= causes:
 		return fmt.Errorf("superblock %d cannot be a victim", m.Victim)
 	case m.Then != noSuperblock && (!l.is(m.Then, closed) || m.Then == m.Victim):
 		return fmt.Errorf("superblock %d cannot be the next victim", m.Then)
 	case m.Scanned < 0 || m.Scanned > l.perSuperblock || l.anyLive(l.firstOf(m.Victim), m.Scanned):
 		return fmt.Errorf("victim %d has valid units that were passed over", m.Victim)
-	case (m.Swap || !spare) && int64(l.valid[m.Victim]) > l.destination().Left:
+	case m.Swap && int64(l.valid[m.Victim]) > m.Into.Left,
+		!spare && int64(l.valid[m.Victim]) > m.Into.Left+l.collected.Left:
 		return fmt.Errorf("the valid units of victim %d have nowhere to go", m.Victim)
 	}
 	return nil

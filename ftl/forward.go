@@ -13,28 +13,31 @@ import (
 // the same, and the allocator and the leveller decide it as they always do.
 
 // Collect takes one predicted garbage collection of a place, with the allocation
-// and the levelling that follow from it, and reports whether it did. It counts
-// what levelling writes, and leaves the rest to Credit. An erase that retires a
-// superblock is never predicted: it begins a real move instead.
+// and the levelling that follow from it, and reports whether it did. It lists,
+// until the next call, the places that levelling has erased besides. An erase that
+// retires a superblock is never predicted: it begins a real move instead.
 //
 // Settle must have reported true since the drive last did anything else.
-func (a *Ager) Collect(place int) bool {
+func (a *Ager) Collect(place int) (levelled []int, ok bool) {
 	l, id := a.layer, a.holder[place]
 	if l.blocks[id].State == free {
 		id = l.nextToFill()
 	}
 	if !l.predictErase(id) {
-		return false
+		return nil, false
 	}
+	a.levelled = a.levelled[:0]
 	if id = l.recycle(id); l.leveler != nil && l.blocks[id].State == free {
-		l.predictLevelling(l.leveler.plan(l, id))
+		a.level(l.leveler.plan(l, id))
 	}
-	return true
+	return a.levelled, true
 }
 
 // Erase is Collect for a prediction that has allocation and levelling in it
 // already. It wears the superblock that holds the place.
-func (a *Ager) Erase(place int) bool { return a.layer.predictErase(a.holder[place]) }
+func (a *Ager) Erase(place int) (levelled []int, ok bool) {
+	return nil, a.layer.predictErase(a.holder[place])
+}
 
 // Settle reports whether the drive has no move to make, and otherwise takes one
 // a step further. A drive that is worn out never settles.
@@ -84,8 +87,9 @@ func (l *layer) recycle(id superblockID) superblockID {
 	return next
 }
 
-// predictLevelling is level with no move, unless a superblock is to retire.
-func (l *layer) predictLevelling(worn, cold superblockID) {
+// level is the layer's level with no move, unless a superblock is to retire.
+func (a *Ager) level(worn, cold superblockID) {
+	l := a.layer
 	if worn == noSuperblock || cold == noSuperblock {
 		return
 	}
@@ -96,11 +100,11 @@ func (l *layer) predictLevelling(worn, cold superblockID) {
 	}
 	if inUse {
 		l.predictErase(worn)
-		l.counters.Written[byLevelling] += int64(l.valid[worn])
+		a.levelled = append(a.levelled, int(a.placeOf[worn]))
 		worn = l.recycle(worn)
 	}
 	l.predictErase(cold)
-	l.counters.Written[byLevelling] += int64(l.valid[cold])
+	a.levelled = append(a.levelled, int(a.placeOf[cold]))
 	l.exchange(worn, cold)
 	l.blocks[cold].Filled = l.counters.Erases
 	l.recycle(worn)

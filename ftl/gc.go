@@ -23,7 +23,8 @@ type move struct {
 	// Scanned is how many of the victim's units have been passed.
 	Scanned int64 `json:"scanned"`
 	// Swap says that the data goes to Into, a worn superblock that the leveller
-	// chose, and not to the write point of collected data.
+	// chose, and not to the write point of collected data. What it leaves of Into
+	// is the first that later moves fill.
 	Swap bool       `json:"swap,omitempty"`
 	Into writePoint `json:"into"`
 	// Then is a superblock whose data goes into the victim once that is erased.
@@ -58,7 +59,7 @@ func (l *layer) initCollector() {
 // While slack is above two superblocks, the host may open one. If that is the
 // last, the rest of slack is still above one superblock, which means that what
 // remains of the victim fits the open superblock of collected data. Erasing the
-// victim then refills the pool.
+// victim then refills the pool. For that to hold, what is left of Into does not count.
 func (l *layer) slack() int64 {
 	n := int64(len(l.freeList))*l.perSuperblock + l.host.Left + l.collected.Left
 	switch m := &l.move; {
@@ -92,12 +93,12 @@ func (l *layer) hasWork() bool {
 }
 
 func (l *layer) begin(victim superblockID, why cause) {
-	l.move = move{Victim: victim, Cause: why, Then: noSuperblock}
+	l.move = move{Victim: victim, Cause: why, Into: l.move.Into, Then: noSuperblock}
 }
 
 // destination is the write point that the present move fills.
 func (l *layer) destination() *writePoint {
-	if l.move.Swap {
+	if l.move.Into.Left > 0 {
 		return &l.move.Into
 	}
 	return &l.collected
@@ -133,9 +134,8 @@ func (l *layer) relocate(limit int64) (from []physical, to physical) {
 // finishMove erases the empty victim. Only a collection gives the leveller a
 // turn, so levelling can never keep collection from going on.
 func (l *layer) finishMove() {
-	l.abandon(&l.move.Into)
 	done := l.move
-	l.move = noMove
+	l.begin(noSuperblock, noMove.Cause)
 	l.erase(done.Victim)
 	if l.blocks[done.Victim].Worn {
 		l.shed()
@@ -156,10 +156,13 @@ func (l *layer) level(worn, cold superblockID) {
 	case worn == noSuperblock || cold == noSuperblock:
 	case l.blocks[worn].State == closed:
 		l.begin(worn, byLevelling)
+		l.ager.levelling(worn)
 		l.move.Then = cold
 	default:
 		l.begin(cold, byLevelling)
+		l.ager.levelling(cold)
 		if l.move.Swap = !l.victimEmpty(); l.move.Swap {
+			l.abandon(&l.move.Into)
 			l.open(&l.move.Into, worn)
 			l.ager.swapped(worn, cold)
 		}

@@ -140,6 +140,7 @@ func (l *layer) bake(days float64) {
 	}
 	l.abandon(&l.host)
 	l.abandon(&l.collected)
+	l.abandon(&l.move.Into)
 	for id := range l.in(closed) {
 		l.blocks[id].Baked += days
 	}

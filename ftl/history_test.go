@@ -195,7 +195,8 @@ func (h *history) actions() map[string]func(*rapid.T) {
 		"pass time": func(t *rapid.T) {
 			h.drive.queue.RunUntil(h.drive.queue.Now().Add(pick(t, "time", 30*us, 700*us, 20000*us, 48*time.Hour)))
 		},
-		"drain": h.drain,
+		"drain":        h.drain,
+		"fast-forward": h.fastForward,
 		"age": func(t *rapid.T) {
 			l := h.drive.layer
 			wearOut(h.drive, max(1, l.logicalUnits/pick[int64](t, "skew", 1, 5)), 1)

@@ -24,6 +24,8 @@ type layer struct {
 	mapped     int64
 	// mapVersion changes whenever toPhysical does.
 	mapVersion uint64
+	// replaced is bind's room for the entries that it overwrites.
+	replaced [untimedBatch]uint32
 
 	pool
 	collector
@@ -56,17 +58,26 @@ func (l *layer) lookup(u logical) (physical, bool) {
 	return physical(entry - 1), entry != 0
 }
 
-// bind points u at p, and turns what u pointed at into garbage. The caller
-// counts p among its superblock's valid units.
-func (l *layer) bind(u logical, p physical) {
-	if old, ok := l.lookup(u); ok {
-		l.invalidate(old)
-	} else {
-		l.mapped++
+// bind points units, in order, at the places from first on, and turns what they
+// pointed at into garbage. The caller counts them among the valid units.
+//
+// Each lookup misses the processor's cache. In a loop that does nothing else,
+// many of those misses overlap, so the garbage is dealt with in a second one.
+func (l *layer) bind(units []logical, first physical) {
+	toPhysical, toLogical, old := l.toPhysical, l.toLogical[first:][:len(units)], l.replaced[:len(units)]
+	for i, u := range units {
+		old[i], toPhysical[u], toLogical[i] = toPhysical[u], uint32(first)+uint32(i)+1, uint32(u)
 	}
-	l.toPhysical[u] = uint32(p) + 1
-	l.toLogical[p] = uint32(u)
-	l.live.set(uint32(p))
+	l.live.setRun(uint32(first), len(units))
+	live, valid, perSuperblock := l.live, l.valid, uint32(l.perSuperblock)
+	for _, entry := range old {
+		if entry == 0 {
+			l.mapped++
+			continue
+		}
+		live.clear(entry - 1)
+		valid[(entry-1)/perSuperblock]--
+	}
 }
 
 func (l *layer) invalidate(p physical) {
@@ -75,14 +86,12 @@ func (l *layer) invalidate(p physical) {
 }
 
 // write maps units, in order, at the host's write point, as far as its
-// superblock goes. It gives the first place and how many it wrote. The host must
-// have room for them.
+// superblock or one batch goes. It gives the first place and how many it wrote.
+// The host must have room for them.
 func (l *layer) write(units []logical) (first physical, n int) {
-	first, n = l.take(&l.host, len(units))
+	first, n = l.take(&l.host, min(len(units), len(l.replaced)))
 	l.valid[l.superblockOf(first)] += int32(n)
-	for i, u := range units[:n] {
-		l.bind(u, first+physical(i))
-	}
+	l.bind(units[:n], first)
 	if l.variant() {
 		l.noteMapped(units[:n])
 	}

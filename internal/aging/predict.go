@@ -29,20 +29,22 @@ type trend struct {
 	line
 	// The drive's and the place's collections at the start of its history.
 	x0, y0 int64
+	// garbage0 is what levelling had reclaimed by then.
+	garbage0 int64
 }
 
 // learn adds a window.
 func (ts trends) learn(w *window) {
-	gain := max(1, float64(w.written().Host)/w.collections()) // garbage in a victim
-	first := w.samples[0]
+	first, gain := w.samples[0], w.gain()
 	for i := range ts {
 		t := &ts[i]
-		if then := first.places[i].Collections; then != t.y0 || t.n == 0 {
-			*t = trend{x0: first.collections, y0: then}
+		if then := first.places[i]; then.Collections != t.y0 || t.n == 0 {
+			*t = trend{x0: first.collections, y0: then.Collections, garbage0: then.Reclaimed}
 		}
 		for _, s := range w.samples {
 			p := s.places[i]
-			t.add(float64(s.collections-t.x0), float64(p.Collections-t.y0)+min(1, float64(p.Garbage)/gain))
+			garbage := min(gain, float64(p.Garbage)) + float64(p.Reclaimed-t.garbage0)
+			t.add(float64(s.collections-t.x0), float64(p.Collections-t.y0)+garbage/gain)
 		}
 	}
 }

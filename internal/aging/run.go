@@ -73,7 +73,7 @@ func Run(ctx context.Context, d *ftl.Drive, plan Plan, hooks Hooks) (Outcome, er
 	}
 	defer func() { _ = hooks.Do(r.ager.Close) }() // A drive that has stopped needs no closing.
 
-	r.trends, r.phases = make(trends, r.superblocks), scattered(r.superblocks)
+	r.trends = make(trends, r.superblocks)
 	source, err := r.Load.Loop(r.size)
 	if err != nil {
 		return Outcome{}, err

@@ -2,49 +2,69 @@ package aging
 
 import (
 	"cmp"
-	"math"
 	"slices"
 )
 
-// A schedule deals out erases to places, each at its own period.
+// A schedule deals out erases to places, each at its own rate.
 type schedule struct {
-	// turns is a heap, with the earliest first.
+	rates []float64
+	// phases is how far each place had come, from 0 to 1, towards its next erase
+	// at the time since.
+	phases, since []float64
+	now           float64
+	// turns is a heap, with the earliest first. A turn is too early if its place
+	// has been restarted.
 	turns []turn
-	now   float64
 }
 
 type turn struct {
-	due, period float64
-	place       int
+	due   float64
+	place int
 }
 
-// scattered gives n places phases that are evenly spread from 0 to 1.
-func scattered(n int64) []float64 {
-	phases := make([]float64, n)
-	for i := range phases {
-		_, phases[i] = math.Modf(float64(i+1) * math.Phi)
-	}
-	return phases
-}
-
-// newSchedule starts each place with a rate at its phase: the part of a period
-// that it has yet to wait.
+// newSchedule takes over phases until finish.
 func newSchedule(rates, phases []float64) *schedule {
 	const least = 1e-12 // below this a slope is rounding error
-	s := new(schedule)
+	s := &schedule{rates: rates, phases: phases, since: make([]float64, len(rates))}
 	for i, rate := range rates {
 		if rate > least {
-			s.turns = append(s.turns, turn{phases[i] / rate, 1 / rate, i})
+			s.turns = append(s.turns, turn{s.due(i), i})
 		}
 	}
 	slices.SortStableFunc(s.turns, func(a, b turn) int { return cmp.Compare(a.due, b.due) })
 	return s
 }
 
+func (s *schedule) due(place int) float64 { return s.since[place] + (1-s.phases[place])/s.rates[place] }
+
+func (s *schedule) phase(place int) float64 {
+	return min(1, s.phases[place]+(s.now-s.since[place])*s.rates[place])
+}
+
+// restart gives a place's phase, and sets it back to 0.
+func (s *schedule) restart(place int) float64 {
+	phase := s.phase(place)
+	s.phases[place], s.since[place] = 0, s.now
+	return phase
+}
+
 func (s *schedule) next() int {
-	turns, t := s.turns, s.turns[0]
-	s.now, t.due = t.due, t.due+t.period
-	i := 0
+	for {
+		t := s.turns[0]
+		reached := t.due >= s.due(t.place)
+		if reached {
+			s.now = t.due
+			s.restart(t.place)
+		}
+		s.replaceFirst(turn{s.due(t.place), t.place})
+		if reached {
+			return t.place
+		}
+	}
+}
+
+func (s *schedule) replaceFirst(t turn) {
+	turns, i := s.turns, 0
 	for child := 1; child < len(turns); i, child = child, 2*child+1 {
 		if child+1 < len(turns) && turns[child+1].due < turns[child].due {
 			child++
@@ -55,13 +75,12 @@ func (s *schedule) next() int {
 		turns[i] = turns[child]
 	}
 	turns[i] = t
-	return t.place
 }
 
-// keep notes the phases for the next schedule, so that a slow place gets its turn
-// however short the jumps are.
-func (s *schedule) keep(phases []float64) {
-	for _, t := range s.turns {
-		phases[t.place] = (t.due - s.now) / t.period
+// finish brings the phases up to date for the next schedule, so that a slow place
+// gets its turn however short the jumps are.
+func (s *schedule) finish() {
+	for i := range s.phases {
+		s.phases[i] = s.phase(i)
 	}
 }

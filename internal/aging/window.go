@@ -18,6 +18,8 @@ const (
 // A window is a stretch of simulation, and what was seen in it.
 type window struct {
 	first, last ftl.Reading
+	// superblock is the units of one.
+	superblock float64
 	// own is what the run wrote in it.
 	own     tally
 	samples []sample
@@ -36,11 +38,13 @@ func (w *window) written() ftl.Flow {
 	return ftl.Flow{Host: last.Host - first.Host, GC: last.GC - first.GC, Levelling: last.Levelling - first.Levelling}
 }
 
-// amplification leaves out levelling, which a jump does not take from the window.
-func (w *window) amplification() float64 {
-	f := w.written()
-	return float64(f.Host+f.GC) / float64(max(f.Host, 1))
+// gain is the garbage in a victim of collection, on average.
+func (w *window) gain() float64 {
+	return max(w.superblock-float64(w.written().GC)/w.collections(), 1/w.collections())
 }
+
+// amplification leaves out levelling, which a jump does not take from the window.
+func (w *window) amplification() float64 { return w.superblock / w.gain() }
 
 func (w *window) longEnough() bool {
 	first, last := w.samples[0].places, w.samples[len(w.samples)-1].places
@@ -55,7 +59,7 @@ func (w *window) longEnough() bool {
 
 // observe simulates one window, or less if the run finishes.
 func (r *run) observe(ctx context.Context) (*window, error) {
-	w, before := new(window), r.own
+	w, before := &window{superblock: float64(r.perSuperblock)}, r.own
 	take := func() error {
 		places := make([]ftl.Place, 0, r.superblocks)
 		err := r.hooks.Do(func() {

@@ -1,0 +1,87 @@
+package ftl
+
+import (
+	"slices"
+	"testing"
+
+	"pgregory.net/rapid"
+)
+
+// fastForward takes any mix of an Ager's steps, with requests in flight.
+func (h *history) fastForward(t *rapid.T) {
+	l := h.drive.layer
+	a, err := h.drive.Ager()
+	if err != nil {
+		t.Fatalf("%v", err)
+	}
+	defer a.Close()
+	before := h.drive.Stats().EraseCounts
+	for range pick(t, "steps", 1, 30, 300) {
+		place := h.random.IntN(len(l.blocks))
+		switch kind := h.random.IntN(4); {
+		case kind == 0 && !l.variant():
+			a.Write([]uint32{h.random.Uint32N(uint32(l.logicalUnits))})
+		case !a.Settle():
+		case kind == 1:
+			a.Erase(place)
+		default:
+			a.Collect(place)
+		}
+	}
+	var sum int64
+	for i, n := range h.drive.Stats().EraseCounts {
+		if sum += n; n < before[i] {
+			t.Fatalf("the erase count of superblock %d fell from %d to %d", i, before[i], n)
+		}
+	}
+	var r Reading
+	if a.Read(&r); r.Erases != sum {
+		t.Fatalf("the erase counts add up to %d, and the drive has counted %d", sum, r.Erases)
+	}
+}
+
+func TestStressFollowsTheFlashThroughFastForwardAndRestore(t *testing.T) {
+	c := tlc(32*mib, 0.25)
+	c.Wear.Spread = 0.2
+	d := filled(t, c)
+	born := slices.Clone(d.layer.stress)
+	a, err := d.Ager()
+	if err != nil {
+		t.Fatal(err)
+	}
+	for place := range d.layer.blocks {
+		if _, ok := a.Collect(place); !ok {
+			t.Fatalf("place %d was refused", place)
+		}
+	}
+	restored := newDrive(t, c, nil)
+	copy(restored.layer.toPhysical, d.layer.toPhysical)
+	if err := restored.Restore(d.Snapshot()); err != nil {
+		t.Fatal(err)
+	}
+	if slices.Equal(d.layer.stress, born) || !slices.Equal(d.layer.stress, restored.layer.stress) {
+		t.Errorf("stress was %v, became %v and was restored as %v", born, d.layer.stress, restored.layer.stress)
+	}
+	for id, stress := range d.layer.stress {
+		if flash := d.layer.flashOf(superblockID(id)); stress != born[flash] {
+			t.Errorf("flash %d has stress %v, and was made with %v", flash, stress, born[flash])
+		}
+	}
+	broken := d.Snapshot()
+	broken.state.Superblocks[0].Shift++
+	if newDrive(t, c, nil).Recover(broken) == nil {
+		t.Error("two superblocks with one flash were accepted")
+	}
+}
+
+func TestOneAgerAtATime(t *testing.T) {
+	d := newDrive(t, tlc(32*mib, 0.25), nil)
+	first, _ := d.Ager()
+	if _, err := d.Ager(); err == nil {
+		t.Error("a second Ager began")
+	}
+	first.Close()
+	if _, err := d.Ager(); err != nil {
+		t.Error(err)
+	}
+}
