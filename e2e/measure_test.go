@@ -167,7 +167,7 @@ func TestMeasureAndWatchAFileAndADevice(t *testing.T) {
 
 func TestFailslowTakesFiosJSON(t *testing.T) {
 	var paths []string
-	for i, delay := range []string{"20ms", "20ms", "200ms"} {
+	for i, delay := range []string{"20ms", "20ms", "500ms"} {
 		paths = append(paths, filepath.Join(t.TempDir(), fmt.Sprint("drive", i, ".json")))
 		run(t, "fio", "--name=j", "--ioengine=nbd", "--uri="+foreignServer(t, "--filter=delay", "pattern", "16M", "rdelay="+delay),
 			"--rw=randread", "--iodepth=4", "--io_size=64k", "--output-format=json", "--output="+paths[i])
