@@ -53,6 +53,10 @@ type Stat struct {
 	WearHistogram      []Bin   `json:"wear_histogram,omitempty"`
 	// PercentageUsed is the mean erase count against the rated endurance.
 	PercentageUsed float64 `json:"percentage_used"`
+	// PredictedErases is the part of all erase counts that aging predicted and did
+	// not simulate. PredictedWear is its share of them, from 0 to 1.
+	PredictedErases int64   `json:"predicted_erases"`
+	PredictedWear   float64 `json:"predicted_wear"`
 
 	// RemapLogBytes is what the drive's NVRAM holds of its remaps.
 	RemappedBytes int64    `json:"remapped_bytes,omitempty"`

@@ -15,6 +15,9 @@ func (s *Stat) WriteText(w io.Writer) {
 	fmt.Fprintf(w, "host\tread %s, wrote %s, trimmed %s\n", units.Size(s.HostBytesRead), units.Size(s.HostBytesWritten), units.Size(s.HostBytesTrimmed))
 	s.WriteFlashText(w)
 	fmt.Fprintf(w, "erase count\t%d least, %.1f mean, %d most; %.1f%% of rated life used\n", s.EraseCount.Min, s.EraseCount.Mean, s.EraseCount.Max, s.PercentageUsed)
+	if s.PredictedErases > 0 {
+		fmt.Fprintf(w, "predicted\t%.1f%% of that wear, by fast-forward\n", 100*s.PredictedWear)
+	}
 	fmt.Fprintf(w, "retired\t%d of %d superblocks (%s blocks)\n", s.RetiredSuperblocks, s.Superblocks, units.Count(s.RetiredBlocks))
 	s.Variant.writeText(w)
 	s.Volume.writeText(w)

@@ -64,6 +64,9 @@ func (s *Stack) arrayStat(eraseCounts bool) result.Stat {
 	if stat.EraseCount, stat.WearHistogram = wearOf(counts); eraseCounts {
 		stat.EraseCounts = counts
 	}
+	for _, m := range stat.Members {
+		addPredicted(&stat, m.PredictedErases)
+	}
 	return stat
 }
 

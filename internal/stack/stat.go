@@ -43,6 +43,7 @@ func driveStat(d *image.Drive, eraseCounts bool) result.Stat {
 	addVariance(&stat, c, in.Variance)
 	stat.Derive()
 	stat.EraseCount, stat.WearHistogram = wearOf(in.EraseCounts)
+	addPredicted(&stat, in.PredictedErases)
 	stat.PercentageUsed = 100 * stat.EraseCount.Mean / float64(c.Wear.Endurance)
 	if eraseCounts {
 		stat.EraseCounts = in.EraseCounts
@@ -67,4 +68,11 @@ func wearOf(counts []int64) (result.Spread, []result.Bin) {
 	}
 	spread.Mean = float64(sum) / float64(len(counts))
 	return spread, bins
+}
+
+// addPredicted adds to the predicted erases of a stat that has its erase counts.
+func addPredicted(stat *result.Stat, erases int64) {
+	if stat.PredictedErases += erases; stat.PredictedErases > 0 {
+		stat.PredictedWear = float64(stat.PredictedErases) / (stat.EraseCount.Mean * float64(stat.Superblocks))
+	}
 }
