@@ -1,6 +1,10 @@
 package blockdev
 
-import "slices"
+import (
+	"fmt"
+	"os"
+	"slices"
+)
 
 // Roots gives the mounts that show this process the whole of a file system that is
 // directly on d. It leaves out bind mounts of a part, except for btrfs, whose
@@ -13,4 +17,10 @@ func (d Device) Roots() []Use {
 		}
 	}
 	return uses
+}
+
+// IsDirectlyUnder reports whether an open file lies in a file system on d itself.
+func (d Device) IsDirectlyUnder(f *os.File) bool {
+	under := beneathFile(fmt.Sprintf("%s/fd/%d", procDir(0), f.Fd()))
+	return slices.ContainsFunc(under, d.same)
 }
