@@ -13,7 +13,7 @@ type bus struct {
 	freeAt device.Time
 	// lines are served in order, each only when those before it are empty. None
 	// starves for good, as a die that waits for the bus soon starts nothing more.
-	lines   [3]opList
+	lines   [lines]opList
 	waiting int
 }
 
@@ -23,7 +23,9 @@ type bus struct {
 const (
 	commandLine = iota
 	dataLine
-	writeLine // with ReadFirst
+	lateCommandLine // with DataFirst
+	writeLine       // with ReadFirst
+	lines
 )
 
 // request holds the bus for op when its turn comes. op's stage ends when a
@@ -36,7 +38,7 @@ func (b *bus) request(op *Op, s stage, hold, after time.Duration) {
 	}
 	switch {
 	case s == announcing || s == sensing:
-		b.lines[commandLine].push(op)
+		b.lines[op.die.media.readCommands].push(op)
 	case op.Kind != Read && op.die.media.features.ReadFirst:
 		b.lines[writeLine].push(op)
 	default:

@@ -68,6 +68,11 @@ type Features struct {
 	Overlap bool
 	// ReadFirst lets reads pass waiting programs and erases, on die and channel.
 	ReadFirst bool
+	// DataFirst makes a read's command wait until no data is waiting for the
+	// channel, as MQSim does. Otherwise it goes ahead of the data.
+	DataFirst bool
+	// PageReuse reads a page that a die has just sensed from its register.
+	PageReuse bool
 	// MultiPlane programs, and erases, all planes of a die at once.
 	MultiPlane bool
 	// ProgramSuspends and EraseSuspends are how many times one program or erase

@@ -42,6 +42,13 @@ type lane struct {
 	// stuck is a sensed page that waits for the register.
 	cached bool
 	stuck  *Op
+	// With PageReuse, holds is the page in the register.
+	holds page
+}
+
+type page struct {
+	plane, row int
+	valid      bool
 }
 
 type writerState uint8

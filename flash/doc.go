@@ -4,6 +4,6 @@
 // [ErrorModel] says how many bits a worn block gets wrong, and an [ECC] how many
 // retries that costs.
 //
-// The package knows nothing of contents or addresses: an Op names only the die
-// and plane that it occupies.
+// The package knows nothing of contents or addresses: an Op names only the die,
+// plane and row that it occupies.
 package flash

@@ -15,6 +15,8 @@ type Media struct {
 	byteTime float64
 	// loadCommands is how long the commands of one program hold the bus.
 	loadCommands time.Duration
+	// readCommands is the line of a bus that they stand in.
+	readCommands int
 	dies         []die
 	arrivals     uint64
 }
@@ -32,6 +34,9 @@ func New(queue *device.Queue, c Config) (*Media, error) {
 	}
 	if c.Features.MultiPlane {
 		m.loadCommands *= time.Duration(c.Geometry.PlanesPerDie)
+	}
+	if c.Features.DataFirst {
+		m.readCommands = lateCommandLine
 	}
 	lanes := 1
 	if c.Features.IndependentPlanes {

@@ -100,6 +100,19 @@ func TestReadCommandsPassWaitingData(t *testing.T) {
 	c.Geometry.DiesPerChannel = 3
 	// The read's command goes at 11, between the two programs' data.
 	play(t, newMedia(t, c), []timed{{0, 511, program(0)}, {0, 523, program(2)}, {1, 72, read(4, 0)}})
+	c.Features.DataFirst = true
+	play(t, newMedia(t, c), []timed{{0, 511, program(0)}, {0, 522, program(2)}, {1, 83, read(4, 0)}})
+}
+
+func TestPageReuse(t *testing.T) {
+	next := read(0, 0).with(func(op *Op) { op.Row = 1 })
+	worn := read(0, 0).with(func(op *Op) { op.Retries = 1 })
+	scenarios{
+		"the same page only moves":  {{0, 61, read(0, 0)}, {0, 72, read(0, 0)}, {100, 111, read(0, 0)}},
+		"other pages are sensed":    {{0, 61, read(0, 0)}, {0, 122, next}, {0, 183, read(0, 0)}, {0, 244, read(0, 1)}},
+		"a program clears the page": {{0, 61, read(0, 0)}, {0, 572, program(0)}, {0, 633, read(0, 0)}},
+		"retries are all sensed":    {{0, 61, read(0, 0)}, {0, 183, worn}, {0, 305, worn}},
+	}.run(t, small(Features{PageReuse: true}))
 }
 
 func TestPageTypes(t *testing.T) {

@@ -24,7 +24,8 @@ type Op struct {
 	Urgent bool
 	Die    int
 	Plane  int
-	// Row picks the page type: it is taken modulo the number of types.
+	// Row numbers the page in its plane. Modulo the number of page types, it
+	// picks the type.
 	Row int
 	// Bytes cross the channel: out for a read, in for a program.
 	Bytes int64

@@ -17,7 +17,7 @@ func TestAnyFeaturesConserveWork(t *testing.T) {
 		upTo := func(name string, most int) int { return rapid.IntRange(0, most).Draw(t, name) }
 		c := small(Features{
 			CommandBus: on("sca"), IndependentPlanes: on("planes"), Overlap: on("overlap"), ReadFirst: on("readFirst"),
-			MultiPlane: on("multiPlane"), ProgramSuspends: upTo("programSuspends", 3), EraseSuspends: upTo("eraseSuspends", 50),
+			DataFirst: on("dataFirst"), MultiPlane: on("multiPlane"), ProgramSuspends: upTo("programSuspends", 3), EraseSuspends: upTo("eraseSuspends", 50),
 		})
 		q := new(device.Queue)
 		m, _ := New(q, c)

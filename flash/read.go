@@ -1,5 +1,7 @@
 package flash
 
+import "time"
+
 // A read, from top to bottom: it waits for its lane, sends its command, senses,
 // waits for the channel, transfers, and does so again for each retry.
 
@@ -19,15 +21,27 @@ func (d *die) startRead(op *Op) {
 	}
 	if op.stage == announcing {
 		op.stage = sensing
-		d.media.queue.After(d.stretch(op.timeFor(d.media.timing.Read)), (*step)(op))
+		d.media.queue.After(d.senseTime(op), (*step)(op))
 		return
 	}
 	d.sense(op)
 }
 
 func (d *die) sense(op *Op) {
-	t := &d.media.timing
-	d.commands.request(op, sensing, t.Command, d.stretch(op.timeFor(t.Read)))
+	d.commands.request(op, sensing, d.media.timing.Command, d.senseTime(op))
+}
+
+// senseTime is how long op's page takes to reach the register. A page that needs
+// retries is sensed anew each time.
+func (d *die) senseTime(op *Op) time.Duration {
+	if d.media.features.PageReuse {
+		last := op.lane.holds
+		op.lane.holds = page{op.Plane, op.Row, op.Retries == 0}
+		if last.valid && last == op.lane.holds {
+			return 0
+		}
+	}
+	return d.stretch(op.timeFor(d.media.timing.Read))
 }
 
 func (d *die) sensed(op *Op) {

@@ -47,6 +47,9 @@ func (d *die) begin() {
 // run starts or resumes the writer.
 func (d *die) run(work time.Duration) {
 	d.passed = 0
+	for i := range d.lanes {
+		d.lanes[i].holds.valid = false
+	}
 	d.waitAs(writerRunning, work)
 	d.dispatch()
 }

@@ -34,6 +34,7 @@ func anyConfig(t *rapid.T) Config {
 	on := func(name string) bool { return rapid.Bool().Draw(t, name) }
 	c.Flash.Features = flash.Features{
 		CommandBus: on("sca"), IndependentPlanes: on("independent"), Overlap: on("overlap"), ReadFirst: on("readFirst"),
+		DataFirst: on("dataFirst"), PageReuse: on("pageReuse"),
 		MultiPlane: on("multiPlane"), ProgramSuspends: pick(t, "programSuspends", 0, 3), EraseSuspends: pick(t, "eraseSuspends", 0, 100),
 	}
 	c.GC = pick(t, "gc", "greedy", "cost-benefit", "fifo")

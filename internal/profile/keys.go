@@ -43,6 +43,8 @@ func (p *Profile) keys() []key {
 		{"backend.independent_planes", boolean(&f.IndependentPlanes)},
 		{"backend.overlap", boolean(&f.Overlap)},
 		{"backend.read_first", boolean(&f.ReadFirst)},
+		{"backend.data_first", boolean(&f.DataFirst)},
+		{"backend.page_reuse", boolean(&f.PageReuse)},
 		{"backend.multi_plane", boolean(&f.MultiPlane)},
 		{"backend.program_suspends", count(&f.ProgramSuspends)},
 		{"backend.erase_suspends", count(&f.EraseSuspends)},
