@@ -40,6 +40,10 @@ func (l *layout) record(runs, moves []run) []byte {
 	for _, r := range slices.Concat(runs, moves) {
 		put(r.from, r.to, r.count)
 	}
+	return seal(data)
+}
+
+func seal(data []byte) []byte {
 	return binary.LittleEndian.AppendUint32(data, crc32.Checksum(data, castagnoli))
 }
 
