@@ -6,11 +6,10 @@ import "flashemu/device"
 // may look at it, outside the ranges of a Remap under way, and must not change it.
 func (d *Drive) Store() device.Store { return d.store }
 
-// Capacity is that of Stats, and cheap to ask for.
-func (d *Drive) Capacity() int64 {
+// NextCapacity is what a capacity-variant drive's capacity will be once the
+// superblocks that retire at their next erase have gone. That can come very soon:
+// such an erase frees nothing, so garbage collection goes straight on to the next.
+func (d *Drive) NextCapacity() int64 {
 	l := d.layer
-	if l.variant() {
-		return l.space().Capacity
-	}
-	return min(l.capacity()*l.unit, l.config.Size)
+	return min(l.rated(l.doomed(l.lifeCycles))*l.unit, l.config.Size)
 }

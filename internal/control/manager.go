@@ -3,7 +3,7 @@ package control
 // These are a capacity manager's verbs, beside "shrink" and "report".
 //
 // "follow" has no arguments, and lasts until the client hangs up. Its progress is
-// the drive's capacity in bytes, at once and whenever that changes. One client at a
+// the drive's next capacity in bytes, at once and whenever that changes. One client at a
 // time may follow, and while one does, aging waits for it: see FollowedArgs.
 //
 // "elastic" has no arguments. It puts an elastic volume on the drive, for good.
@@ -11,8 +11,10 @@ package control
 // FollowedArgs are the arguments of the verb "followed".
 type FollowedArgs struct {
 	// Capacity is how far the follower is prepared. Aging waits while the drive's
-	// capacity is less.
+	// next capacity is less.
 	Capacity int64 `json:"capacity"`
+	// Stuck says that the follower can shrink no further, which ends aging.
+	Stuck bool `json:"stuck,omitempty"`
 }
 
 // DiscardArgs are the arguments of the verb "discard", which trims ranges that the

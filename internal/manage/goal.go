@@ -16,7 +16,7 @@ const keptFree = 0.02
 type goal struct {
 	// A limit above due is taken down to want. One that stays above most is a failure.
 	due, want, most int64
-	// slack is what lies between due and the capacity.
+	// slack is what lies between due and the drive's next capacity.
 	slack int64
 	// writeLimit is the drive's, and keep the free space to leave while above it.
 	writeLimit, keep int64
@@ -25,13 +25,13 @@ type goal struct {
 }
 
 func (m *manager) goal() goal {
-	capacity := m.stat.CapacityBytes
-	ahead := int64(m.Ahead * float64(capacity))
-	if m.stat.RetiredSuperblocks == 0 {
-		ahead = 0 // A drive that has lost nothing keeps its whole size.
+	capacity, next := m.stat.CapacityBytes, m.stat.Variant.NextCapacityBytes
+	ahead := int64(m.Ahead * float64(next))
+	if m.stat.RetiredSuperblocks == 0 && next == capacity {
+		ahead = 0 // A drive that is about to lose nothing keeps its whole size.
 	}
 	g := goal{
-		due: capacity - ahead/2, want: capacity - ahead, most: capacity, slack: ahead / 2,
+		due: next - ahead/2, want: next - ahead, most: capacity, slack: ahead / 2,
 		writeLimit: m.stat.Variant.WriteLimitBytes, keep: int64(keptFree * float64(capacity)),
 	}
 	if m.Size > 0 {

@@ -40,7 +40,7 @@ type Options struct {
 	// Mount, if not empty, must be where the drive's file system is mounted.
 	Mount string
 	Way   string
-	// Ahead is how far below the capacity to shrink, as a share of it.
+	// Ahead is how far below the drive's next capacity to shrink, as a share of it.
 	Ahead float64
 	// Once makes one pass. Size, if not 0, is then the size to shrink to.
 	Once bool
@@ -128,7 +128,7 @@ func (m *manager) pass(ctx context.Context, first bool) (Step, error) {
 		return Step{}, err
 	}
 	before, began := m.stat, time.Now()
-	step := Step{Kind: kindStep, Version: stepVersion, CapacityBytes: before.CapacityBytes}
+	step := Step{Kind: kindStep, Version: stepVersion, CapacityBytes: before.CapacityBytes, NextCapacityBytes: before.Variant.NextCapacityBytes}
 	g := m.goal()
 	err := m.fit(ctx, g, &step)
 	if ctx.Err() != nil {
@@ -147,9 +147,10 @@ func (m *manager) pass(ctx context.Context, first bool) (Step, error) {
 	step.RemappedBytes = m.stat.RemappedBytes - before.RemappedBytes
 
 	// With no mount there is nothing to report on, and the last word stands.
-	prepared := step.CapacityBytes
+	next := step.NextCapacityBytes
+	prepared := control.FollowedArgs{Capacity: next, Stuck: step.LimitBytes > next}
 	if step.LimitBytes > 0 {
-		prepared = min(prepared, step.LimitBytes+g.slack)
+		prepared.Capacity = min(next, step.LimitBytes+g.slack)
 		if failed := step.LimitBytes > step.CapacityBytes; failed != m.stat.Variant.ShrinkFailed {
 			if err := m.call(ctx, "report", control.ReportArgs{Failed: failed}); err != nil {
 				return step, err
@@ -157,7 +158,7 @@ func (m *manager) pass(ctx context.Context, first bool) (Step, error) {
 		}
 	}
 	step.State = m.stat.State
-	return step, control.Call(ctx, m.Control, "followed", control.FollowedArgs{Capacity: prepared}, nil)
+	return step, control.Call(ctx, m.Control, "followed", prepared, nil)
 }
 
 // fit holds the file system open only while it runs, so that it can be unmounted.

@@ -74,7 +74,7 @@ func (m *manager) relocate(ctx context.Context, root *os.File, g goal, step *Ste
 	}
 	step.LimitBytes, step.ShrunkBytes = target, size-target
 	if target > g.most && target <= leastBtrfs {
-		return fmt.Errorf("%s cannot shrink to %s, as btrfs needs at least %s", step.Mount, units.Size(g.most), units.Size(leastBtrfs))
+		return fmt.Errorf("%s can shrink no further, as btrfs needs at least %s", step.Mount, units.Size(leastBtrfs))
 	}
 	return nil
 }

@@ -20,11 +20,12 @@ type Step struct {
 	Mount      string `json:"mount"`
 	FileSystem string `json:"file_system"`
 	Way        string `json:"way"`
-	// CapacityBytes is what the flash could hold when the pass began, and LimitBytes
-	// the most that the file system can put on it now.
-	CapacityBytes int64 `json:"capacity_bytes"`
-	LimitBytes    int64 `json:"limit_bytes"`
-	BalloonBytes  int64 `json:"balloon_bytes"`
+	// The capacities are the drive's when the pass began.
+	CapacityBytes     int64 `json:"capacity_bytes"`
+	NextCapacityBytes int64 `json:"next_capacity_bytes"`
+	// LimitBytes is the most that the file system can put on the drive now.
+	LimitBytes   int64 `json:"limit_bytes"`
+	BalloonBytes int64 `json:"balloon_bytes"`
 	// DriveBytes is the size of the drive, beneath its elastic volume if it has one.
 	DriveBytes int64 `json:"drive_bytes"`
 	// ShrunkBytes and RemappedBytes are this pass's, and Seconds its wall time.
@@ -51,6 +52,9 @@ func (s Step) WriteText(w io.Writer) {
 		did = fmt.Sprintf("shrank by %s to", units.Size(s.ShrunkBytes))
 	}
 	fmt.Fprintf(w, "%s (%s, %s) %s %s; the flash can hold %s", s.Mount, s.FileSystem, s.Way, did, units.Size(s.LimitBytes), units.Size(s.CapacityBytes))
+	if s.NextCapacityBytes < s.CapacityBytes {
+		fmt.Fprintf(w, ", and soon %s", units.Size(s.NextCapacityBytes))
+	}
 	if s.RemappedBytes > 0 {
 		fmt.Fprintf(w, "; remapped %s", units.Size(s.RemappedBytes))
 	}

@@ -14,6 +14,9 @@ type Variant struct {
 	InUseBytes int64 `json:"in_use_bytes"`
 	// WriteLimitBytes is the most that writes may take InUseBytes to.
 	WriteLimitBytes int64 `json:"write_limit_bytes"`
+	// NextCapacityBytes is the capacity without the superblocks that will retire at
+	// their next erase.
+	NextCapacityBytes int64 `json:"next_capacity_bytes"`
 	// PhysicalBytes is the flash that has not retired.
 	PhysicalBytes int64 `json:"physical_bytes"`
 

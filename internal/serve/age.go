@@ -29,8 +29,7 @@ func (s *Server) handleAge(verbs control.Verbs) {
 			return nil, errors.New("the drive is being aged already; wait for that to end, or stop it")
 		}
 		defer running.Unlock()
-		outcome, err := s.stack.Age(ctx, r.Plan, r.Member, aging.Hooks{
-			Do:       s.doFollowed(ctx),
+		outcome, err := s.age(ctx, r, aging.Hooks{
 			Progress: func(done float64) error { progress(done); return nil },
 		})
 		if ctx.Err() != nil { // Only a client that has not hung up reads this.

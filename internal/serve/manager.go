@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"flashemu/internal/aging"
 	"flashemu/internal/control"
 )
 
@@ -24,8 +25,8 @@ const (
 // through years in a second, and no manager could keep up, so aging waits for it.
 type follower struct {
 	mu sync.Mutex
-	// prepared is the least capacity that the manager is ready for, and 0 with none.
-	prepared int64
+	// prepared is the manager's last word, and zero with none.
+	prepared control.FollowedArgs
 	// wake is nil with no manager. moved is closed when prepared changes.
 	wake, moved chan struct{}
 }
@@ -37,7 +38,7 @@ func (f *follower) join() chan struct{} {
 	if f.wake != nil {
 		return nil
 	}
-	f.prepared, f.wake, f.moved = math.MaxInt64, make(chan struct{}, 1), make(chan struct{})
+	f.prepared, f.wake, f.moved = control.FollowedArgs{Capacity: math.MaxInt64}, make(chan struct{}, 1), make(chan struct{})
 	return f.wake
 }
 
@@ -45,52 +46,80 @@ func (f *follower) leave() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	close(f.moved)
-	f.prepared, f.wake, f.moved = 0, nil, nil
+	f.prepared, f.wake, f.moved = control.FollowedArgs{}, nil, nil
 }
 
-func (f *follower) prepare(capacity int64) error {
+func (f *follower) prepare(args control.FollowedArgs) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.wake == nil {
 		return errors.New("no manager follows this drive")
 	}
 	close(f.moved)
-	f.prepared, f.moved = capacity, make(chan struct{})
+	f.prepared, f.moved = args, make(chan struct{})
 	return nil
 }
 
-// behind gives nil if the manager is ready for capacity. Otherwise it wakes the
-// manager, and gives a channel that closes when that has acted.
-func (f *follower) behind(capacity int64) <-chan struct{} {
+func (f *follower) present() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if capacity >= f.prepared {
-		return nil
+	return f.wake != nil
+}
+
+// behind gives a nil channel if the manager has dealt with capacity. Otherwise it
+// wakes the manager, and gives one that closes when that has acted.
+func (f *follower) behind(capacity int64) (moved <-chan struct{}, stuck bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if capacity >= f.prepared.Capacity {
+		return nil, f.prepared.Stuck
 	}
 	select {
 	case f.wake <- struct{}{}:
 	default:
 	}
-	return f.moved
+	return f.moved, false
 }
 
-// doFollowed is the loop's Do for aging. After f it waits until the manager has
-// caught up, or ctx ends.
-func (s *Server) doFollowed(ctx context.Context) func(f func()) error {
-	return func(f func()) error {
+var errStuck = errors.New("stopped early, because flashemu manage cannot shrink the file system any further; " +
+	"see its log, or stop it to age the drive regardless")
+
+// age is the stack's, in step with the manager if there is one.
+func (s *Server) age(ctx context.Context, r aging.Request, hooks aging.Hooks) (aging.Outcome, error) {
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	hooks.Do = func(f func()) error {
+		if !s.follower.present() {
+			return s.loop.Do(f)
+		}
 		var capacity int64
-		if err := s.loop.Do(func() { f(); capacity = s.stack.Drives[0].Capacity() }); err != nil {
-			return err
+		err := s.loop.Do(func() { f(); capacity = s.stack.Drives[0].NextCapacity() })
+		if err == nil && s.awaitFollower(ctx, capacity) {
+			stop(errStuck)
 		}
-		for moved := s.follower.behind(capacity); moved != nil && ctx.Err() == nil; moved = s.follower.behind(capacity) {
-			select {
-			case <-moved:
-			case <-ctx.Done():
-			case <-time.After(waitNoticed):
-				s.opts.Log.Warn().Msg("aging waits for flashemu manage to shrink the file system; stop the manager to age without it")
-			}
+		return err
+	}
+	outcome, err := s.stack.Age(ctx, r.Plan, r.Member, hooks)
+	if errors.Is(err, context.Canceled) && errors.Is(context.Cause(ctx), errStuck) {
+		outcome.Warnings, err = append(outcome.Warnings, errStuck.Error()), nil
+	}
+	return outcome, err
+}
+
+// awaitFollower returns once the manager has dealt with capacity, or ctx has ended.
+func (s *Server) awaitFollower(ctx context.Context, capacity int64) (stuck bool) {
+	for {
+		moved, stuck := s.follower.behind(capacity)
+		if moved == nil {
+			return stuck
 		}
-		return nil
+		select {
+		case <-moved:
+		case <-ctx.Done():
+			return false
+		case <-time.After(waitNoticed):
+			s.opts.Log.Warn().Msg("aging waits for flashemu manage to shrink the file system; stop the manager to age without it")
+		}
 	}
 }
 
@@ -98,7 +127,7 @@ func (s *Server) doFollowed(ctx context.Context) func(f func()) error {
 func (s *Server) addManagerVerbs(verbs control.Verbs) {
 	control.Handle(verbs, "follow", s.follow)
 	control.Handle(verbs, "followed", func(_ context.Context, args control.FollowedArgs, _ func(any)) (any, error) {
-		return nil, s.follower.prepare(args.Capacity)
+		return nil, s.follower.prepare(args)
 	})
 	control.Handle(verbs, "elastic", func(ctx context.Context, _ struct{}, _ func(any)) (any, error) {
 		s.shrinking.Lock()
@@ -127,7 +156,7 @@ func (s *Server) follow(ctx context.Context, _ struct{}, progress func(any)) (an
 	defer s.follower.leave()
 	for told, ticks := int64(-1), time.Tick(lookEvery); ; {
 		var capacity int64
-		if err := s.loop.Do(func() { capacity = s.stack.Drives[0].Capacity() }); err != nil {
+		if err := s.loop.Do(func() { capacity = s.stack.Drives[0].NextCapacity() }); err != nil {
 			return nil, err
 		}
 		if capacity != told {

@@ -41,6 +41,9 @@ func driveStat(d *image.Drive, eraseCounts bool) result.Stat {
 		stat.State = result.WornOut
 	}
 	addVariance(&stat, c, in.Variance)
+	if stat.Variant != nil {
+		stat.Variant.NextCapacityBytes = d.NextCapacity()
+	}
 	stat.Derive()
 	stat.EraseCount, stat.WearHistogram = wearOf(in.EraseCounts)
 	addPredicted(&stat, in.PredictedErases)
