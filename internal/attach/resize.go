@@ -6,20 +6,33 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// PrepareResize says why the device cannot take a size, or else writes back its
-// page cache, so that the drive knows of all data before it agrees to shrink. It
-// does nothing on a nil Attachment.
+// PrepareResize says why the device cannot take a size, or else empties its cache,
+// so that the drive knows of all data before it agrees to shrink. It does nothing
+// on a nil Attachment.
 func (a *Attachment) PrepareResize(size int64) error {
+	if a == nil {
+		return nil
+	}
+	if err := checkSize(size, a.blockSize); err != nil {
+		return err
+	}
+	return a.EmptyCache()
+}
+
+// EmptyCache writes back and drops the kernel's page cache of the device. It goes
+// before and after a change that does not pass through the kernel. It does nothing
+// on a nil Attachment, or one that has been detached.
+func (a *Attachment) EmptyCache() error {
 	if a == nil {
 		return nil
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if err := checkSize(size, a.blockSize); err != nil || a.transport == nil || !a.owner.owns(a.device) {
-		return err
+	if a.transport == nil || !a.owner.owns(a.device) {
+		return nil
 	}
-	if err := a.device.With(unix.O_RDONLY, unix.Fsync); err != nil {
-		return fmt.Errorf("writing back the cache of %s: %w", a.Path(), err)
+	if err := a.device.With(unix.O_RDONLY, func(fd int) error { return unix.IoctlSetInt(fd, unix.BLKFLSBUF, 0) }); err != nil {
+		return fmt.Errorf("emptying the cache of %s: %w", a.Path(), err)
 	}
 	return nil
 }

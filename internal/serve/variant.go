@@ -13,7 +13,7 @@ import (
 // addVariantVerbs adds the verbs of capacity variance.
 func (s *Server) addVariantVerbs(verbs control.Verbs) {
 	control.Handle(verbs, "remap", func(ctx context.Context, args control.RemapArgs, _ func(any)) (any, error) {
-		if err := s.await(ctx, func(done func(error)) { s.stack.Remap(args, done) }); err != nil {
+		if err := s.remap(ctx, args); err != nil {
 			return nil, err
 		}
 		return s.Stat(false)
@@ -48,6 +48,19 @@ func (s *Server) await(ctx context.Context, start func(done func(error))) error 
 	case <-time.After(drainTime):
 		return ctx.Err()
 	}
+}
+
+func (s *Server) remap(ctx context.Context, args control.RemapArgs) error {
+	if err := s.attachment.EmptyCache(); err != nil {
+		return err
+	}
+	if err := s.await(ctx, func(done func(error)) { s.stack.Remap(args, done) }); err != nil {
+		return err
+	}
+	if err := s.attachment.EmptyCache(); err != nil {
+		return fmt.Errorf("the remap is done, but reads of the block device may give the old bytes: %w", err)
+	}
+	return nil
 }
 
 func (s *Server) shrink(ctx context.Context, args control.ShrinkArgs) error {
