@@ -136,8 +136,7 @@ func (a *Attachment) Claims() []blockdev.Use {
 }
 
 // Resize tells the kernel the device's new size, and returns once the kernel
-// reports it. Serving goes on meanwhile. Shrink the attachment before the served
-// device and grow it after, so that no request falls outside.
+// reports it. Serving goes on meanwhile. The served device is left as it is.
 func (a *Attachment) Resize(size int64) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()

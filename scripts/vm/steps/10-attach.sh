@@ -1,6 +1,6 @@
 # shellcheck shell=sh disable=SC2154 # lib.sh sets $pid and $dev.
 # The built-in attach: the device's settings, fio with verification, discard,
-# two drives at once, and a clean detach.
+# two drives at once, a resize, and a clean detach.
 #
 # programs: fio
 # modules: nbd
@@ -35,6 +35,9 @@ blkdiscard -l $((1 << 20)) /dev/nbd1
 [ "$(counter b host_bytes_trimmed)" = $((1 << 20)) ]
 cmp -n $((1 << 20)) /dev/nbd1 /dev/zero
 refused cmp -n $((1 << 20)) /dev/nbd0 /dev/zero
+
+flashemu ctl b.ctl shrink 16MiB
+[ "$(blockdev --getsize64 /dev/nbd1)" = $((16 << 20)) ]
 
 stop "$a"
 is_free /dev/nbd0
