@@ -144,7 +144,7 @@ func (b *logBuffer) String() string {
 
 // A server is a running `flashemu serve`.
 type server struct {
-	URI, Control, Device string
+	URI, Control, Device, HTTP string
 
 	cmd    *exec.Cmd
 	log    logBuffer

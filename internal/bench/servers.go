@@ -19,7 +19,7 @@ import (
 
 // A server is a running NBD server, ours or a rival. It ends with its section.
 type server struct {
-	URI, Control, Device string
+	URI, Control, Device, HTTP string
 
 	cmd *exec.Cmd
 	log bytes.Buffer

@@ -43,7 +43,7 @@ The transport adds its own latency and limits IOPS. For a drive faster than that
 stretch its times with --slowdown and scale the results back.`,
 		Example: `  flashemu serve
   flashemu serve --size 4GiB --precondition steady --slowdown 20
-  flashemu serve drive.img --listen 10809
+  flashemu serve drive.img --listen 10809 --http 8080
   sudo flashemu serve drive.img --attach`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: f.run,
@@ -53,6 +53,7 @@ stretch its times with --slowdown and scale the results back.`,
 	flags.StringVar(&f.opts.Socket, "socket", "", "Unix socket for NBD, for its owner alone (default: a `PATH` in your run folder)")
 	flags.StringVar(&f.opts.Listen, "listen", "", "TCP address for NBD, as `HOST:PORT`; loopback if only a port is given")
 	flags.StringVar(&f.opts.Control, "control", "", "control socket for stat, ctl and age (default: a `PATH` in your run folder)")
+	flags.StringVar(&f.opts.HTTP, "http", "", "serve a read-only live page and Prometheus metrics at `HOST:PORT`; loopback if only a port is given")
 	flags.Var(cli.Choice(&f.timing, "model", "off"), "timing", "off answers at once, and still runs the FTL")
 	flags.Var(cli.Number(&f.opts.Slowdown), "slowdown", "stretch all modelled times by this factor")
 	flags.StringVar(&f.opts.Record, "record", "", "write every request to a new `FILE`, as a fio version 3 log")
@@ -118,6 +119,9 @@ func printReady(w io.Writer, info serve.Info, stat result.Stat) {
 		fmt.Fprintf(w, "  NBD\t%s\n", uri)
 	}
 	fmt.Fprintf(w, "  control\t%s\n", info.Control)
+	if info.HTTP != "" {
+		fmt.Fprintf(w, "  live page\t%s\n", info.HTTP)
+	}
 	if info.Device != "" {
 		fmt.Fprintf(w, "  device\t%s (through %s)\n", info.Device, info.Method)
 		printAttachedHints(w, info, stat)

@@ -34,6 +34,8 @@ type Options struct {
 	Socket, Listen, Control string
 	Slowdown                float64
 	TimingOff               bool
+	// HTTP, if not empty, is the TCP address of the live page.
+	HTTP string
 	// Record is a file for a fio log of the requests.
 	Record string
 	// Attach, if it has a Method, makes the drive a block device too.
@@ -49,6 +51,8 @@ type Info struct {
 	URIs    []string `json:"uris"`
 	Control string   `json:"control"`
 	Device  string   `json:"device,omitempty"`
+	// HTTP is the URL of the live page.
+	HTTP string `json:"http,omitempty"`
 	// Method is how Device was attached.
 	Method attach.Method `json:"attach,omitempty"`
 }
@@ -95,6 +99,10 @@ func (s *Server) start() error {
 	if err != nil {
 		return usage.Wrap(err)
 	}
+	httpListener, err := s.listenHTTP()
+	if err != nil {
+		return err
+	}
 	if err := s.startLoop(); err != nil {
 		return err
 	}
@@ -104,6 +112,7 @@ func (s *Server) start() error {
 	if err := s.startAttachment(); err != nil {
 		return err
 	}
+	s.startHTTP(httpListener)
 	s.background(s.keepSaved)
 	s.background(s.monitor)
 	s.background(s.watchMembers)

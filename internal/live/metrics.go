@@ -1,0 +1,152 @@
+package live
+
+import (
+	"bytes"
+	"strconv"
+	"strings"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/common/expfmt"
+
+	"flashemu/internal/result"
+)
+
+// metricsText gives a stat in Prometheus's text format. The names are a promise
+// to users' dashboards: add to them, and never rename one.
+func metricsText(stat result.Stat, version string) ([]byte, error) {
+	registry := prometheus.NewRegistry()
+	err := registry.Register(prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
+		m := metrics{out: out}
+		m.gauge("info", "The drive's profile and the server's version.", 1,
+			"profile", stat.Profile, "timing", stat.Serving.Timing, "version", version)
+		m.server(stat.Serving, stat.Lateness)
+		m.volume(stat)
+		// An array has no sums of its flash. They would fall when a member is
+		// replaced, which Prometheus would take for a reset of all members.
+		for i, d := range drivesOf(stat) {
+			if d.Member != nil {
+				m.labels = []string{"member", strconv.Itoa(i)}
+				m.member(d)
+			}
+			m.flash(d)
+		}
+	}))
+	if err != nil {
+		return nil, err
+	}
+	families, err := registry.Gather()
+	var text bytes.Buffer
+	for i := 0; i < len(families) && err == nil; i++ {
+		_, err = expfmt.MetricFamilyToText(&text, families[i])
+	}
+	return text.Bytes(), err
+}
+
+// metrics sends values, with its labels and their own. Labels are pairs of a name
+// and a value.
+type metrics struct {
+	out    chan<- prometheus.Metric
+	labels []string
+}
+
+func (m metrics) describe(name, help string, labels []string) (*prometheus.Desc, []string) {
+	var names, values []string
+	for pairs := append(labels, m.labels...); len(pairs) > 0; pairs = pairs[2:] {
+		names, values = append(names, pairs[0]), append(values, strings.ToValidUTF8(pairs[1], "\uFFFD"))
+	}
+	return prometheus.NewDesc("flashemu_"+name, help, names, nil), values
+}
+
+func (m metrics) gauge(name, help string, value float64, labels ...string) {
+	desc, values := m.describe(name, help, labels)
+	m.out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, values...)
+}
+
+func (m metrics) counter(name, help string, value float64, labels ...string) {
+	desc, values := m.describe(name+"_total", help, labels)
+	m.out <- prometheus.MustNewConstMetric(desc, prometheus.CounterValue, value, values...)
+}
+
+func (m metrics) summary(name, help string, count int64, sum float64, quantiles map[float64]float64, labels ...string) {
+	desc, values := m.describe(name, help, labels)
+	m.out <- prometheus.MustNewConstSummary(desc, uint64(count), sum, quantiles, values...)
+}
+
+func (m metrics) state(name, help, state string) {
+	for _, each := range []string{result.Healthy, result.Degraded, result.WornOut, result.Failed} {
+		value := 0.0
+		if each == state {
+			value = 1
+		}
+		m.gauge(name, help, value, "state", each)
+	}
+}
+
+func (m metrics) server(s *result.Serving, late *result.Latency) {
+	m.gauge("slowdown_ratio", "Wall time over the drive's own time.", s.Slowdown)
+	m.gauge("uptime_seconds", "Wall time since the server started.", s.Seconds)
+	m.counter("busy_seconds", "Wall time with a request in flight.", s.BusySeconds)
+	for op, totals := range map[string]result.Totals{"read": s.Read, "write": s.Write} {
+		m.counter("requests", "Clients' requests that succeeded.", float64(totals.IOs), "op", op)
+		m.counter("request_bytes", "Bytes of clients' requests that succeeded.", float64(totals.Bytes), "op", op)
+		if s.Timing != "off" {
+			m.summary("request_duration_seconds", "Modelled latency of clients' requests, stretched by the slowdown.",
+				totals.IOs, totals.Seconds*s.Slowdown, nil, "op", op)
+		}
+	}
+	if s.Timing == "off" {
+		return
+	}
+	var quantiles map[float64]float64
+	if s.Replies > 0 {
+		quantiles = map[float64]float64{0.5: late.P50 / 1e6, 0.9: late.P90 / 1e6, 0.99: late.P99 / 1e6}
+	}
+	m.summary("lateness_seconds", "How long after their modelled time replies left, since the server started.", s.Replies, s.LateSeconds, quantiles)
+	m.counter("sync_wait_seconds", "The part of lateness spent waiting for the host's disk.", s.SyncSeconds)
+}
+
+func (m metrics) volume(s result.Stat) {
+	m.state("state", "1 for the state that the drive or array is in.", s.State)
+	m.gauge("size_bytes", "The exported size.", float64(s.SizeBytes))
+	m.gauge("capacity_bytes", "What the flash can still hold.", float64(s.CapacityBytes))
+	m.gauge("mapped_bytes", "What the flash holds now.", float64(s.MappedBytes))
+	m.counter("host_read_bytes", "Bytes read since the drive was new.", float64(s.HostBytesRead))
+	m.counter("host_written_bytes", "Bytes written since the drive was new, by aging too.", float64(s.HostBytesWritten))
+	m.counter("host_trimmed_bytes", "Bytes trimmed since the drive was new.", float64(s.HostBytesTrimmed))
+	if s.HostBytesWritten > 0 {
+		m.gauge("write_amplification_ratio", "Bytes programmed over bytes written, since the drive was new.", s.WriteAmplification)
+	}
+	if a := s.Array; a != nil {
+		const help = "Reads that the array answered from parity."
+		m.counter("array_parity_reads", help, float64(a.DegradedReads), "reason", "degraded")
+		m.counter("array_parity_reads", help, float64(a.ReadsAround), "reason", "slow")
+	}
+}
+
+func (m metrics) member(s result.Stat) {
+	m.state("member_state", "1 for the state that the member is in.", s.State)
+	m.counter("member_read_bytes", "Bytes that the array has read from the member.", float64(s.HostBytesRead))
+	m.counter("member_written_bytes", "Bytes written to the member.", float64(s.HostBytesWritten))
+	m.gauge("member_slowness_ratio", "The time of the member's reads against a new drive's.", s.Member.Slowness)
+	if done := s.Member.Rebuilt; done != nil {
+		m.gauge("member_rebuilt_ratio", "The share done of a rebuild under way.", *done)
+	}
+}
+
+func (m metrics) flash(s result.Stat) {
+	by := s.FlashBytesByCause
+	for cause, n := range map[string]int64{"host": by.Host, "gc": by.GC, "levelling": by.Levelling, "refresh": by.Refresh, "metadata": by.Metadata} {
+		m.counter("flash_written_bytes", "Bytes programmed, by cause.", float64(n), "cause", cause)
+	}
+	m.counter("flash_reads", "Pages read, for the host or not.", float64(s.FlashReads))
+	m.counter("read_retries", "Page reads repeated because of errors.", float64(s.ReadRetries))
+	m.counter("uncorrectable_reads", "Requests that failed as a page could not be corrected.", float64(s.UncorrectableReads))
+	m.counter("unwritten_read_bytes", "Bytes read that were never written, and so touched no flash.", float64(s.UnwrittenBytesRead))
+	m.gauge("superblocks", "Superblocks, retired or not.", float64(s.Superblocks))
+	m.gauge("retired_superblocks", "Superblocks that have left service.", float64(s.RetiredSuperblocks))
+	m.gauge("min_erase_cycles", "The least erase count of a superblock.", float64(s.EraseCount.Min))
+	m.gauge("mean_erase_cycles", "The mean erase count of the superblocks.", s.EraseCount.Mean)
+	m.gauge("max_erase_cycles", "The greatest erase count of a superblock.", float64(s.EraseCount.Max))
+	m.gauge("life_used_ratio", "The mean erase count over the rated endurance.", s.PercentageUsed/100)
+	m.gauge("faults", "Injected faults in force.", float64(len(s.Faults)))
+}
