@@ -15,6 +15,7 @@ func (s *Stack) Simulate(ctx context.Context, spec *load.Spec, progress func(don
 		s.Drives[0].BeginLoad(spec.KnownFootprint(s.Top.Size()))
 	}
 	var before, after result.Stat
+	written := s.Stat(false).HostBytesWritten
 	run, err := sim.Run(ctx, s.Queue, s.Top, spec, sim.Hooks{
 		Begin:    func() { before = s.Stat(false) },
 		End:      func() { after = s.Stat(false).Since(before) },
@@ -25,6 +26,9 @@ func (s *Stack) Simulate(ctx context.Context, spec *load.Spec, progress func(don
 		run.Target = dir
 	}
 	if warning := result.UnwrittenWarning(after.UnwrittenBytesRead, after.HostBytesRead); warning != "" {
+		run.Warnings = append(run.Warnings, warning)
+	}
+	if warning := s.bufferWarning(before.HostBytesWritten-written, run); warning != "" {
 		run.Warnings = append(run.Warnings, warning)
 	}
 	return run, err
