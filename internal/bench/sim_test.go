@@ -1,0 +1,34 @@
+package main
+
+import (
+	"testing"
+	"time"
+)
+
+func TestPlainConditionsStandInTheSource(t *testing.T) {
+	for file := range plainConditions {
+		if _, err := plainSource("../..", file); err != nil {
+			t.Error(err)
+		}
+	}
+}
+
+func TestSpeedLeavesOutStartUp(t *testing.T) {
+	got, err := simulator(func(requests int64) (time.Duration, float64, error) {
+		return time.Minute + time.Duration(requests)*time.Millisecond, 7, nil
+	}).speed(5000)
+	if err != nil || got[0] != 1000 || got[1] != 7 {
+		t.Errorf("got %v, %v", got, err)
+	}
+}
+
+func TestMQSimResults(t *testing.T) {
+	text := []byte(`<?xml version="1.0" encoding="us-ascii"?><MQSim_Results><Host><Host.IO_Flow>
+		<Read_Request_Count>10</Read_Request_Count><Device_Response_Time>74</Device_Response_Time></Host.IO_Flow></Host></MQSim_Results>`)
+	if latency, err := parseMQSim(text, 10); err != nil || latency != 74 {
+		t.Errorf("got %v, %v", latency, err)
+	}
+	if _, err := parseMQSim(text, 11); err == nil {
+		t.Error("another load went unnoticed")
+	}
+}
