@@ -13,7 +13,7 @@ func TestFitRecoversTheMapCache(t *testing.T) {
 		args := []string{"fit"}
 		for _, depth := range []int{1, 128} {
 			for _, bs := range []string{"4k", "16k", "128k"} {
-				args = append(args, saveResult(t, run(t, "flashemu", "sim", "--profile=970pro", "--size=1GiB", "--set=ftl.map_cache="+cache,
+				args = append(args, saveResult(t, run(t, "flashemu", "sim", "--profile=970pro", "--size=16GiB", "--set=ftl.map_cache="+cache,
 					"--bs="+bs, fmt.Sprint("--iodepth=", depth), "--ios=3000", "--json")))
 			}
 		}
