@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 
@@ -102,6 +103,9 @@ func read(path string, load loader) (*File, error) {
 type loader func(profile.Choice) (*profile.Profile, error)
 
 func parse(path string, text []byte, load loader) (*File, error) {
+	if !utf8.Valid(text) {
+		return nil, usage.Errorf("%s has bytes that are not UTF-8; save it in that encoding", path)
+	}
 	var tree map[string]any
 	if err := toml.Unmarshal(text, &tree); err != nil {
 		var syntax *toml.DecodeError

@@ -67,8 +67,10 @@ func TestProfileLiesBesideTheFile(t *testing.T) {
 
 func TestErrorsNameTheCause(t *testing.T) {
 	for text, want := range map[string]string{
-		"":                                     "there are no members",
-		"[member]\nsize = \"1GiB\"":            "[[member]]",
+		"":                          "there are no members",
+		"[member]\nsize = \"1GiB\"": "[[member]]",
+		"# caf\xe9\n" + three:       "not UTF-8",
+		three + "set = [\"ftl.capacity=variant\"]": "capacity-variant drive cannot be in an array",
 		"member = [1]":                         "member 0: is not a table",
 		"chunk = 64KiB\n" + three:              "a.toml:1: not valid TOML",
 		"format_version = 2\nx = 1\n" + three:  "format_version: 2 is not one",
