@@ -49,13 +49,20 @@ func (d *Drive) path(name string) string { return d.image.path(d.file(name)) }
 
 // NewDrive makes an empty drive in a folder of the image.
 func (im *Image) NewDrive(folder string, queue *device.Queue, p *profile.Profile) (*Drive, error) {
+	return im.newDrive(folder, queue, p, Directly)
+}
+
+// newDrive touches the queue only through run.
+func (im *Image) newDrive(folder string, queue *device.Queue, p *profile.Profile, run Runner) (*Drive, error) {
 	d := &Drive{Profile: p, image: im, folder: folder, profileText: p.TOML()}
 	if im.Persistent() {
 		if err := os.MkdirAll(im.path(folder), 0o777); err != nil {
 			return nil, err
 		}
 	}
-	if err := d.build(queue, im.NewStore); err != nil || !im.Persistent() {
+	var built error
+	stopped := run(func() { built = d.build(queue, im.NewStore) })
+	if err := errors.Join(stopped, built); err != nil || !im.Persistent() {
 		return d, err
 	}
 	if err := d.newMap(); err != nil {

@@ -70,7 +70,7 @@ func (im *Image) forget(d *Drive) {
 // ReplaceDrive makes an empty drive in the folder of an old one, while the others
 // run. It moves what was there aside, and gives the path where that now lies, if
 // anywhere.
-func (im *Image) ReplaceDrive(old *Drive, folder string, queue *device.Queue, p *profile.Profile) (d *Drive, aside string, err error) {
+func (im *Image) ReplaceDrive(old *Drive, folder string, queue *device.Queue, p *profile.Profile, run Runner) (d *Drive, aside string, err error) {
 	im.saving.Lock()
 	defer im.saving.Unlock()
 	im.forget(old)
@@ -84,8 +84,8 @@ func (im *Image) ReplaceDrive(old *Drive, folder string, queue *device.Queue, p 
 			return nil, "", err
 		}
 	}
-	if d, err = im.NewDrive(folder, queue, p); err == nil && im.Persistent() {
-		err = errors.Join(d.save(Directly), syncDir(im.dir))
+	if d, err = im.newDrive(folder, queue, p, run); err == nil && im.Persistent() {
+		err = errors.Join(d.save(run), syncDir(im.dir))
 	}
 	if err != nil {
 		im.forget(d)

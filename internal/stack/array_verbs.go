@@ -86,7 +86,7 @@ func (s *Stack) install(run image.Runner, r Replacement) (aside string, err erro
 	}); stopped != nil || err != nil || p == nil {
 		return "", cmp.Or(stopped, err)
 	}
-	d, aside, err := s.Image.ReplaceDrive(old, memberFolder(r.Member), s.Queue, p)
+	d, aside, err := s.Image.ReplaceDrive(old, memberFolder(r.Member), s.Queue, p, run)
 	if err != nil {
 		return "", err
 	}
