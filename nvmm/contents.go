@@ -1,0 +1,146 @@
+package nvmm
+
+import "flashemu/device"
+
+func (v *Volume) address(s slot) int64 { return int64(s) << v.shift }
+
+// locate gives the drive's address of offset, and how many bytes from there, up to
+// limit, lie in a row.
+func (v *Volume) locate(offset, limit int64) (address, length int64) {
+	s, within := segment(offset>>v.shift), offset&(v.config.SegmentSize-1)
+	n := v.table.run(s, (within+limit-1)>>v.shift+1)
+	return v.address(v.table.slotOf(s)) + within, min(limit, n<<v.shift-within)
+}
+
+// Extent implements device.Sparse.
+func (v *Volume) Extent(offset, limit int64) (length int64, hole bool) {
+	const mostSegments = 1 << 16 // bounds the time that one call takes
+	if v.opts.Contents == nil || v.undoing {
+		return limit, false
+	}
+	return v.opts.Contents.Extent(v.locate(offset, min(limit, mostSegments<<v.shift)))
+}
+
+func (v *Volume) read(p []byte, offset int64) error {
+	if v.opts.Contents == nil {
+		clear(p)
+		return nil
+	}
+	for len(p) > 0 {
+		address, n := v.locate(offset, int64(len(p)))
+		if err := v.opts.Contents.Read(p[:n], address); err != nil {
+			return err
+		}
+		p, offset = p[n:], offset+n
+	}
+	return nil
+}
+
+func (v *Volume) zero(address, length int64) error {
+	if v.opts.Contents == nil {
+		return nil
+	}
+	return v.opts.Contents.Zero(address, length)
+}
+
+// store takes a change as far into the contents as there is room for old versions,
+// and reports whether it is done with them.
+func (a *access) store() bool {
+	v, t := a.volume, &a.volume.table
+	for a.stored < a.end && a.err == nil {
+		if a.err = v.writable(); a.err != nil {
+			break
+		}
+		if v.expiring {
+			return false
+		}
+		address, length := v.locate(a.stored, a.piece())
+		frozen := t.frozen(segment(a.stored >> v.shift))
+		if frozen && a.request.Op != device.Write && v.opts.Contents != nil {
+			// Zeros over zeros need no version, so a discard of free space costs none.
+			if n, hole := v.opts.Contents.Extent(address, length); hole && (n == length || n >= v.config.SegmentSize) {
+				if frozen = false; n < length {
+					length = n &^ (v.config.SegmentSize - 1)
+				}
+			} else if !hole {
+				length = min(length, (n+v.config.SegmentSize-1)&^(v.config.SegmentSize-1))
+			}
+		}
+		switch {
+		case !frozen:
+			a.err = a.put(address, length)
+		case t.head == t.end():
+			v.expire()
+			continue
+		default:
+			address, length, a.err = a.putVersion(address, length)
+		}
+		if a.err == nil && a.deallocates() && length >= v.config.SegmentSize {
+			a.discard(address, length)
+		}
+		a.stored += length
+	}
+	return true
+}
+
+// piece is the length of what to store next: whole segments, or a part of one.
+func (a *access) piece() int64 {
+	size := a.volume.config.SegmentSize
+	left, within := a.end-a.stored, a.stored&(size-1)
+	if within != 0 || left < size {
+		return min(left, size-within)
+	}
+	return left &^ (size - 1)
+}
+
+// put stores the next length bytes of the request at an address of the drive.
+func (a *access) put(address, length int64) error {
+	v, r := a.volume, a.request
+	switch {
+	case r.Op != device.Write:
+		return v.zero(address, length)
+	case r.Data == nil || v.opts.Contents == nil:
+		return nil
+	}
+	return v.opts.Contents.Write(r.Data[a.stored-r.Offset:][:length], address)
+}
+
+// putVersion is put for frozen segments, of which it moves some to free slots. It
+// gives where the bytes went, and how many. The data goes before the records, so
+// a crash leaves each segment as it was or as it should be.
+func (a *access) putVersion(old, length int64) (address, stored int64, err error) {
+	v, t, size := a.volume, &a.volume.table, a.volume.config.SegmentSize
+	s, to, within := segment(a.stored>>v.shift), t.slotAt(t.head), old&(size-1)
+	n := int64(1)
+	if length < size || a.request.Op == device.Write && a.request.Data == nil {
+		err = v.copySegment(v.address(to), old-within)
+	} else {
+		n = t.freeRun(t.head, min(maxRun, length>>v.shift))
+	}
+	address, stored = v.address(to)+within, min(length, n<<v.shift)
+	if err == nil {
+		err = a.put(address, stored)
+	}
+	if err != nil {
+		return 0, 0, err
+	}
+	if err = v.writeRecords(to, n, s); err != nil {
+		_ = v.writeRecords(to, n, nobody) // This fails only where that did.
+		return 0, 0, err
+	}
+	for i := range n {
+		t.supersede(s+segment(i), to+slot(i))
+	}
+	t.now.Sequence += uint64(n)
+	return address, stored, nil
+}
+
+func (v *Volume) copySegment(to, from int64) error {
+	if v.opts.Contents == nil {
+		return nil
+	}
+	if err := v.opts.Contents.Read(v.buffer, from); err != nil {
+		return err
+	}
+	return v.opts.Contents.Write(v.buffer, to)
+}

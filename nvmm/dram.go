@@ -1,0 +1,51 @@
+package nvmm
+
+import (
+	"math"
+	"time"
+
+	"flashemu/device"
+)
+
+// A bus is the DRAM's timing: latencies overlap, and data takes turns.
+type bus struct {
+	latency time.Duration
+	// perByte is in nanoseconds.
+	perByte float64
+	free    device.Time
+}
+
+func newBus(c Config) bus { return bus{latency: c.AccessTime, perByte: 1e9 / float64(c.Bandwidth)} }
+
+// serve gives the end of a request that reaches the DRAM now.
+func (b *bus) serve(now device.Time, r *device.Request) device.Time {
+	if r.Op > device.Write {
+		return now.Add(b.latency)
+	}
+	b.free = max(b.free, now.Add(b.latency)) + device.Time(math.Ceil(float64(r.Length)*b.perByte))
+	return b.free
+}
+
+type dram struct {
+	queue *device.Queue
+	size  int64
+	bus   bus
+}
+
+// DRAM gives the memory that a volume is measured against: one of the same size
+// that is all DRAM. It takes requests of any alignment and keeps no contents.
+func DRAM(queue *device.Queue, c Config) device.Device { return &dram{queue, c.Size, newBus(c)} }
+
+func (d *dram) Size() int64 { return d.size }
+
+func (d *dram) Submit(r *device.Request) {
+	if r.Err = checkBytes(r, d.size); r.Err != nil {
+		d.queue.Complete(r, r.Err)
+		return
+	}
+	d.queue.At(d.bus.serve(d.queue.Now(), r), (*reply)(r))
+}
+
+type reply device.Request
+
+func (r *reply) Fire() { r.Done((*device.Request)(r)) }

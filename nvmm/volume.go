@@ -1,0 +1,219 @@
+package nvmm
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"hash/fnv"
+	"math/bits"
+	"time"
+
+	"flashemu/device"
+)
+
+// Options say where a volume keeps things. With the zero value it keeps nothing,
+// and models time alone.
+type Options struct {
+	// Contents has Config.DriveSize bytes, by the drive's addresses. The drive gets
+	// requests without data, so it needs no store. It may share this one if it
+	// applies a trim when that is submitted, as an ftl.Drive does.
+	Contents device.Store
+	// Table has Config.TableSize bytes. Without it the volume cannot be opened again.
+	Table device.Store
+	// Sync makes both stores durable and then calls done, at once or later from
+	// the queue's owner. A flush calls it only if the page table has changed:
+	// making the rest durable is the caller's task, as for any device.
+	Sync func(done func(error))
+	// Boot names the present run of the host. If it has changed when a volume is
+	// opened, what was not synced is not trusted.
+	Boot string
+	// Nonce should differ at each New and Open. It tells this volume's tokens from
+	// those of others, and of copies of itself.
+	Nonce uint64
+	// Writable, if not nil, gives the error that the drive would give a write. The
+	// volume otherwise learns of it at the next write-back.
+	Writable func() error
+}
+
+// A Volume is a drive behind a DRAM cache, with checkpoints.
+type Volume struct {
+	queue  *device.Queue
+	drive  device.Device
+	config Config
+	opts   Options
+	// shift turns segments into bytes.
+	shift int
+	boot  uint64
+
+	table     table
+	header    header
+	committer committer
+	sweeper   sweeper
+	// failure refuses all changes, and unswept only rollbacks.
+	failure, unswept  error
+	expiring, undoing bool
+	buffer            []byte
+	records           [maxRun * recordSize]byte
+
+	cache     cache
+	bus       bus
+	transfers transfers
+	streams   [8]stream
+	faultTime time.Duration
+	counts    Counts
+
+	active     int
+	idle       []*access
+	stalled    [finished]accessList
+	resumption device.EventFunc
+	// Requests are held while the first of the jobs needs the volume to itself.
+	jobs    []*job
+	holding bool
+	held    []*device.Request
+}
+
+// New makes an empty volume on a drive of Config.DriveSize bytes. The stores must
+// read as zeros.
+func New(queue *device.Queue, drive device.Device, c Config, opts Options) (*Volume, error) {
+	v, err := build(queue, drive, c, opts)
+	if err != nil {
+		return nil, err
+	}
+	v.header = header{Size: c.Size, SegmentSize: c.SegmentSize, Ring: c.spares(), ID: uint32(mix(opts.Nonce))}
+	if opts.Table != nil {
+		// A commit then needs no more of the host's disk.
+		if err := opts.Table.Write(make([]byte, recordsAt), 0); err != nil {
+			return nil, err
+		}
+	}
+	return v, v.settle()
+}
+
+// Open gives the volume that the stores hold, as it was when it was last used,
+// however that ended. Its cache is empty.
+func Open(queue *device.Queue, drive device.Device, c Config, opts Options) (*Volume, error) {
+	if opts.Table == nil {
+		return nil, errors.New("a volume cannot be opened without its page table")
+	}
+	v, err := build(queue, drive, c, opts)
+	if err == nil {
+		err = v.load()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return v, v.settle()
+}
+
+func build(queue *device.Queue, drive device.Device, c Config, opts Options) (*Volume, error) {
+	if err := c.Validate(); err != nil {
+		return nil, err
+	}
+	if drive.Size() < c.DriveSize() {
+		return nil, fmt.Errorf("the drive has %d bytes, and the volume with its history needs %d", drive.Size(), c.DriveSize())
+	}
+	boot := fnv.New64a()
+	_, _ = boot.Write([]byte(opts.Boot)) // A hash never fails.
+	v := &Volume{
+		queue: queue, drive: drive, config: c, opts: opts, shift: bits.TrailingZeros64(uint64(c.SegmentSize)), boot: boot.Sum64(),
+		table: newTable(c), cache: newCache(c), bus: newBus(c), buffer: make([]byte, c.SegmentSize),
+	}
+	v.resumption = v.resume
+	v.transfers.ends.older, v.transfers.ends.newer = &v.transfers.ends, &v.transfers.ends
+	v.committer = committer{volume: v, onData: v.committer.dataSynced, onHeader: v.committer.headerSynced}
+	v.sweeper.volume, v.sweeper.trim = v, device.Request{Op: device.Trim, Done: v.sweeper.trimmed}
+	return v, nil
+}
+
+// settle saves the table as it stands, before any request may change it.
+func (v *Volume) settle() error {
+	v.addJob(&job{run: func() {
+		v.commit(func(error) { // An error stays in v.failure.
+			v.sweeper.start()
+			v.endJob()
+		})
+	}})
+	return v.failure
+}
+
+// Size is the exported size in bytes.
+func (v *Volume) Size() int64 { return v.config.Size }
+
+// Submit starts a request.
+func (v *Volume) Submit(r *device.Request) { v.admit(r, r.Check(v.Size())) }
+
+// Bytes gives the volume as a device whose requests may have any alignment.
+func (v *Volume) Bytes() device.Device { return bytewise{v} }
+
+type bytewise struct{ volume *Volume }
+
+func (b bytewise) Size() int64              { return b.volume.Size() }
+func (b bytewise) Submit(r *device.Request) { b.volume.admit(r, checkBytes(r, b.Size())) }
+
+// checkBytes is Request.Check without sectors.
+func checkBytes(r *device.Request, size int64) error {
+	if r.Op > device.Write || r.Offset < 0 || r.Length < 0 || r.Length > size-r.Offset || r.Data != nil && int64(len(r.Data)) != r.Length {
+		return r.Check(size)
+	}
+	return nil
+}
+
+func (v *Volume) admit(r *device.Request, err error) {
+	switch {
+	case err != nil:
+		v.queue.Complete(r, err)
+	case v.holding:
+		v.held = append(v.held, r)
+	default:
+		v.start(r)
+	}
+}
+
+func (v *Volume) writable() error {
+	if v.opts.Writable == nil {
+		return v.failure
+	}
+	return cmp.Or(v.failure, v.opts.Writable())
+}
+
+// SetFaultTime adds d to a request for each segment that it misses. The volume then
+// stands for paging, where software serves each miss.
+func (v *Volume) SetFaultTime(d time.Duration) { v.faultTime = d }
+
+// Counts are a volume's counters, since it was opened.
+type Counts struct {
+	BytesRead, BytesWritten int64
+	// Hits and Misses count each segment of each request. A segment that is already
+	// on its way from flash is a hit. ColdMisses are those that found an empty line.
+	Hits, Misses, ColdMisses int64
+	// Prefetches counts the segments read ahead, and PrefetchHits those then used.
+	Prefetches, PrefetchHits int64
+	WrittenBackBytes         int64
+	// Expired counts the checkpoints given up for room, and ReclaimedBytes their
+	// versions.
+	Expired, ReclaimedBytes int64
+}
+
+// Stats are a volume's counters and state.
+type Stats struct {
+	Counts
+	// DirtyBytes are in the cache and not yet on flash.
+	DirtyBytes int64
+	// VersionBytes is what old versions take of HistoryBytes.
+	VersionBytes, HistoryBytes int64
+	// Checkpoints lists those that can be rolled back to, oldest first.
+	Checkpoints []Token
+}
+
+// Stats gives the volume's counters and state.
+func (v *Volume) Stats() Stats {
+	t := &v.table
+	s := Stats{
+		Counts: v.counts, DirtyBytes: v.cache.dirty << v.shift,
+		VersionBytes: int64(t.head-t.tail) << v.shift, HistoryBytes: int64(len(t.ring)) << v.shift,
+	}
+	for _, m := range t.marks {
+		s.Checkpoints = append(s.Checkpoints, v.token(m.savedMark))
+	}
+	return s
+}
