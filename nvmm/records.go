@@ -61,7 +61,9 @@ const (
 	bodyAt    = lengthAt + 4
 )
 
-func headerSum(b []byte) uint32 { return crc32.Update(le.Uint32(b[versionAt:]), castagnoli, b[lengthAt:]) }
+func headerSum(b []byte) uint32 {
+	return crc32.Update(le.Uint32(b[versionAt:]), castagnoli, b[lengthAt:])
+}
 
 // encodeHeader reuses b. It runs for many a flush, so it does without reflection.
 func encodeHeader(b []byte, h *header, marks []mark) []byte {

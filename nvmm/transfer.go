@@ -81,7 +81,9 @@ func (v *Volume) writeBack(id lineID) bool {
 }
 
 // landed reports whether the writes up to a number have all ended.
-func (all *transfers) landed(number uint64) bool { return all.writes == 0 || all.ends.newer.number > number }
+func (all *transfers) landed(number uint64) bool {
+	return all.writes == 0 || all.ends.newer.number > number
+}
 
 func (t *transfer) done(*device.Request) {
 	v, all := t.volume, &t.volume.transfers

@@ -284,6 +284,9 @@ func (f *File) add(value any, dir string, load loader) error {
 
 // CheckMember says why a drive cannot be in an array, if it cannot.
 func CheckMember(p *profile.Profile) error {
+	if p.HasMemory() {
+		return usage.Errorf("memory.cache_size is for a single drive, and an array's member cannot have it")
+	}
 	if p.Variant() {
 		return usage.Errorf("a capacity-variant drive cannot be in an array, whose stripes need every member to keep its size; set ftl.capacity=fixed")
 	}

@@ -44,6 +44,7 @@ func ctlVerbs() []ctlVerb {
 		failVerb,
 		replaceVerb,
 		scrubVerb,
+		checkpointVerb, rollbackVerb,
 	}
 }
 

@@ -20,7 +20,7 @@ type simFlags struct {
 
 func simCommand() *cobra.Command {
 	f := simFlags{load: load.Default()}
-	f.load.IOs = 100_000
+	f.load.IOs, f.load.AllowWords = 100_000, true
 	cmd := &cobra.Command{
 		Use:   "sim [IMAGE]",
 		Short: "Run a load on a drive in virtual time",
@@ -29,9 +29,13 @@ transport and no waiting. The same seed gives the same result.
 
 A new drive is filled first, so that reads touch flash. For write performance in
 the long run, use --precondition steady. An image is taken as it stands, and is
-left unchanged.`,
+left unchanged.
+
+With --set memory.cache_size, --bs may be as low as 8 bytes, and the load also runs
+on all-DRAM memory and on a system that pages to the same drive.`,
 		Example: `  flashemu sim --rw randread --iodepth 32
   flashemu sim --size 4GiB --precondition steady --rw randrw --rwmixread 70 --iodepth 16
+  flashemu sim --size 1GiB --set memory.cache_size=64MiB --bs 64 --dist zipf:1.1 --warmup 1M
   flashemu sim drive.img --trace rocksdb.log`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: f.run,
@@ -59,13 +63,7 @@ func (f *simFlags) run(cmd *cobra.Command, args []string) error {
 	if err := f.fault.arm(cmd, s, f.load.Warmup); err != nil {
 		return err
 	}
-	progress := cli.NewProgress(cmd, "simulating")
-	run, err := s.Simulate(ctx, &f.load, func(done int64) {
-		if limit := f.load.Limit(); limit > 0 {
-			progress.Set(float64(done) / float64(limit+f.load.Warmup))
-		}
-	})
-	progress.Close()
+	run, err := f.simulate(ctx, cmd, args, s)
 	if err != nil {
 		return err
 	}
@@ -78,5 +76,6 @@ func (f *simFlags) run(cmd *cobra.Command, args []string) error {
 		fmt.Fprintln(w)
 		run.Drive.WriteFlashText(w)
 		run.Drive.WriteArrayText(w)
+		run.Memory.WriteText(w)
 	})
 }

@@ -73,15 +73,15 @@ func (im *Image) newDrive(folder string, queue *device.Queue, p *profile.Profile
 
 // build makes the drive of d's profile, on the contents that open gives.
 func (d *Drive) build(queue *device.Queue, open func(name string, size int64) (device.Store, error)) (err error) {
-	if err := bigmem.Check(d.Profile.Drive.Memory()); err != nil {
+	if err := bigmem.Check(d.Profile.Built().Memory()); err != nil {
 		return usage.Wrap(err)
 	}
-	if d.Contents, err = open(d.file(contentsFile), d.Profile.Drive.Size+d.image.LabelSize); err != nil {
+	if d.Contents, err = open(d.file(contentsFile), d.Profile.Built().Size+d.image.LabelSize); err != nil {
 		return err
 	}
 	movable, err := d.movable(d.Contents)
 	if err == nil {
-		d.Drive, err = ftl.New(queue, d.Profile.Drive, movable)
+		d.Drive, err = ftl.New(queue, d.Profile.Built(), movable)
 	}
 	return err
 }
@@ -131,8 +131,8 @@ func (d *Drive) damaged(name string, cause error, loss string) error {
 	case errors.Is(cause, errLater) || errors.Is(cause, os.ErrPermission):
 		return fmt.Errorf("%s: %w", path, cause)
 	case d.image.mode != Salvage:
-		return fmt.Errorf("%s is damaged: %w. The contents are whole in %s; 'flashemu recover %s' makes the image usable again",
-			path, cause, d.path(contentsFile), d.image.dir)
+		return fmt.Errorf("%s is damaged: %w. %s; 'flashemu recover %s' makes the image usable again",
+			path, cause, d.whereContents(), d.image.dir)
 	}
 	d.image.Losses = append(d.image.Losses, fmt.Sprintf("%s was damaged (%v); %s", path, cause, loss))
 	return nil
@@ -212,8 +212,8 @@ func (d *Drive) restore(saved *state, clean bool) error {
 		err = d.Recover(nil)
 	}
 	if err != nil {
-		return fmt.Errorf("%s does not fit its drive: %w. The contents are whole in %s; remove the state file and run 'flashemu recover %s'",
-			d.path(stateFile), err, d.path(contentsFile), d.image.dir)
+		return fmt.Errorf("%s does not fit its drive: %w. %s; remove the state file and run 'flashemu recover %s'",
+			d.path(stateFile), err, d.whereContents(), d.image.dir)
 	}
 	return nil
 }

@@ -11,10 +11,10 @@ import (
 // Imports point one way, so that the model can be read from the bottom up and
 // the analytic models stand apart from it.
 func TestImportsPointOneWay(t *testing.T) {
-	model := []string{"device", "flash", "ftl", "cvss", "raid", "nbdserver"}
+	model := []string{"device", "flash", "ftl", "cvss", "raid", "nbdserver", "nvmm"}
 	allowed := map[string][]string{
 		"device": nil, "flash": {"device"}, "ftl": {"device", "flash"},
-		"raid": {"device"}, "nbdserver": {"device"},
+		"raid": {"device"}, "nbdserver": {"device"}, "nvmm": {"device"},
 		"internal/breakeven": nil,
 	}
 	for name, may := range allowed {

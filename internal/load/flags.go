@@ -22,7 +22,7 @@ func (s *Spec) AddFlags(to *pflag.FlagSet, omit ...string) {
 	all := pflag.NewFlagSet("load", pflag.ContinueOnError)
 	all.SortFlags = false
 	all.Var(cli.Choice(&s.RW, patterns...), "rw", "pattern of the load")
-	all.Var(cli.Aligned(&s.BlockSize), "bs", "size of each request")
+	all.Var(cli.Flag(&s.BlockSize, "SIZE", s.parseBlockSize, units.ExactSize), "bs", "size of each request")
 	all.Var(cli.Flag(&s.Depth, "N", parseDepth, strconv.Itoa), "iodepth",
 		"requests kept in flight; without it, a trace runs at its own times")
 	all.Var(cli.Flag(&s.ReadMix, "PERCENT", parseMix, formatNumber), "rwmixread", "share of reads in randrw")

@@ -34,6 +34,8 @@ const (
 type Spec struct {
 	RW        string
 	BlockSize int64
+	// AllowWords lets BlockSize be less than a sector. See Words.
+	AllowWords bool
 	// Depth is how many requests are kept in flight. For a trace, see Timed.
 	Depth int
 	// ReadMix is the percentage of RandRW's requests that read.
@@ -116,7 +118,7 @@ func (s *Spec) validateSynthetic() error {
 		return usage.Errorf("--trace is empty; give a file, or - for standard input")
 	case s.TraceFormat != "" || len(s.TraceVolumes) > 0:
 		return usage.Errorf("--trace-format and --trace-volume apply to a trace; add --trace FILE")
-	case s.BlockSize < device.SectorSize || s.BlockSize > MaxBlockSize || s.BlockSize%device.SectorSize != 0:
+	case !s.Words() && (s.BlockSize < device.SectorSize || s.BlockSize > MaxBlockSize || s.BlockSize%device.SectorSize != 0):
 		return usage.Errorf("--bs %s is out of range; use a multiple of %d bytes, up to %s",
 			units.ExactSize(s.BlockSize), device.SectorSize, units.ExactSize(MaxBlockSize))
 	case !(s.ReadMix >= 0 && s.ReadMix <= 100):

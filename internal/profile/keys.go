@@ -78,6 +78,16 @@ func (p *Profile) keys() []key {
 		{"remap.log_size", size(&d.RemapLog.Size)},
 		{"remap.entry_time", duration(&d.RemapLog.EntryTime)},
 
+		{"memory.cache_size", size(&p.memory.CacheSize)},
+		{"memory.ways", count(&p.memory.Ways)},
+		{"memory.segment_size", size(&p.memory.SegmentSize)},
+		{"memory.prefetch", count(&p.memory.Prefetch)},
+		{"memory.writeback_buffer", count(&p.memory.WritebackBuffer)},
+		{"memory.history", number(&p.memory.History)},
+		{"memory.access_time", duration(&p.memory.AccessTime)},
+		{"memory.bandwidth", bandwidth(&p.memory.Bandwidth)},
+		{"memory.fault_time", duration(&p.memory.faultTime)},
+
 		{"wear.endurance", count(&d.Wear.Endurance)},
 		{"wear.initial_cycles", count(&d.Wear.InitialCycles)},
 		{"wear.spread", number(&d.Wear.Spread)},

@@ -52,7 +52,7 @@ func (p *Profile) checkMemory() error {
 		if p.Variant() {
 			return setting.Errorf("memory.cache_size", "needs a drive of fixed capacity, as old versions have their place on it; leave out ftl.capacity = variant")
 		}
-		return setting.First(p.Memory().Validate(), p.Built().Validate(), setting.InRange("memory.fault_time", p.memory.faultTime, 0, time.Second))
+		return setting.First(p.Memory().Validate(), setting.InRange("memory.fault_time", p.memory.faultTime, 0, time.Second))
 	}
 	defaults := (&Profile{memory: p.builtinMemory}).Settings()
 	for _, k := range p.keys() {

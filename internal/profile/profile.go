@@ -50,6 +50,8 @@ type Profile struct {
 	// The layers up to builtinLayer are not the user's, and gave builtinCVSS.
 	builtinLayer int
 	builtinCVSS  cvss.Policy
+
+	memory, builtinMemory memorySettings
 }
 
 // An origin is where the user wrote a setting.
@@ -116,7 +118,7 @@ func find(name string) (*Profile, error) {
 	if text, ok := Builtin(name); ok {
 		p, err := parse(strings.ToLower(name), text)
 		if err == nil {
-			p.builtinLayer, p.builtinCVSS = p.layer, p.cvss
+			p.builtinLayer, p.builtinCVSS, p.builtinMemory = p.layer, p.cvss, p.memory
 		}
 		return p, err
 	}
@@ -151,7 +153,10 @@ func stem(file string) string { return strings.TrimSuffix(filepath.Base(file), f
 func (p *Profile) validate() error {
 	err := p.applyCapacity()
 	if err == nil {
-		err = p.Drive.Validate()
+		err = p.checkMemory()
+	}
+	if err == nil {
+		err = p.Built().Validate()
 	}
 	var wrong *setting.Error
 	if !errors.As(err, &wrong) {
@@ -177,7 +182,7 @@ func (p *Profile) shorten() {
 		return
 	}
 	row := float64(g.Dies()*g.PlanesPerDie) * float64(g.PageSize)
-	pages := float64(p.Drive.Size) * (1 + p.Drive.Overprovision) / row / fewestSuperblocks
+	pages := float64(p.Built().Size) * (1 + p.Drive.Overprovision) / row / fewestSuperblocks
 	// The margin keeps a rounding error from costing a page.
 	if pages += 1e-6; pages < float64(g.PagesPerBlock) {
 		g.PagesPerErase = max(g.PagesPerErase, g.PagesPerBlock)
@@ -190,5 +195,5 @@ func (p *Profile) shorten() {
 func (p *Profile) Layout() string {
 	g := p.Drive.Flash.Geometry
 	return fmt.Sprintf("%d channels × %d dies × %d planes × %d blocks × %d pages of %s",
-		g.Channels, g.DiesPerChannel, g.PlanesPerDie, p.Drive.Superblocks(), g.PagesPerBlock, units.ExactSize(g.PageSize))
+		g.Channels, g.DiesPerChannel, g.PlanesPerDie, p.Built().Superblocks(), g.PagesPerBlock, units.ExactSize(g.PageSize))
 }

@@ -30,6 +30,8 @@ type Run struct {
 	Errors int64 `json:"errors"`
 	// Drive, of a simulation, has counters that cover the counted requests only.
 	Drive *Stat `json:"drive,omitempty"`
+	// Memory is there when a simulated drive has a DRAM cache.
+	Memory *MemoryComparison `json:"memory,omitempty"`
 	// Limit, of a measurement, names what set its rate.
 	Limit string `json:"limit,omitempty"`
 	// Emulator is there when the measured target was one.

@@ -63,6 +63,7 @@ type Stat struct {
 	RemapLogBytes int64    `json:"remap_log_bytes,omitempty"`
 	Variant       *Variant `json:"variant,omitempty"`
 	Volume        *Volume  `json:"volume,omitempty"`
+	Memory        *Memory  `json:"memory,omitempty"`
 
 	// Faults lists the injected faults, in the words of `ctl fault`.
 	Faults []string `json:"faults,omitempty"`

@@ -34,6 +34,7 @@ func (s Stat) Since(earlier Stat) Stat {
 		*counter -= *then[i]
 	}
 	s.Array = s.Array.since(earlier.Array)
+	s.Memory = s.Memory.since(earlier.Memory)
 	s.Members = slices.Clone(s.Members)
 	for i := range min(len(s.Members), len(earlier.Members)) {
 		s.Members[i] = s.Members[i].Since(earlier.Members[i])

@@ -21,6 +21,7 @@ func (s *Stat) WriteText(w io.Writer) {
 	fmt.Fprintf(w, "retired\t%d of %d superblocks (%s blocks)\n", s.RetiredSuperblocks, s.Superblocks, units.Count(s.RetiredBlocks))
 	s.Variant.writeText(w)
 	s.Volume.writeText(w)
+	s.Memory.writeText(w)
 	if s.RemappedBytes > 0 {
 		fmt.Fprintf(w, "remapped\t%s; the log holds %s\n", units.Size(s.RemappedBytes), units.Size(s.RemapLogBytes))
 	}

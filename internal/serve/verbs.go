@@ -20,6 +20,7 @@ func (s *Server) verbs() control.Verbs {
 	s.addArrayVerbs(verbs)
 	s.addVariantVerbs(verbs)
 	s.addManagerVerbs(verbs)
+	s.addMemoryVerbs(verbs)
 	return verbs
 }
 

@@ -14,8 +14,6 @@ import (
 	"flashemu/nvmm"
 )
 
-var errMemoryInArray = usage.Errorf("memory.cache_size is for a single drive; an array's member cannot have it")
-
 // addMemory puts on the stack's only drive the memory that its profile asks for,
 // if any.
 func (s *Stack) addMemory(get func(*image.Drive) (*image.Memory, error)) (err error) {
@@ -53,7 +51,9 @@ func (s *Stack) TakeCheckpoint(done func(token string, err error)) {
 }
 
 // CheckToken says why Rollback would refuse a token.
-func (s *Stack) CheckToken(token string) error { return usage.Wrap(s.memory.CheckToken(nvmm.Token(token))) }
+func (s *Stack) CheckToken(token string) error {
+	return usage.Wrap(s.memory.CheckToken(nvmm.Token(token)))
+}
 
 // Rollback is the memory's.
 func (s *Stack) Rollback(token string, done func(error)) {

@@ -44,6 +44,8 @@ type Stack struct {
 	array *array
 	// volume is nil unless the drive has an elastic one.
 	volume *cvss.Volume
+	// memory is nil unless the drive's profile has a cache.
+	memory *image.Memory
 }
 
 // New builds a plan in a new or temporary image, which it abandons on failure.
@@ -67,7 +69,10 @@ func (s *Stack) build(plan Plan) error {
 	if plan.Seed != nil {
 		p.Drive.Seed = *plan.Seed
 	}
-	return s.only(s.Image.NewDrive(".", s.Queue, p))
+	if err := s.only(s.Image.NewDrive(".", s.Queue, p)); err != nil {
+		return err
+	}
+	return s.newMemory()
 }
 
 // Open opens the image at path.
@@ -126,4 +131,4 @@ func (s *Stack) Precondition(ctx context.Context, how string, progress func(done
 }
 
 // Close saves the stack, if its image keeps changes, and frees it.
-func (s *Stack) Close() error { return errors.Join(s.stamp(), s.Image.Close()) }
+func (s *Stack) Close() error { return errors.Join(s.memory.Drain(), s.stamp(), s.Image.Close()) }

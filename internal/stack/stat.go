@@ -13,7 +13,7 @@ func (s *Stack) Stat(eraseCounts bool) result.Stat {
 	if s.array != nil {
 		return s.arrayStat(eraseCounts)
 	}
-	return s.addVolume(driveStat(s.Drives[0], eraseCounts))
+	return s.withMemory(s.addVolume(driveStat(s.Drives[0], eraseCounts)))
 }
 
 func driveStat(d *image.Drive, eraseCounts bool) result.Stat {

@@ -10,6 +10,9 @@ import (
 // Exported is the device to serve: Top, or the elastic volume on it from the moment
 // that there is one. Loads with no contents address Top in any case.
 func (s *Stack) Exported() device.Device {
+	if s.memory != nil {
+		return s.memory.Volume
+	}
 	if s.array != nil || !s.Drives[0].Profile.Variant() {
 		return s.Top
 	}
@@ -44,6 +47,9 @@ func (e exported) Extent(offset, limit int64) (length int64, hole bool) {
 func (s *Stack) openDrive() (err error) {
 	if err = s.only(s.Image.OpenDrive(".", s.Queue)); err == nil {
 		s.volume, err = s.Drives[0].OpenVolume(s.Queue)
+	}
+	if err == nil {
+		err = s.openMemory()
 	}
 	return err
 }
