@@ -1,4 +1,4 @@
-package aging
+package accuracy
 
 import (
 	"math"
