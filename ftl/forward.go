@@ -15,10 +15,11 @@ import (
 // Collect takes one predicted garbage collection of a place, with the allocation
 // and the levelling that follow from it, and reports whether it did. It lists,
 // until the next call, the places that levelling has erased besides. An erase that
-// retires a superblock is never predicted: it begins a real move instead.
+// retires a superblock is never predicted: it begins a real move instead. So does
+// the levelling of a place that is marked in keep, which may be nil.
 //
 // Settle must have reported true since the drive last did anything else.
-func (a *Ager) Collect(place int) (levelled []int, ok bool) {
+func (a *Ager) Collect(place int, keep []bool) (levelled []int, ok bool) {
 	l, id := a.layer, a.holder[place]
 	if l.blocks[id].State == free {
 		id = l.nextToFill()
@@ -28,16 +29,15 @@ func (a *Ager) Collect(place int) (levelled []int, ok bool) {
 	}
 	a.levelled = a.levelled[:0]
 	if id = l.recycle(id); l.leveler != nil && l.blocks[id].State == free {
-		a.level(l.leveler.plan(l, id))
+		worn, cold := l.leveler.plan(l, id)
+		a.level(worn, cold, keep)
 	}
 	return a.levelled, true
 }
 
 // Erase is Collect for a prediction that has allocation and levelling in it
 // already. It wears the superblock that holds the place.
-func (a *Ager) Erase(place int) (levelled []int, ok bool) {
-	return nil, a.layer.predictErase(a.holder[place])
-}
+func (a *Ager) Erase(place int) bool { return a.layer.predictErase(a.holder[place]) }
 
 // Settle reports whether the drive has no move to make, and otherwise takes one
 // a step further. A drive that is worn out never settles.
@@ -87,14 +87,14 @@ func (l *layer) recycle(id superblockID) superblockID {
 	return next
 }
 
-// level is the layer's level with no move, unless a superblock is to retire.
-func (a *Ager) level(worn, cold superblockID) {
+// level is the layer's level with no move, where Collect allows that.
+func (a *Ager) level(worn, cold superblockID, keep []bool) {
 	l := a.layer
 	if worn == noSuperblock || cold == noSuperblock {
 		return
 	}
 	inUse := l.blocks[worn].State == closed
-	if l.spent(cold) || inUse && l.spent(worn) {
+	if l.spent(cold) || inUse && l.spent(worn) || keep != nil && keep[a.placeOf[cold]] {
 		l.level(worn, cold)
 		return
 	}

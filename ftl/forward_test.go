@@ -25,7 +25,7 @@ func (h *history) fastForward(t *rapid.T) {
 		case kind == 1:
 			a.Erase(place)
 		default:
-			a.Collect(place)
+			a.Collect(place, pickOf(h.random, nil, slices.Repeat([]bool{true}, len(l.blocks))))
 		}
 	}
 	var sum int64
@@ -50,7 +50,7 @@ func TestStressFollowsTheFlashThroughFastForwardAndRestore(t *testing.T) {
 		t.Fatal(err)
 	}
 	for place := range d.layer.blocks {
-		if _, ok := a.Collect(place); !ok {
+		if _, ok := a.Collect(place, nil); !ok {
 			t.Fatalf("place %d was refused", place)
 		}
 	}

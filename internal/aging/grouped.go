@@ -18,9 +18,13 @@ const (
 // groupedRates is the paper's cheaper predictor (section 3.3.2). It splits the
 // superblocks into quantiles of wear, fits a line to each group's mean, fits a
 // skew-normal distribution to where those lines lead after so many more erases,
-// and moves each superblock to its own quantile of that. It gives nil if the
-// present erase counts are not skew-normal.
+// and moves each superblock to its own quantile of that. It gives nil where that
+// cannot hold: if part of the drive lies idle, if the leveller is shaping the
+// distribution, or if the present erase counts are not skew-normal.
 func groupedRates(w *window, erases float64) []float64 {
+	if w.written().Levelling > 0 || 2*w.inUse() < float64(len(w.samples[0].places)) {
+		return nil
+	}
 	var lines [groups]line
 	var order []int
 	var counts []float64

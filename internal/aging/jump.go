@@ -9,17 +9,21 @@ import (
 const mostPerCollection = 3
 
 // jump projects a window onto the drive for so many erases. It ends early at the
-// goal, or when retirement has made the window stale.
+// goal, when retirement has made the window stale, or when levelling has had to
+// be simulated.
 func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 	var rates []float64
 	if r.Grouped {
 		if rates = groupedRates(w, min(erases, r.survey(w).left)); rates == nil {
-			r.misfits++
+			r.misfit = true
 		}
 	}
-	erase, books := r.ager.Erase, newLedger(w, rates != nil)
+	books := newLedger(w, rates != nil)
+	erase := func(place int) ([]int, bool) { return nil, r.ager.Erase(place) }
+	var trapped []bool
 	if rates == nil {
-		rates, erase = r.trends.rates(w), r.ager.Collect
+		rates, trapped = r.trends.rates(w), r.trends.trapped(w)
+		erase = func(place int) ([]int, bool) { return r.ager.Collect(place, trapped) }
 	}
 	if r.phases == nil {
 		r.phases = firstPhases(w)
@@ -35,16 +39,17 @@ func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 	// The last few erases and bytes are simulated, so as to stop on the goal.
 	untilErases := r.untilErases - mostPerCollection
 	untilBytes := r.untilBytes - int64((mostPerCollection*max(books.each.host, books.gain*books.yield)+1)*books.bytes)
-	refused := 0
+	refused, levelling := 0, false
 	return r.slices(ctx, func() bool {
 		if r.now.Predicted >= until || r.now.Retired >= stale || refused > len(order.turns) ||
 			r.now.Erases > untilErases || r.own.bytes > untilBytes {
 			return false
 		}
 		if !r.ager.Settle() {
-			return true
+			return trapped == nil || !levelling
 		}
 		levelled, ok := erase(order.next())
+		levelling = ok // A move that follows a predicted erase is the leveller's.
 		if refused++; ok {
 			refused = 0
 			books.collected()

@@ -6,6 +6,12 @@ const (
 	// Only simulated writes map new data. While the rest of the run would take
 	// more than maxFilling of the spare flash that way, nothing is predicted.
 	maxFilling = 0.04
+	// A window that collects this share more or fewer places than the one before
+	// shows a drive that is still laying out the load's data.
+	upheaval = 0.25
+	// A trend is taken to go on for as long again as it has lasted. Nothing is
+	// predicted while that would change write amplification by more than maxTrend.
+	maxTrend = 0.03
 	// A window is an outlier if its write amplification differs by this share
 	// from that of the one before. It then says little about the next.
 	outlier = 0.03
@@ -29,6 +35,7 @@ const (
 // A survey is the state of a run after a window. Its amounts are erases.
 type survey struct {
 	amplification float64
+	inUse         float64 // places
 	// filling is the share of the spare flash that new data has yet to take.
 	filling                            float64
 	window, simulated, predicted, left float64
@@ -38,10 +45,10 @@ type survey struct {
 // A pace decides how far to jump after each window.
 type pace struct {
 	factor float64
-	// history is the write amplification of the windows since the last outlier
-	// or retirement.
+	last   survey
+	// history is the write amplification of the windows since the last upheaval or
+	// retirement. The first window of a run is an upheaval.
 	history  []float64
-	retired  int64
 	outliers int
 	// reach is Auto's last jump, in windows.
 	reach float64
@@ -49,31 +56,42 @@ type pace struct {
 
 // next gives the erases to predict now.
 func (p *pace) next(s survey) float64 {
+	last := p.last
+	p.last = s
 	// Retirement explains a change, and leaves the older windows of no use.
-	explained := s.retired != p.retired && s.predicted > 0
-	if p.retired = s.retired; explained {
-		p.history = nil
-	}
-	p.history = append(p.history, s.amplification)
-	n := len(p.history)
+	retiring := s.retired != last.retired && s.predicted > 0
 	switch {
-	case s.filling > maxFilling || n == 1 && !explained:
+	case s.filling > maxFilling || !retiring && math.Abs(s.inUse-last.inUse) > upheaval*s.inUse:
+		p.history, p.reach = nil, 0
 		return 0
-	case n > 1 && math.Abs(p.history[n-1]/p.history[n-2]-1) > outlier:
-		p.history, p.reach = p.history[n-1:], 0
-		if p.outliers++; p.factor == Auto || p.outliers < patience {
+	case retiring:
+		p.history = []float64{s.amplification}
+	default:
+		p.history = append(p.history, s.amplification)
+		if !p.steady(math.Abs(s.amplification/last.amplification-1) > outlier) {
+			p.reach = 0
 			return 0
 		}
-	default:
-		p.outliers = 0
 	}
 	if p.factor == Auto {
-		return p.auto(explained) * s.window
+		return p.auto(retiring) * s.window
 	}
-	if s.predicted == 0 && p.drift() > settled && s.simulated+s.window < frontLoad*(s.simulated+s.left)/p.factor {
+	if s.predicted == 0 && (len(p.history) < 3 || p.drift() > settled) && s.simulated+s.window < frontLoad*(s.simulated+s.left)/p.factor {
 		return 0
 	}
 	return (p.factor-1)*s.simulated - s.predicted
+}
+
+func (p *pace) steady(outlying bool) bool {
+	if p.outliers++; !outlying {
+		p.outliers = 0
+	}
+	if outlying && (p.factor == Auto || p.outliers < patience) {
+		return false
+	}
+	f := p.trend()
+	trending := f.n > 2 && math.Abs(f.slope()) > 2*f.slopeError()
+	return !trending || p.drift()*f.n <= maxTrend
 }
 
 // auto speeds up, by doubling, for as long as the drift allows.
@@ -86,18 +104,22 @@ func (p *pace) auto(retiring bool) float64 {
 	return p.reach
 }
 
-// drift is the relative trend of write amplification for each window. It is a
-// fit of the later half of the history, so that noise cancels as that grows.
-func (p *pace) drift() float64 {
+// trend fits the later half of the history, so that noise cancels as that grows.
+func (p *pace) trend() (f line) {
 	n := len(p.history)
-	if n < 2 {
-		return math.Inf(1)
-	}
-	var f line
 	for i := min(n/2, max(n-3, 0)); i < n; i++ {
 		f.add(float64(i), p.history[i])
 	}
-	return math.Abs(f.slope()) / p.history[n-1]
+	return f
+}
+
+// drift is the trend's relative change for each window.
+func (p *pace) drift() float64 {
+	f := p.trend()
+	if f.n < 2 {
+		return math.Inf(1)
+	}
+	return math.Abs(f.slope()) / (f.y / f.n)
 }
 
 func (p *pace) retirement() float64 {

@@ -49,7 +49,7 @@ type run struct {
 	pace     pace
 	trends   trends
 	phases   []float64
-	misfits  int
+	misfit   bool
 	reported time.Time
 }
 
@@ -120,8 +120,11 @@ func (r *run) advance(ctx context.Context) error {
 		return err
 	}
 	r.trends.learn(w)
-	if erases := r.pace.next(r.survey(w)); erases > 0 {
+	switch erases := r.pace.next(r.survey(w)); {
+	case erases > 0:
 		return r.jump(ctx, w, erases)
+	case len(r.pace.history) == 0:
+		clear(r.trends) // The window was of a drive in upheaval.
 	}
 	return nil
 }
@@ -230,8 +233,8 @@ func (r *run) outcome(complete bool) Outcome {
 	if r.skipped.reads {
 		o.warn("left out the load's reads; only its writes age the drive")
 	}
-	if r.misfits > 0 {
-		o.warn("the erase counts are not skew-normal, so %d of the jumps were predicted block by block", r.misfits)
+	if r.misfit {
+		o.warn("wear was not skew-normal, or the leveller was at work, so some or all of it was predicted block by block")
 	}
 	mean := float64(r.now.Erases) / float64(r.superblocks)
 	switch {
@@ -246,7 +249,7 @@ func (r *run) outcome(complete bool) Outcome {
 		o.warn("the drive wore out before %v, at a mean erase count of %.1f and after %s of this run's writes; it is read-only now",
 			r.Goal, mean, units.Size(r.own.bytes))
 	case o.Erases > 0 && o.Factor() < 0.75*r.Factor:
-		o.warn("the run came to a factor of %.1f, not %v, because nothing is predicted until the drive is steady under the load", o.Factor(), r.Factor)
+		o.warn("the run came to a factor of %.1f, not %v, because nothing is predicted while write amplification is still changing", o.Factor(), r.Factor)
 	}
 	return o
 }

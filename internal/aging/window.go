@@ -46,15 +46,19 @@ func (w *window) gain() float64 {
 // amplification leaves out levelling, which a jump does not take from the window.
 func (w *window) amplification() float64 { return w.superblock / w.gain() }
 
-func (w *window) longEnough() bool {
+// inUse is the places that were collected.
+func (w *window) inUse() (n float64) {
 	first, last := w.samples[0].places, w.samples[len(w.samples)-1].places
-	var inUse float64
 	for i := range last {
 		if last[i].Collections > first[i].Collections {
-			inUse++
+			n++
 		}
 	}
-	return w.collections() >= max(minCollections, collectionsEach*inUse) && w.own.units > 0
+	return n
+}
+
+func (w *window) longEnough() bool {
+	return w.collections() >= max(minCollections, collectionsEach*w.inUse()) && w.own.units > 0
 }
 
 // observe simulates one window, or less if the run finishes.
@@ -95,7 +99,7 @@ func (r *run) observe(ctx context.Context) (*window, error) {
 // survey sums up the run and its last window for the pace.
 func (r *run) survey(w *window) survey {
 	s := survey{
-		amplification: w.amplification(), window: w.erases(),
+		amplification: w.amplification(), inUse: w.inUse(), window: w.erases(),
 		predicted: float64(r.now.Predicted - r.start.Predicted),
 		left:      r.erasesLeft(float64(w.own.bytes) / w.erases()),
 		retired:   r.now.Retired,

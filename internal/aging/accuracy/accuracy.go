@@ -36,8 +36,8 @@ type Case struct {
 	Drive profile.Choice
 	Load  Load
 	Seed  uint64
-	// Empty leaves out the fill that the drive otherwise starts with.
-	Empty bool
+	// Precondition is none or steady. The drive is otherwise filled.
+	Precondition string
 }
 
 // Age ages a new drive by plan, whose load is the case's.
@@ -48,7 +48,11 @@ func (c Case) Age(ctx context.Context, plan aging.Plan) (ftl.Stats, aging.Outcom
 	}
 	p.Drive.Seed = c.Seed
 	d, err := ftl.New(new(device.Queue), p.Drive, nil)
-	if err == nil && !c.Empty {
+	switch {
+	case err != nil || c.Precondition == "none":
+	case c.Precondition == "steady":
+		err = d.Steady(ctx, nil)
+	default:
 		err = d.Fill(ctx)
 	}
 	request := aging.Request{Plan: plan, LoadArgs: c.Load.Args}
