@@ -236,7 +236,7 @@ func TestAnEndedRunLeavesASoundDriveThatCanGoOn(t *testing.T) {
 }
 
 func TestPace(t *testing.T) {
-	steady := survey{amplification: 8, window: 10, simulated: 100, left: 1000}
+	steady := survey{amplification: 8, inUse: 5, window: 10, simulated: 100, left: 500}
 	with := func(change func(*survey)) survey {
 		s := steady
 		change(&s)
@@ -244,18 +244,24 @@ func TestPace(t *testing.T) {
 	}
 	outlying := with(func(s *survey) { s.amplification = 9 })
 	retiring := with(func(s *survey) { s.amplification, s.retired, s.predicted = 9, 1, 50 })
+	far := with(func(s *survey) { s.left = 1e4 })
+	waking := with(func(s *survey) { s.trapped, s.woken = true, 1 })
+	rising := func(n float64) survey { return with(func(s *survey) { s.amplification += n / 8 }) }
 	filling := with(func(s *survey) { s.filling = 0.1 })
 	for name, c := range map[string]struct {
 		factor  float64
 		surveys []survey
 		want    string
 	}{
-		"auto speeds up":               {Auto, []survey{steady, steady, steady, steady}, "[0 10 30 70]"},
-		"auto backs off on an outlier": {Auto, []survey{steady, steady, steady, outlying, outlying}, "[0 10 30 0 10]"},
-		"auto slows near retirement":   {Auto, []survey{steady, steady, steady, steady, retiring}, "[0 10 30 70 35]"},
-		"fixed makes up its factor":    {8, []survey{steady, steady}, "[0 700]"},
-		"fixed waits for new data":     {8, []survey{filling, filling, steady}, "[0 0 700]"},
-		"fixed gives up on steadiness": {8, []survey{steady, outlying, steady, outlying, steady, outlying, steady}, "[0 0 0 0 0 0 700]"},
+		"auto speeds up":                  {Auto, []survey{steady, steady, steady, steady, steady}, "[0 0 10 30 70]"},
+		"auto backs off on an outlier":    {Auto, []survey{steady, steady, steady, steady, outlying}, "[0 0 10 30 0]"},
+		"auto slows near retirement":      {Auto, []survey{steady, steady, steady, steady, steady, retiring}, "[0 0 10 30 70 35]"},
+		"fixed makes up its factor":       {8, []survey{steady, steady}, "[0 700]"},
+		"fixed simulates first":           {8, []survey{far, far, far, steady}, "[0 0 0 700]"},
+		"fixed waits for new data":        {8, []survey{filling, filling, steady}, "[0 0 700]"},
+		"fixed waits out a trend":         {8, []survey{far, rising(0), rising(1), rising(2), rising(3)}, "[0 700 700 0 0]"},
+		"fixed waits for trapped garbage": {8, slices.Repeat([]survey{waking}, 8), "[0 0 0 0 0 0 0 0]"},
+		"fixed gives up on steadiness":    {8, []survey{steady, outlying, steady, outlying, steady, outlying, steady}, "[0 0 0 0 0 0 700]"},
 	} {
 		p := pace{factor: c.factor}
 		var jumps []float64
@@ -279,6 +285,21 @@ func TestScheduleFollowsRatesAndRestarts(t *testing.T) {
 	if turns != [4]int{400, 0, 100, 0} {
 		t.Errorf("turns are %v", turns)
 	}
+}
+
+// On a steady drive the idle data holds most of the spare flash as garbage, and
+// write amplification falls severalfold as levelling frees that.
+func TestTrappedGarbageIsNotPredictedAway(t *testing.T) {
+	var lives [2]float64
+	for i, factor := range []float64{1, 8} {
+		d := empty(t, small, "wear.endurance=100")
+		if err := d.Steady(context.Background(), nil); err != nil {
+			t.Fatal(err)
+		}
+		age(t, d, "worn-out", factor, "--footprint=5%")
+		lives[i] = float64(d.Counts().HostBytesWritten)
+	}
+	near(t, "life", lives[1], lives[0], 0.1)
 }
 
 // The paper's Figure 7 has shape 0.75, location 310 and scale 15.1.

@@ -20,10 +20,9 @@ func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 	}
 	books := newLedger(w, rates != nil)
 	erase := func(place int) ([]int, bool) { return nil, r.ager.Erase(place) }
-	var trapped []bool
 	if rates == nil {
-		rates, trapped = r.trends.rates(w), r.trends.trapped(w)
-		erase = func(place int) ([]int, bool) { return r.ager.Collect(place, trapped) }
+		rates = r.trends.rates(w)
+		erase = func(place int) ([]int, bool) { return r.ager.Collect(place, r.trapped) }
 	}
 	if r.phases == nil {
 		r.phases = firstPhases(w)
@@ -40,13 +39,13 @@ func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 	untilErases := r.untilErases - mostPerCollection
 	untilBytes := r.untilBytes - int64((mostPerCollection*max(books.each.host, books.gain*books.yield)+1)*books.bytes)
 	refused, levelling := 0, false
-	return r.slices(ctx, func() bool {
+	step := func() bool {
 		if r.now.Predicted >= until || r.now.Retired >= stale || refused > len(order.turns) ||
 			r.now.Erases > untilErases || r.own.bytes > untilBytes {
 			return false
 		}
 		if !r.ager.Settle() {
-			return trapped == nil || !levelling
+			return r.trapped == nil || !levelling
 		}
 		levelled, ok := erase(order.next())
 		levelling = ok // A move that follows a predicted erase is the leveller's.
@@ -57,6 +56,19 @@ func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 				books.levelled(order.restart(place))
 			}
 			r.credit(books.pay())
+		}
+		return true
+	}
+	// An erase costs less than a look at the clock, unless a leveller scans every
+	// superblock for it.
+	const scansPerStep = 4096
+	return r.slices(ctx, func() bool {
+		for range max(1, scansPerStep/r.superblocks) {
+			predicted := r.now.Predicted
+			more := step()
+			if r.ager.Read(&r.now); !more || r.finished() || r.now.Predicted == predicted {
+				return more
+			}
 		}
 		return true
 	})

@@ -12,18 +12,23 @@ const (
 	// A trend is taken to go on for as long again as it has lasted. Nothing is
 	// predicted while that would change write amplification by more than maxTrend.
 	maxTrend = 0.03
+	// When collection takes a place with trapped garbage, worn flash goes to rest
+	// and young flash to work. That happens ever more rarely, so no line predicts
+	// it. Nothing is predicted while the rest of the run would so replace more than
+	// maxWoken of the places in use, judged by at least wokenWindows.
+	maxWoken     = 0.25
+	wokenWindows = 6
 	// A window is an outlier if its write amplification differs by this share
 	// from that of the one before. It then says little about the next.
 	outlier = 0.03
 	// patience is how many windows in a row may be outliers before a fixed
 	// factor goes on regardless, as such a load will never be steady.
 	patience = 6
-	// Below a drift of settled, simulating further would change little.
-	settled = 0.002
 	// A fixed factor spends up to frontLoad of its simulation before it first
 	// jumps. The layout of the data matures only while it is simulated, so
-	// simulation is worth most at the start.
+	// simulation is worth most at the start, up to mature windows of it.
 	frontLoad = 0.75
+	mature    = 100
 	// Auto jumps so many windows that the drift would add up to autoError.
 	autoError   = 0.02
 	autoFastest = 256
@@ -36,6 +41,9 @@ const (
 type survey struct {
 	amplification float64
 	inUse         float64 // places
+	// trapped says that trapped garbage matters, and woken is the window's.
+	trapped bool
+	woken   float64
 	// filling is the share of the spare flash that new data has yet to take.
 	filling                            float64
 	window, simulated, predicted, left float64
@@ -46,9 +54,9 @@ type survey struct {
 type pace struct {
 	factor float64
 	last   survey
-	// history is the write amplification of the windows since the last upheaval or
+	// history is the windows since the last upheaval or
 	// retirement. The first window of a run is an upheaval.
-	history  []float64
+	history  []survey
 	outliers int
 	// reach is Auto's last jump, in windows.
 	reach float64
@@ -65,18 +73,22 @@ func (p *pace) next(s survey) float64 {
 		p.history, p.reach = nil, 0
 		return 0
 	case retiring:
-		p.history = []float64{s.amplification}
+		p.history = []survey{s}
 	default:
-		p.history = append(p.history, s.amplification)
+		p.history = append(p.history, s)
 		if !p.steady(math.Abs(s.amplification/last.amplification-1) > outlier) {
 			p.reach = 0
 			return 0
 		}
 	}
+	if s.trapped && p.waking() {
+		p.reach = 0
+		return 0
+	}
 	if p.factor == Auto {
 		return p.auto(retiring) * s.window
 	}
-	if s.predicted == 0 && (len(p.history) < 3 || p.drift() > settled) && s.simulated+s.window < frontLoad*(s.simulated+s.left)/p.factor {
+	if s.predicted == 0 && len(p.history) < mature && s.simulated+s.window < frontLoad*(s.simulated+s.left)/p.factor {
 		return 0
 	}
 	return (p.factor-1)*s.simulated - s.predicted
@@ -94,6 +106,15 @@ func (p *pace) steady(outlying bool) bool {
 	return !trending || p.drift()*f.n <= maxTrend
 }
 
+func (p *pace) waking() bool {
+	recent, now := p.history[len(p.history)/2:], p.last
+	var woken, erases float64
+	for _, s := range recent {
+		woken, erases = woken+s.woken, erases+s.window
+	}
+	return len(p.history) < wokenWindows || woken/erases*now.left > maxWoken*now.inUse
+}
+
 // auto speeds up, by doubling, for as long as the drift allows.
 func (p *pace) auto(retiring bool) float64 {
 	if retiring {
@@ -108,7 +129,7 @@ func (p *pace) auto(retiring bool) float64 {
 func (p *pace) trend() (f line) {
 	n := len(p.history)
 	for i := min(n/2, max(n-3, 0)); i < n; i++ {
-		f.add(float64(i), p.history[i])
+		f.add(float64(i), p.history[i].amplification)
 	}
 	return f
 }

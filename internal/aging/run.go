@@ -32,8 +32,9 @@ type run struct {
 	feed  *feed
 
 	size, superblocks, perSuperblock int64
-	// life is the sum of erase counts at rated endurance.
-	life int64
+	// life is about the sum of erase counts at which the drive wears out.
+	life, endurance int64
+	levels          bool
 	// The run stops when the sum of erase counts or its own bytes reach these.
 	untilErases, untilBytes int64
 
@@ -48,6 +49,7 @@ type run struct {
 
 	pace     pace
 	trends   trends
+	trapped  []bool
 	phases   []float64
 	misfit   bool
 	reported time.Time
@@ -94,7 +96,8 @@ func (r *run) begin(d *ftl.Drive) (err error) {
 	}
 	c := d.Config()
 	r.size, r.superblocks = d.Size(), c.Superblocks()
-	r.life = r.superblocks * c.Wear.Endurance
+	r.endurance, r.levels = c.Wear.Endurance, c.WearLeveling != "none"
+	r.life = r.superblocks * r.endurance
 	_, r.perSuperblock = r.ager.Sizes()
 	r.untilErases, r.untilBytes = r.Goal.limits(r.superblocks, r.size)
 	// With the drive's history in the seed, a second run does not write the first
@@ -119,7 +122,12 @@ func (r *run) advance(ctx context.Context) error {
 	if err != nil || r.finished() {
 		return err
 	}
+	if !r.levels {
+		r.life = w.last.Erases + w.erasesInUse(r.endurance)
+	}
+	w.woken = w.collectedOf(r.trapped)
 	r.trends.learn(w)
+	r.trapped = r.trends.trapped(w)
 	switch erases := r.pace.next(r.survey(w)); {
 	case erases > 0:
 		return r.jump(ctx, w, erases)
@@ -219,7 +227,7 @@ func (r *run) done() float64 {
 	return simulated / (simulated + r.pace.toSimulate(simulated, predicted, left))
 }
 
-// erasesLeft estimates the erases to the goal. To wear-out it is an upper bound.
+// erasesLeft estimates the erases to the goal.
 func (r *run) erasesLeft(bytesPerErase float64) float64 {
 	left := float64(min(r.untilErases, max(r.life, r.now.Erases+r.superblocks)) - r.now.Erases)
 	return max(0, min(left, float64(r.untilBytes-r.own.bytes)/max(bytesPerErase, 1)))
@@ -249,7 +257,7 @@ func (r *run) outcome(complete bool) Outcome {
 		o.warn("the drive wore out before %v, at a mean erase count of %.1f and after %s of this run's writes; it is read-only now",
 			r.Goal, mean, units.Size(r.own.bytes))
 	case o.Erases > 0 && o.Factor() < 0.75*r.Factor:
-		o.warn("the run came to a factor of %.1f, not %v, because nothing is predicted while write amplification is still changing", o.Factor(), r.Factor)
+		o.warn("the run came to a factor of %.1f, not %v, because nothing is predicted while the load is still changing how the data lies on flash", o.Factor(), r.Factor)
 	}
 	return o
 }

@@ -23,6 +23,8 @@ type window struct {
 	// own is what the run wrote in it.
 	own     tally
 	samples []sample
+	// woken is the places with trapped garbage that were collected in it.
+	woken float64
 }
 
 type sample struct {
@@ -51,6 +53,28 @@ func (w *window) inUse() (n float64) {
 	first, last := w.samples[0].places, w.samples[len(w.samples)-1].places
 	for i := range last {
 		if last[i].Collections > first[i].Collections {
+			n++
+		}
+	}
+	return n
+}
+
+// erasesInUse is the erases that the places in use have left in them.
+func (w *window) erasesInUse(endurance int64) (n int64) {
+	first, last := w.samples[0].places, w.samples[len(w.samples)-1].places
+	for i, p := range last {
+		if p.Collections > first[i].Collections {
+			n += max(0, endurance-p.Erases)
+		}
+	}
+	return n
+}
+
+// collectedOf is the marked places that were collected.
+func (w *window) collectedOf(marks []bool) (n float64) {
+	first, last := w.samples[0].places, w.samples[len(w.samples)-1].places
+	for i, marked := range marks {
+		if marked && last[i].Collections > first[i].Collections {
 			n++
 		}
 	}
@@ -102,7 +126,7 @@ func (r *run) survey(w *window) survey {
 		amplification: w.amplification(), inUse: w.inUse(), window: w.erases(),
 		predicted: float64(r.now.Predicted - r.start.Predicted),
 		left:      r.erasesLeft(float64(w.own.bytes) / w.erases()),
-		retired:   r.now.Retired,
+		retired:   r.now.Retired, trapped: r.trapped != nil, woken: w.woken,
 	}
 	s.simulated = float64(r.now.Erases-r.start.Erases) - s.predicted
 	growth := min(float64(w.last.Mapped-w.first.Mapped)*s.left/s.window, float64(w.last.Unmapped))

@@ -30,7 +30,7 @@ func TestFastForwardMeetsItsTargets(t *testing.T) {
 				c := Case{Drive: profile.Choice{Profile: "tlc", Size: 256 * units.MiB, Set: []string{"ftl.wear_leveling=" + policy}}, Load: load, Seed: 7}
 				age := func(goal aging.Goal, factor float64) ftl.Stats {
 					stats, outcome, err := c.Age(context.Background(), aging.Plan{Goal: goal, Factor: factor})
-					if err != nil || outcome.Factor() < factor/2 {
+					if err != nil || outcome.Factor() < factor/3 {
 						t.Fatalf("AF %v came to %.1f: %v", factor, outcome.Factor(), err)
 					}
 					return stats
