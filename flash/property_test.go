@@ -36,23 +36,20 @@ func TestAnyFeaturesConserveWork(t *testing.T) {
 			case Program:
 				op.Bytes, work = 10_000, c.Timing.Program[0]
 			}
-			if op.Kind != Read {
-				writes[op.Die]++
-			}
+			isWrite := min(1, int(op.Kind))
+			writes[op.Die] += isWrite
 			work, moving := time.Duration(passes)*work, time.Duration(passes)*time.Duration(op.Bytes)
+			wholeDie := op.Kind != Read || !c.Features.IndependentPlanes
 			pending++
 			op.Done = device.EventFunc(func() {
 				pending--
 				channels[op.Die%2] += moving
-				for plane := range cells[op.Die] {
-					if op.Kind != Read || !c.Features.IndependentPlanes || plane == op.Plane {
-						cells[op.Die][plane] += work
-					}
+				cells[op.Die][op.Plane] += work
+				if wholeDie {
+					cells[op.Die][1-op.Plane] += work
 				}
-				if op.Kind != Read {
-					if written[op.Die]++; written[op.Die] != turn+1 {
-						t.Fatalf("write %d ended out of turn", turn)
-					}
+				if written[op.Die] += isWrite; isWrite == 1 && written[op.Die] != turn+1 {
+					t.Fatalf("write %d ended out of turn", turn)
 				}
 				now := q.Now().Sub(0)
 				if q.Now().Sub(began) < c.Timing.Command+work+moving || max(channels[op.Die%2], cells[op.Die][0], cells[op.Die][1]) > now {

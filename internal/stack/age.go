@@ -25,6 +25,9 @@ func (s *Stack) Age(ctx context.Context, plan aging.Plan, member *int, hooks agi
 		var one aging.Outcome
 		one, err = aging.Run(ctx, drives[i].Drive, plan, each)
 		all.Erases, all.Predicted = all.Erases+one.Erases, all.Predicted+one.Predicted
+		if drives[i].Profile.Drive.MapCache > 0 {
+			one.Warnings = append(one.Warnings, "left out the writes of the cached map, so the drive took more of the host's writes for its wear than it would in use")
+		}
 		for _, warning := range one.Warnings {
 			if len(drives) > 1 {
 				warning = fmt.Sprintf("member %d: %s", i, warning)
