@@ -24,8 +24,10 @@ type ageFlags struct {
 	stat      control.StatArgs
 }
 
-func ageCommand() *cobra.Command {
-	f := ageFlags{plan: aging.Plan{Load: aging.DefaultLoad()}, predictor: "block"}
+func ageCommand() *cobra.Command { return new(ageFlags).command() }
+
+func (f *ageFlags) command() *cobra.Command {
+	*f = ageFlags{plan: aging.Plan{Load: aging.DefaultLoad()}, predictor: "block"}
 	cmd := &cobra.Command{
 		Use:   "age [TARGET] --until GOAL",
 		Short: "Wear a drive out, to any age, and leave its contents alone",

@@ -18,8 +18,10 @@ type simFlags struct {
 	fault simFault
 }
 
-func simCommand() *cobra.Command {
-	f := simFlags{load: load.Default()}
+func simCommand() *cobra.Command { return new(simFlags).command() }
+
+func (f *simFlags) command() *cobra.Command {
+	*f = simFlags{load: load.Default()}
 	f.load.IOs, f.load.AllowWords = 100_000, true
 	cmd := &cobra.Command{
 		Use:   "sim [IMAGE]",

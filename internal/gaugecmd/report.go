@@ -18,9 +18,10 @@ func reportCommand() *cobra.Command {
 		Long: `Make one HTML page with plots and a few sentences from result files.
 
 A FILE holds the --json output of any other flashgauge command, of flashemu sim,
-stat or age, or fio's JSON; - is standard input. Measurements from several files
-share their plots, and so do break-even intervals. The page needs nothing else
-and runs no script. It replaces an earlier report, but no other file.`,
+stat or age, a table of flashemu sweep, or fio's JSON; - is standard input.
+Measurements from several files share their plots, and so do break-even
+intervals. The page needs nothing else and runs no script. It replaces an
+earlier report, but no other file.`,
 		Example: `  flashgauge report before.json after.json -o aging.html
   flashgauge ann --json | flashgauge report - --title "Search on flash"`,
 		Args: cobra.MinimumNArgs(1),

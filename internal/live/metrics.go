@@ -113,7 +113,7 @@ func (m metrics) volume(s result.Stat) {
 	m.counter("host_read_bytes", "Bytes read since the drive was new.", float64(s.HostBytesRead))
 	m.counter("host_written_bytes", "Bytes written since the drive was new, by aging too.", float64(s.HostBytesWritten))
 	m.counter("host_trimmed_bytes", "Bytes trimmed since the drive was new.", float64(s.HostBytesTrimmed))
-	if s.HostBytesWritten > 0 {
+	if s.HostBytesWritten > 0 && s.Array == nil { // Aging writes to members, past their array.
 		m.gauge("write_amplification_ratio", "Bytes programmed over bytes written, since the drive was new.", s.WriteAmplification)
 	}
 	if a := s.Array; a != nil {

@@ -28,6 +28,7 @@ import (
 	"flashemu/internal/mqssd"
 	"flashemu/internal/provision"
 	"flashemu/internal/result"
+	"flashemu/internal/sweep"
 	"flashemu/internal/usage"
 	"flashemu/internal/watch"
 )
@@ -83,6 +84,7 @@ var handlers = map[string]handler{
 	kindRuns:        {allFiles, runsSection},
 	breakeven.Kind:  {allFiles, decoding(breakeven.Version, breakevenSection)},
 	result.KindStat: {eachFile, decoding(result.StatVersion, statSection)},
+	sweep.Kind:      {eachFile, sweepSection},
 	watch.Kind:      {eachFile, decoding(watch.Version, watchSection)},
 	failslow.Kind:   {eachDocument, single(failslow.Version, failslowSection)},
 	provision.Kind:  {eachDocument, single(provision.Version, provisionSection)},
@@ -126,7 +128,7 @@ func Build(title string, paths []string, stdin io.Reader) (Report, error) {
 	var order []key
 	groups := map[key][]measurement.Document{}
 	for f, path := range paths {
-		docs, err := measurement.Documents(path, stdin)
+		docs, err := documents(path, stdin)
 		if err != nil {
 			return Report{}, err
 		}

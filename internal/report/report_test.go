@@ -34,7 +34,7 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func sweep() (runs []result.Run) {
+func depthSweep() (runs []result.Run) {
 	for i := range 8 {
 		depth, size := 1<<(i%2*3), int64(4096)<<(i/2%2*4)
 		run := result.Run{Target: markup, Load: result.Load{RW: "randread", BlockSize: size, Depth: depth}, Warnings: []string{markup}}
@@ -58,14 +58,14 @@ func samples() []sample {
 	in.Drive.Name = markup
 	m := machine.Paper(breakeven.GPU(), breakeven.PaperDesign("slc"))
 	m.Name = markup
-	table, search, fit := kvstudy.Default(), ann.Default(), must(mqssd.FitRuns(sweep()))
+	table, search, fit := kvstudy.Default(), ann.Default(), must(mqssd.FitRuns(depthSweep()))
 	table.Machines, search.Machines = []machine.Machine{m}, []machine.Machine{m}
-	one := sweep()[0]
+	one := depthSweep()[0]
 	one.Kind = result.KindSim
 	workload := provision.Workload{Name: markup, Profile: locality.LogNormal{Count: 1e9, Rate: 4e8, Sigma: 1.2}}
 	return []sample{
 		{one, 1, "18.5k IOPS"},
-		{result.NewSweep(sweep()), 3, "at depth 8"},
+		{result.NewSweep(depthSweep()), 3, "at depth 8"},
 		{must(breakeven.Compute(in)), 1, "34.8 s"},
 		{must(provision.Compute(workload, provision.Machine{DRAM: 1e9, DRAMBandwidth: 300e9}, in)), 2, "Not viable"},
 		{fit, 3, "MQSSD fits the writes"},
@@ -118,7 +118,7 @@ func TestOneDriveInTwoFilesGivesTwoCurves(t *testing.T) {
 	var paths []string
 	for _, name := range []string{"before.json", "after.json"} {
 		paths = append(paths, filepath.Join(t.TempDir(), name))
-		if err := os.WriteFile(paths[len(paths)-1], must(json.Marshal(result.NewSweep(sweep()[:2]))), 0o600); err != nil {
+		if err := os.WriteFile(paths[len(paths)-1], must(json.Marshal(result.NewSweep(depthSweep()[:2]))), 0o600); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -27,7 +27,7 @@ const scaled = (base, units) => (v) => {
   if (v == null) return "–";
   let i = 0;
   for (; v >= base - 0.5 && i < units.length - 1; i++) v /= base;
-  return (v >= 100 ? Math.round(v) : Number(v.toPrecision(3))) + units[i];
+  return (v >= 100 ? Math.round(v) : Number(v.toPrecision(3))) + units[i].replace(" ", "\u00a0");
 };
 const count = scaled(1000, ["", "k", "M", "G", "T"]);
 const size = scaled(1024, [" B", " KiB", " MiB", " GiB", " TiB", " PiB"]);
@@ -35,7 +35,6 @@ const micros = scaled(1000, [" µs", " ms", " s"]);
 const times = scaled(1, ["×"]);
 const percent = scaled(1, ["%"]);
 const flow = (v) => (v == null ? "–" : size(v) + "/s");
-const by = (v, factor) => (v == null ? null : v * factor);
 
 function duration(seconds) {
   if (seconds < 120) return `${Math.floor(seconds)} s`;
@@ -46,7 +45,8 @@ const slowed = (s) => s.serving.slowdown !== 1;
 const untimed = (s) => s.serving.timing === "off";
 
 function ownClock(s, key, format, factor) {
-  return `On the drive's clock: ${format(by(s.rates?.read[key], factor))} read, ${format(by(s.rates?.write[key], factor))} write.`;
+  const sides = ["read", "write"].filter((side) => s.rates?.[side][key]);
+  return sides.length ? `On the drive's clock: ${sides.map((side) => `${format(s.rates[side][key] * factor)} ${side}`).join(", ")}.` : "";
 }
 
 const charts = [
@@ -71,17 +71,17 @@ const charts = [
   {
     id: "amplification", title: "Write amplification", format: times,
     lines: { now: (s) => s.rates?.write_amplification },
-    detail: (s) => !s.host_bytes_written ? "Nothing has been written." :
+    detail: (s) => s.array ? "It includes parity, migration and rebuilds." : !s.host_bytes_written ? "Nothing has been written." :
       `${times(s.write_amplification)} since new: ${size(s.flash_bytes_written)} programmed for ${size(s.host_bytes_written)} written.`,
   },
   {
     id: "retries", title: "Read retries", format: count,
     lines: { "per page read": (s) => s.rates?.retries_per_flash_read },
-    detail: (s) => `${count(s.read_retries)} in ${count(s.flash_reads)} page reads since new; ${count(s.uncorrectable_reads)} requests failed.`,
+    detail: (s) => `${count(s.read_retries)} in ${count(s.flash_reads)} page reads since new; ${count(s.uncorrectable_reads)} uncorrectable.`,
   },
   {
     id: "capacity", title: "Capacity", format: size, ceiling: (most) => most,
-    lines: { "can hold": (s) => s.capacity_bytes, holds: (s) => s.mapped_bytes },
+    lines: { usable: (s) => s.capacity_bytes, held: (s) => s.mapped_bytes },
     detail: (s) => `${size(s.size_bytes)} exported; ${s.retired_superblocks} of ${s.superblocks} superblocks retired.`,
   },
 ];
@@ -182,7 +182,8 @@ function drawHeader(s) {
   $("clock").textContent = untimed(s) ? "Timing is off: replies leave at once, so the rates are this host's and say nothing of the drive." :
     `Slowed ${slowdown}× by --slowdown. Rates and times are as clients see them; the drive itself is ${slowdown}× as fast.`;
   const faults = (s.faults ?? []).map((fault) => `injected fault: ${fault}`);
-  const notices = [...(s.warnings ?? []), ...faults, s.variant?.degraded_because].filter(Boolean);
+  const ended = { "worn-out": "the flash is worn out, so writes fail", failed: "more members are out than parity covers" }[s.state];
+  const notices = [ended, ...(s.warnings ?? []), ...faults, s.variant?.degraded_because].filter(Boolean);
   $("warnings").replaceChildren(...notices.map((text) => el("p", "notice", text[0].toUpperCase() + text.slice(1) + ".")));
 }
 
