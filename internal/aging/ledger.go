@@ -31,8 +31,11 @@ type flow struct{ host, gc, levelling float64 }
 func newLedger(w *window, whole bool) *ledger {
 	f := w.written()
 	host, gc, levelling := float64(f.Host), float64(f.GC), float64(f.Levelling)
+	// While superblocks retire in a row, moves outrun the erases that are counted,
+	// and the garbage would seem to be nothing.
+	garbage := max(1, host/2, w.erases()*w.superblock-gc-levelling)
 	l := &ledger{
-		superblock: w.superblock, gain: w.gain(), yield: host / max(1, w.erases()*w.superblock-gc-levelling),
+		superblock: w.superblock, gain: w.gain(), yield: host / garbage,
 		// A live host's writes count as if the run had made them.
 		requests: float64(w.own.requests) / float64(w.own.units), bytes: float64(w.own.bytes) / float64(w.own.units),
 	}

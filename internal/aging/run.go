@@ -46,6 +46,8 @@ type run struct {
 	taken    int
 	skipped  skipped
 	warnings []string
+	// scored says that the drive picks victims by a capacity-variant policy.
+	scored bool
 
 	pace     pace
 	trends   trends
@@ -103,6 +105,11 @@ func (r *run) begin(d *ftl.Drive) (err error) {
 	// With the drive's history in the seed, a second run does not write the first
 	// one's addresses again, which would free whole superblocks at no cost.
 	r.Load.Seed += c.Seed + uint64(d.Counts().HostWrites+1)<<20
+	// Predictions take a place's rate of collection to be steady, and the victim
+	// score makes it follow the wear that they would add.
+	if r.scored = c.GC == "score"; r.scored && r.Factor == Auto {
+		r.Factor = 1
+	}
 	r.ager.Footprint(r.Load.KnownFootprint(r.size))
 	r.ager.Read(&r.start)
 	r.now = r.start
@@ -243,6 +250,9 @@ func (r *run) outcome(complete bool) Outcome {
 	}
 	if r.misfit {
 		o.warn("wear was not skew-normal, or the leveller was at work, so some or all of it was predicted block by block")
+	}
+	if r.scored && o.Predicted > 0 {
+		o.warn("predictions miss how wear focusing picks its victims, so capacity and write amplification may be off by 25%% or more; --af auto simulates such a drive in full")
 	}
 	mean := float64(r.now.Erases) / float64(r.superblocks)
 	switch {
