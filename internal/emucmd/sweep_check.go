@@ -73,6 +73,8 @@ type checker struct {
 type driveFacts struct {
 	sweep.Facts
 	size int64
+	// words says that the drive is a memory, which takes less than a sector.
+	words bool
 }
 
 func newChecker(fresh func() sweepable) *checker {
@@ -111,6 +113,9 @@ func (c *checker) check(args []string) (facts sweep.Facts, err error) {
 	}
 	if facts = drive.Facts; cmd.Flags().Changed("seed") {
 		facts.Seed = r.drive.seed
+	}
+	if r.load.Words() && !drive.words {
+		return facts, usage.Errorf("--bs %d is less than a drive's sector; raise it, or add --set memory.cache_size=SIZE", r.load.BlockSize)
 	}
 	trace, err := c.checkLoad(r.load, drive.size)
 	facts.Inputs += trace
@@ -152,9 +157,13 @@ func (c *checker) checkDrive(cmd *cobra.Command, r rehearsal) (facts driveFacts,
 	var tables int64
 	for _, p := range profiles {
 		sum.Write(p.TOML())
-		tables += p.Drive.Memory()
+		tables += p.Built().Memory()
 	}
-	facts.Facts = sweep.Facts{Seed: profiles[0].Drive.Seed, Memory: tables + tables*gcPercent/100 + runOverhead, Inputs: string(sum.Sum(nil))}
+	need := tables
+	if facts.words = profiles[0].HasMemory(); facts.words {
+		need = 2 * (tables + profiles[0].Memory().Memory()) // The load also runs on a twin that pages.
+	}
+	facts.Facts = sweep.Facts{Seed: profiles[0].Drive.Seed, Memory: need + need*gcPercent/100 + runOverhead, Inputs: string(sum.Sum(nil))}
 	return facts, usage.Wrap(bigmem.Check(tables))
 }
 

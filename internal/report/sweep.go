@@ -36,6 +36,7 @@ var (
 	simMetrics    = []metric{
 		{"read_iops", "Read IOPS", figure.Count}, {"read_latency_us_p99", "Read p99", figure.Micros},
 		{"write_iops", "Write IOPS", figure.Count}, {"write_latency_us_p99", "Write p99", figure.Micros}, amplification,
+		{"memory_hit_rate", "Hit rate", figure.Percent},
 	}
 	ageMetrics = []metric{{"host_bytes_written", "Bytes written", figure.Bytes}, amplification, {"erase_count_max", "Most erases", figure.Count}}
 )
@@ -52,16 +53,13 @@ func sweepSection(docs []measurement.Document) (*Section, error) {
 	if len(v.rows) == 0 {
 		return nil, usage.Errorf("%s has no rows yet", docs[0].File)
 	}
-	axes := t.Axes()
-	seeds := len(v.values("seed")) > 1
-	if v.axes = axes; len(axes) == 0 {
+	if v.axes = t.Axes(); len(v.axes) == 0 {
 		v.axes = []string{"seed"}
-	} else if seeds {
+	}
+	axes := v.axes
+	if len(v.groupBy(v.rows, axes...)) < len(v.rows) {
 		axes = append(slices.Clip(axes), "seed")
 		v.Notes = append(v.Notes, "Runs that differ only in their seed are plotted as their mean.")
-	}
-	if len(axes) == 0 {
-		axes = v.axes
 	}
 	v.say("%d runs over %s, by flashemu %s. The first is: %s", len(v.rows), figure.List(axes), t.Version, t.Cell(v.rows[0], "command"))
 	if len(v.rows) < t.Runs {

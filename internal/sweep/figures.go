@@ -1,6 +1,7 @@
 package sweep
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"math"
@@ -45,6 +46,11 @@ func figuresOf(command string, output []byte) (f figures, err error) {
 		f.side("read_", run.Read)
 		f.side("write_", run.Write)
 		f.add("errors", true, run.Errors)
+		m := cmp.Or(run.Memory, new(result.MemoryComparison))
+		f.add("memory_hit_rate", run.Memory != nil, m.NVMM.HitRate)
+		f.add("memory_access_us", run.Memory != nil, m.NVMM.MeanMicros)
+		f.add("dram_access_us", run.Memory != nil, m.DRAM.MeanMicros)
+		f.add("paging_access_us", run.Memory != nil, m.Paging.MeanMicros)
 	}
 	f.drive(stat)
 	return f, err
