@@ -82,6 +82,9 @@ func (d *Drive) restoreWear(s *state) error {
 	for i := range l.blocks {
 		b := &l.blocks[i]
 		b.Opened = max(time.Duration(0), b.Opened-excess)
+		if s.Leveler != "" && s.Leveler != l.config.levelerName() {
+			b.Cold, b.Mark = i%2 == 1, 0 // As on a new drive.
+		}
 		l.wornCount += oneIf(b.Worn)
 		l.retiredCount += oneIf(b.State == retired)
 		l.logged += b.Logged

@@ -32,6 +32,8 @@ type state struct {
 	Detoured bool `json:"detoured,omitempty"`
 	// Assuming says that a load with no contents has worn the drive out.
 	Assuming bool `json:"assuming,omitempty"`
+	// Leveler is the policy that the superblocks' Cold and Mark belong to.
+	Leveler string `json:"leveler,omitempty"`
 }
 
 // Snapshot copies the drive's state. Requests may be in flight.
@@ -44,6 +46,7 @@ func (d *Drive) Snapshot() *Snapshot {
 		BlockReads: slices.Clone(l.reads), Mapped: l.mapped,
 		Size: l.size * oneIf(l.size != l.config.Size), Altering: d.fence.active(),
 		Detoured: l.detoured, Assuming: l.assuming && l.wornOut(),
+		Leveler: l.config.levelerName(),
 	}}
 }
 

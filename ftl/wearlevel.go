@@ -31,6 +31,11 @@ var levelers = map[string]struct {
 	"pwl":  {[]int64{50}, 100, func(n []int64) leveler { return progressive{float64(n[0]) / 100} }},
 }
 
+func (c Config) levelerName() string {
+	name, _, _ := strings.Cut(c.WearLeveling, ":")
+	return name
+}
+
 func newLeveler(c Config) (leveler, error) {
 	wrong := setting.Errorf("ftl.wear_leveling", "is not a policy; use none, obp:4,8, dp:5 or pwl:50 (a percentage), or other numbers")
 	name, list, hasNumbers := strings.Cut(c.WearLeveling, ":")

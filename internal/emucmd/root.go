@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"flashemu/internal/cli"
+	"flashemu/internal/manual"
 )
 
 // gcPercent keeps garbage to a small part of the heap. Nearly all of the heap is
@@ -16,7 +17,7 @@ const gcPercent = 10
 
 // Root gives the flashemu command.
 func Root() *cobra.Command {
-	return cli.Root(
+	return manual.Add(cli.Root(
 		&cobra.Command{
 			Use:   "flashemu",
 			Short: "An SSD in software, behind NBD or a real block device",
@@ -28,6 +29,9 @@ Start with 'flashemu serve', which prints a fio command to paste.`,
 		},
 		profilesCommand(),
 		createCommand(),
+		copyCommand(),
+		importCommand(),
+		exportCommand(),
 		serveCommand(),
 		detachCommand(),
 		statCommand(),
@@ -39,5 +43,5 @@ Start with 'flashemu serve', which prints a fio command to paste.`,
 		layoutCommand(),
 		compareCommand(),
 		recoverCommand(),
-	)
+	))
 }

@@ -6,11 +6,12 @@ import (
 	"github.com/spf13/cobra"
 
 	"flashemu/internal/cli"
+	"flashemu/internal/manual"
 )
 
 // Root gives the flashgauge command.
 func Root() *cobra.Command {
-	return cli.Root(
+	return manual.Add(cli.Root(
 		&cobra.Command{Use: "flashgauge", Short: "Measure a drive and turn its IOPS into cost and design advice"},
 		measureCommand(),
 		watchCommand(),
@@ -22,5 +23,5 @@ func Root() *cobra.Command {
 		kvCommand(),
 		annCommand(),
 		reportCommand(),
-	)
+	))
 }

@@ -109,6 +109,9 @@ func (im *Image) OpenDrive(folder string, queue *device.Queue) (*Drive, error) {
 	if err == nil {
 		err = d.loadProfile(saved)
 	}
+	if err == nil && im.mode == Extract {
+		return d, d.extract(queue, saved)
+	}
 	if err == nil {
 		err = d.build(queue, im.OpenStore)
 	}

@@ -49,6 +49,9 @@ const (
 	Scratch
 	// TimingOnly has no folder and no contents.
 	TimingOnly
+	// Extract is ReadOnly for getting the contents out. The drives have no read
+	// errors and no map, and what is written to them lasts until the image is closed.
+	Extract
 )
 
 // An Image is where the files of one served device lie.
@@ -107,7 +110,7 @@ func Open(path string, mode Mode) (*Image, error) {
 		return nil, err
 	}
 	how := unix.LOCK_EX
-	if mode == ReadOnly {
+	if mode == ReadOnly || mode == Extract {
 		how = unix.LOCK_SH
 	}
 	if err := unix.Flock(int(lock.Fd()), how|unix.LOCK_NB); err != nil {
@@ -181,6 +184,9 @@ func (im *Image) NewStore(name string, size int64) (device.Store, error) {
 // OpenStore opens a file that NewStore made. In mode ReadOnly it drops changes.
 func (im *Image) OpenStore(name string, size int64) (device.Store, error) {
 	s, err := im.keep(store.Open(im.path(name), size, im.Persistent()))
+	if err == nil && im.mode == Extract {
+		return im.overlay(s, size)
+	}
 	if err == nil && !im.Persistent() {
 		s = store.Frozen{Store: s}
 	}
