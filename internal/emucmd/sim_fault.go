@@ -27,7 +27,7 @@ func (f *simFault) arm(cmd *cobra.Command, s *stack.Stack, warmup int64) error {
 	fault := stack.Fault{Kind: stack.FailMember}
 	if !strings.EqualFold(strings.TrimSpace(f.words), stack.FailMember) {
 		var err error
-		if fault, err = parseFault(strings.Fields(f.words)); err != nil {
+		if fault, err = stack.ParseFault(strings.Fields(f.words)); err != nil {
 			return usage.Errorf("--fault: %w", err)
 		}
 		if fault.Kind == "" || fault.Clear {
