@@ -101,6 +101,9 @@ func (f *serveFlags) run(cmd *cobra.Command, args []string) error {
 	if err == nil {
 		err = cli.Print(cmd, server.Info, func(w io.Writer) { printReady(w, server.Info, stat) })
 		if err == nil {
+			if err := serve.NotifyReady(); err != nil {
+				f.opts.Log.Warn().Msgf("cannot tell systemd that the drive is ready: %v", err)
+			}
 			server.Wait(signals)
 		}
 		// One more signal cuts the draining short.
