@@ -32,16 +32,11 @@ func (b *bench) flashemuSim(binary string, set ...string) simulator {
 	}
 }
 
-// speed gives requests per second of wall time, and the modelled latency. A short
-// run's time is taken off, so that start-up counts for neither simulator.
+// speed gives requests per second of wall time, and the modelled latency. Start-up
+// counts, so each simulator is given requests enough for several seconds.
 func (s simulator) speed(requests int64) ([]float64, error) {
-	const few = 1000
-	startUp, _, err := s(few)
-	if err != nil {
-		return nil, err
-	}
-	took, latency, err := s(few + requests)
-	return []float64{float64(requests) / max(took-startUp, time.Millisecond).Seconds(), latency}, err
+	took, latency, err := s(requests)
+	return []float64{float64(requests) / took.Seconds(), latency}, err
 }
 
 func simSpeed(b *bench) error {
@@ -53,7 +48,7 @@ func simSpeed(b *bench) error {
 		simulator
 		requests int64
 	}
-	requests := pick[int64](b, 20_000_000, 1_000_000)
+	requests := pick[int64](b, 30_000_000, 1_000_000)
 	entrants := []entrant{
 		{b.flashemuSim("flashemu"), requests},
 		{b.flashemuSim(plainBinary), requests},

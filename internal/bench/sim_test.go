@@ -1,24 +1,12 @@
 package main
 
-import (
-	"testing"
-	"time"
-)
+import "testing"
 
 func TestPlainConditionsStandInTheSource(t *testing.T) {
 	for file := range plainConditions {
 		if _, err := plainSource("../..", file); err != nil {
 			t.Error(err)
 		}
-	}
-}
-
-func TestSpeedLeavesOutStartUp(t *testing.T) {
-	got, err := simulator(func(requests int64) (time.Duration, float64, error) {
-		return time.Minute + time.Duration(requests)*time.Millisecond, 7, nil
-	}).speed(5000)
-	if err != nil || got[0] != 1000 || got[1] != 7 {
-		t.Errorf("got %v, %v", got, err)
 	}
 }
 
