@@ -31,7 +31,7 @@ var settingWords = map[string][]string{
 }
 
 // pathWords are those by which help says that a flag takes a path.
-var pathWords = []string{"FILE", "PATH", "SOCKET", "FOLDER", "DIR", "DEVICE", "IMAGE"}
+var pathWords = []string{"FILE", "PATH", "SOCKET", "FOLDER", "DIR", "DEVICE", "IMAGE", "TABLE"}
 
 func complete(cmd *cobra.Command) {
 	cmd.Flags().VisitAll(func(f *pflag.Flag) {

@@ -68,8 +68,11 @@ func (r *roff) text(text string) {
 	verbatim := false
 	for line := range strings.SplitSeq(strings.Trim(text, "\n"), "\n") {
 		if indented := strings.HasPrefix(line, " "); indented != verbatim {
-			r.request(map[bool]string{true: ".EX", false: ".EE"}[indented])
-			verbatim = indented
+			if verbatim = indented; verbatim {
+				r.request(".EX")
+			} else {
+				r.request(".EE")
+			}
 		}
 		if line == "" {
 			r.request(".PP")
@@ -87,13 +90,17 @@ func (r *roff) option(f *pflag.Flag) {
 		return
 	}
 	value, help := pflag.UnquoteUsage(f)
+	name := "--" + f.Name
+	if f.Shorthand != "" {
+		name = "-" + f.Shorthand + ", " + name
+	}
 	switch {
 	case value == "":
-		r.request(".TP\n\\fB%s\\fR", "--"+f.Name)
+		r.request(".TP\n\\fB%s\\fR", name)
 	case f.NoOptDefVal != "":
-		r.request(".TP\n\\fB%s\\fR[=\\fI%s\\fR]", "--"+f.Name, value)
+		r.request(".TP\n\\fB%s\\fR[=\\fI%s\\fR]", name, value)
 	default:
-		r.request(".TP\n\\fB%s\\fR \\fI%s\\fR", "--"+f.Name, value)
+		r.request(".TP\n\\fB%s\\fR \\fI%s\\fR", name, value)
 	}
 	if !slices.Contains([]string{"", "0", "0s", "false", "[]"}, f.DefValue) {
 		help += " (default " + f.DefValue + ")"

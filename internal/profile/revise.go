@@ -1,6 +1,7 @@
 package profile
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 
@@ -14,6 +15,8 @@ var revisable = []string{
 	"name", "description", "timing.", "backend.", "controller.", "link.", "buffer.size",
 	"ftl.map_cache", "ftl.gc", "ftl.allocation", "ftl.wear_leveling", "cvss.", "remap.entry_time",
 	"wear.endurance", "wear.refresh_days", "wear.read_reclaim", "errors.", "ecc.",
+	"memory.cache_size", "memory.ways", "memory.prefetch", "memory.writeback_buffer",
+	"memory.access_time", "memory.bandwidth", "memory.fault_time",
 }
 
 // Revisable reports whether a key may change on a drive that is in use.
@@ -56,6 +59,9 @@ func (p *Profile) revised(settings []string) (*Profile, error) {
 		if key = strings.ToLower(strings.TrimSpace(key)); !Revisable(key) {
 			return nil, fmt.Errorf("--set: %s cannot change in a copy, because the drive's layout or its wear so far rests on it; give it to 'flashemu create'", key)
 		}
+	}
+	if revised.HasMemory() != p.HasMemory() {
+		return nil, errors.New("--set: memory.cache_size cannot add or remove the cache in a copy, because the drive's layout rests on it; give it to 'flashemu create'")
 	}
 	return revised, revised.validate()
 }

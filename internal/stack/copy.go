@@ -97,6 +97,9 @@ func (r Revision) apply(path string, mode image.Mode) error {
 // Renew takes from every drive the wear and counters of the writes so far, and
 // leaves their contents. The stack may then only be preconditioned and closed.
 func (s *Stack) Renew() error {
+	if err := s.memory.Drain(); err != nil {
+		return err
+	}
 	if s.array != nil {
 		s.array.ResetCounters()
 	}
