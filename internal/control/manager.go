@@ -3,8 +3,8 @@ package control
 // These are a capacity manager's verbs, beside "shrink" and "report".
 //
 // "follow" has no arguments, and lasts until the client hangs up. Its progress is
-// the drive's next capacity in bytes, at once and whenever that changes. One client at a
-// time may follow, and while one does, aging waits for it: see FollowedArgs.
+// the drive's next capacity in bytes, at once, whenever that changes, and when aging
+// waits for the client: see FollowedArgs. One client at a time may follow.
 //
 // "elastic" has no arguments. It puts an elastic volume on the drive, for good.
 

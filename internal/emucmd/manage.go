@@ -13,6 +13,7 @@ import (
 
 func manageCommand() *cobra.Command {
 	opts := manage.Options{Way: manage.Auto, Ahead: 0.02}
+	var keepFree int64
 	cmd := &cobra.Command{
 		Use:   "manage CONTROL [MOUNT]",
 		Short: "Shrink a mounted file system as its drive loses capacity",
@@ -34,6 +35,9 @@ auto is relocate for btrfs, remap if the drive has a volume, and otherwise reser
 			if opts.Control = args[0]; len(args) > 1 {
 				opts.Mount = args[1]
 			}
+			if cmd.Flags().Changed("keep-free") {
+				opts.KeepFree = &keepFree
+			}
 			if err := checkManageFlags(cmd, &opts); err != nil {
 				return err
 			}
@@ -52,6 +56,7 @@ auto is relocate for btrfs, remap if the drive has a volume, and otherwise reser
 	flags := cmd.Flags()
 	flags.Var(cli.Choice(&opts.Way, manage.Auto, manage.Reserve, manage.Relocate, manage.Remap), "way", "how to shrink")
 	flags.Var(cli.Flag(&opts.Ahead, "SHARE", units.ParseFraction, percent), "ahead", "how far below the capacity to shrink; more makes fewer, larger steps")
+	flags.Var(cli.Size(&keepFree), "keep-free", "free space to leave in the file system; live aging ends there (default 2% of the capacity)")
 	flags.BoolVar(&opts.Once, "once", false, "shrink to the present capacity, and end")
 	flags.Var(cli.Aligned(&opts.Size), "size", "shrink to this size, and end")
 	return cmd

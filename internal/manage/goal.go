@@ -7,8 +7,7 @@ import (
 	"flashemu/internal/usage"
 )
 
-// keptFree is the share of the capacity that the manager leaves free in a file
-// system, for as long as the drive can take that much more.
+// keptFree is the share of the capacity that stays free without Options.KeepFree.
 const keptFree = 0.02
 
 // A goal bounds a file system's limit: the most bytes that it can put on the drive.
@@ -18,7 +17,7 @@ type goal struct {
 	due, want, most int64
 	// slack is what lies between due and the drive's next capacity.
 	slack int64
-	// writeLimit is the drive's, and keep the free space to leave while above it.
+	// writeLimit is the drive's, and keep the free space to leave while within it.
 	writeLimit, keep int64
 	// exact says that the user named the size, and wants all or nothing.
 	exact bool
@@ -33,6 +32,9 @@ func (m *manager) goal() goal {
 	g := goal{
 		due: next - ahead/2, want: next - ahead, most: capacity, slack: ahead / 2,
 		writeLimit: m.stat.Variant.WriteLimitBytes, keep: int64(keptFree * float64(capacity)),
+	}
+	if m.KeepFree != nil {
+		g.keep = *m.KeepFree
 	}
 	if m.Size > 0 {
 		g.due, g.want, g.most, g.exact = m.Size, m.Size, m.Size, true

@@ -42,6 +42,9 @@ type Options struct {
 	Way   string
 	// Ahead is how far below the drive's next capacity to shrink, as a share of it.
 	Ahead float64
+	// KeepFree is the bytes to leave free in the file system, for as long as the drive
+	// could store them. nil is a small share of the capacity.
+	KeepFree *int64
 	// Once makes one pass. Size, if not 0, is then the size to shrink to.
 	Once bool
 	Size int64

@@ -60,6 +60,12 @@ func (f *follower) prepare(args control.FollowedArgs) error {
 	return nil
 }
 
+// doubt has the manager look again before aging goes on. Files may have been deleted
+// since it was stuck.
+func (f *follower) doubt() {
+	_ = f.prepare(control.FollowedArgs{Capacity: math.MaxInt64}) // There may be no manager.
+}
+
 func (f *follower) present() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -88,6 +94,7 @@ var errStuck = errors.New("stopped early, because flashemu manage cannot shrink 
 func (s *Server) age(ctx context.Context, r aging.Request, hooks aging.Hooks) (aging.Outcome, error) {
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
+	s.follower.doubt()
 	hooks.Do = func(f func()) error {
 		if !s.follower.present() {
 			return s.loop.Do(f)
@@ -167,6 +174,7 @@ func (s *Server) follow(ctx context.Context, _ struct{}, progress func(any)) (an
 		case <-ctx.Done():
 			return nil, nil
 		case <-wake:
+			told = -1
 		case <-ticks:
 		}
 	}
