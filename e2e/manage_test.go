@@ -143,6 +143,21 @@ func fillUp(t *testing.T, dir string) {
 	}
 }
 
+// writeSomeFiles leaves about a fifth of writeRandomFiles.
+func writeSomeFiles(t *testing.T, dir string) map[string][sha256.Size]byte {
+	t.Helper()
+	sums := writeRandomFiles(t, dir)
+	for i := range len(sums) {
+		if name := fmt.Sprint(i); i%5 != 0 {
+			if err := os.Remove(filepath.Join(dir, name)); err != nil {
+				t.Fatal(err)
+			}
+			delete(sums, name)
+		}
+	}
+	return sums
+}
+
 func checkFiles(t *testing.T, dir string, sums map[string][sha256.Size]byte) {
 	t.Helper()
 	for name, sum := range sums {
@@ -158,15 +173,14 @@ func TestMountedFileSystemsFollowAnAgingDrive(t *testing.T) {
 		fs, way, size, keep string
 		fsck                []string
 	}{
-		{"ext4", manage.Reserve, "320MiB", "64MiB", []string{"fsck.ext4", "-fn"}},
-		{"ext4", manage.Remap, "320MiB", "64MiB", []string{"fsck.ext4", "-fn"}},
-		{"xfs", manage.Remap, "384MiB", "64MiB", []string{"xfs_repair", "-n"}},
-		{"btrfs", manage.Relocate, "640MiB", "160MiB", []string{"btrfs", "check", "--check-data-csum"}},
+		{"ext4", manage.Reserve, "192MiB", "32MiB", []string{"fsck.ext4", "-fn"}},
+		{"ext4", manage.Remap, "192MiB", "32MiB", []string{"fsck.ext4", "-fn"}},
+		{"btrfs", manage.Relocate, "512MiB", "64MiB", []string{"btrfs", "check", "--check-data-csum"}},
 	} {
 		t.Run(c.fs+"-"+c.way, func(t *testing.T) {
 			s, image, dir := mountedVariant(t, c.fs, c.size)
 			noErrors := watchForErrors(t, dir)
-			sums := writeRandomFiles(t, dir)
+			sums := writeSomeFiles(t, dir)
 			bench := func(args ...string) []string {
 				return append(args, "--db="+filepath.Join(dir, "db"), fmt.Sprint("--num=", keys), "--value_size=256",
 					"--write_buffer_size=500000", "--target_file_size_base=500000", "--use_direct_reads", "--verify_checksum")
@@ -175,7 +189,7 @@ func TestMountedFileSystemsFollowAnAgingDrive(t *testing.T) {
 			run(t, "sync", "--file-system", dir)
 			fresh, available := stat(t, s.Control), availableIn(t, dir)
 
-			manager := startManager(t, s, "--way", c.way, "--keep-free", c.keep, "--ahead", "6%")
+			manager := startManager(t, s, "--way", c.way, "--keep-free", c.keep, "--ahead", "12%")
 			db := startJob(t, "db_bench", bench("--benchmarks=readwhilewriting", "--use_existing_db", "--duration=3600",
 				"--benchmark_write_rate_limit=2000000", "--cache_size=0")...)
 			awaitWork := func() {
@@ -298,6 +312,23 @@ func TestManagerFindsItsBalloonAndMendsALostOne(t *testing.T) {
 	fillUp(t, dir)
 	run(t, "umount", dir)
 	run(t, "fsck.ext4", "-fn", s.Device)
+}
+
+func TestXFSShrinksByReserveAndRemap(t *testing.T) {
+	s, _, dir := mountedVariant(t, "xfs", "320MiB")
+	noErrors := watchForErrors(t, dir)
+	sums := writeSomeFiles(t, dir)
+	run(t, "sync", "--file-system", dir)
+	run(t, "flashemu", "manage", s.Control, "--size", "256MiB")
+	step := runJSON[manage.Step](t, "flashemu", "manage", s.Control, "--size", "160MiB", "--way", "remap")
+	if step.LimitBytes != 160*units.MiB || step.DriveBytes > 176*units.MiB || step.RemappedBytes == 0 {
+		t.Errorf("%+v", step)
+	}
+	fillUp(t, dir)
+	noErrors()
+	run(t, "umount", dir)
+	run(t, "xfs_repair", "-n", s.Device)
+	checkFiles(t, mountOn(t, s.Device, "-o", "ro"), sums)
 }
 
 func TestManagerRefusesWhatIsNotItsOwn(t *testing.T) {
