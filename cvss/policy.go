@@ -4,6 +4,9 @@
 // A [Policy] makes an ftl.Drive a CV-SSD. It retires superblocks while they are
 // still quick to read, focuses wear on few of them so that they go one by one,
 // and in degraded mode spreads wear instead.
+//
+// A [Volume] stands in for the paper's patched F2FS. It keeps its size for a stock
+// file system, and shrinks the drive beneath it by REMAP.
 package cvss
 
 import (

@@ -56,7 +56,12 @@ var shrinkVerb = ctlVerb{
 		if err := c.sizes("shrink SIZE, like shrink 768MiB", &args.Size); err != nil {
 			return err
 		}
-		return c.change("shrink", args, func(s *result.Stat) string { return "the drive's size is " + units.ExactSize(s.SizeBytes) })
+		return c.change("shrink", args, func(s *result.Stat) string {
+			if s.Volume != nil {
+				return fmt.Sprintf("the drive's size is %s, beneath an elastic volume of %s", units.ExactSize(s.Volume.DriveBytes), units.ExactSize(s.SizeBytes))
+			}
+			return "the drive's size is " + units.ExactSize(s.SizeBytes)
+		})
 	},
 }
 

@@ -44,7 +44,7 @@ func cvssStudy(ctx context.Context, r *report) error {
 			return err
 		}
 	}
-	return nil
+	return shrinkStudy(ctx, r)
 }
 
 // A cvssCase is one of the paper's four fio loads, on both kinds of drive.
