@@ -38,7 +38,7 @@ func WithTraceFile(ctx context.Context, spec *load.Spec, f func() error) error {
 	defer func() { spec.Trace = given }()
 	path, copied, err := regularFile(ctx, spec)
 	if copied {
-		defer os.Remove(path)
+		defer func() { _ = os.Remove(path) }() // At worst it stays in the temporary folder.
 	}
 	if err != nil {
 		return err

@@ -19,10 +19,9 @@ func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 		}
 	}
 	books := newLedger(w, rates != nil)
-	erase := func(place int) ([]int, bool) { return nil, r.ager.Erase(place) }
-	if rates == nil {
+	grouped := rates != nil
+	if !grouped {
 		rates = r.trends.rates(w)
-		erase = func(place int) ([]int, bool) { return r.ager.Collect(place, r.trapped) }
 	}
 	if r.phases == nil {
 		r.phases = firstPhases(w)
@@ -47,7 +46,7 @@ func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 		if !r.ager.Settle() {
 			return r.trapped == nil || !levelling
 		}
-		levelled, ok := erase(order.next())
+		levelled, ok := r.erase(order.next(), grouped)
 		levelling = ok // A move that follows a predicted erase is the leveller's.
 		if refused++; ok {
 			refused = 0
@@ -72,6 +71,13 @@ func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 		}
 		return true
 	})
+}
+
+func (r *run) erase(place int, grouped bool) (levelled []int, ok bool) {
+	if grouped {
+		return nil, r.ager.Erase(place)
+	}
+	return r.ager.Collect(place, r.trapped)
 }
 
 // firstPhases is how far each place has come towards its collection. Places with

@@ -50,6 +50,7 @@ type run struct {
 	scored bool
 
 	pace     pace
+	rooms    [][]ftl.Place
 	trends   trends
 	trapped  []bool
 	phases   []float64

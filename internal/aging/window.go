@@ -2,6 +2,7 @@ package aging
 
 import (
 	"context"
+	"slices"
 
 	"flashemu/ftl"
 )
@@ -89,7 +90,7 @@ func (w *window) longEnough() bool {
 func (r *run) observe(ctx context.Context) (*window, error) {
 	w, before := &window{superblock: float64(r.perSuperblock)}, r.own
 	take := func() error {
-		places := make([]ftl.Place, 0, r.superblocks)
+		places := r.sampleRoom(len(w.samples))
 		err := r.hooks.Do(func() {
 			r.ager.Read(&r.now)
 			places = r.ager.Places(places)
@@ -113,11 +114,21 @@ func (r *run) observe(ctx context.Context) (*window, error) {
 		if len(w.samples) > maxSamples {
 			for i := range maxSamples/2 + 1 {
 				w.samples[i] = w.samples[2*i]
+				r.rooms[i], r.rooms[2*i] = r.rooms[2*i], r.rooms[i]
 			}
 			w.samples, spacing = w.samples[:maxSamples/2+1], 2*spacing
 		}
 	}
 	return w, err
+}
+
+// sampleRoom gives the memory of a window's sample, which the next window takes
+// over. Fresh memory would fault its pages in on a served drive's loop.
+func (r *run) sampleRoom(i int) []ftl.Place {
+	if i == len(r.rooms) {
+		r.rooms = append(r.rooms, slices.Repeat([]ftl.Place{{}}, int(r.superblocks)))
+	}
+	return r.rooms[i][:0]
 }
 
 // survey sums up the run and its last window for the pace.

@@ -96,7 +96,7 @@ func (f *ageFlags) run(cmd *cobra.Command, args []string) error {
 	for _, warning := range outcome.Warnings {
 		log.Warn().Msg(warning)
 	}
-	if unmapped := stat.SizeBytes - stat.MappedBytes; len(args) > 0 && unmapped > stat.SizeBytes/10 {
+	if unmapped := stat.CapacityBytes - stat.MappedBytes; len(args) > 0 && member == nil && unmapped > stat.SizeBytes/10 {
 		log.Info().Msgf("%s was never written, and reads there touch no flash; write it, or use --precondition fill", units.Size(unmapped))
 	}
 	return cli.Print(cmd, stat, stat.WriteText)

@@ -1,8 +1,10 @@
 package stack
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"flashemu/internal/aging"
@@ -15,9 +17,13 @@ const checkpointEvery = 15 * time.Second
 
 // Age takes one member, or for nil each drive in turn, to the plan's goal.
 func (s *Stack) Age(ctx context.Context, plan aging.Plan, member *int, hooks aging.Hooks) (aging.Outcome, error) {
-	drives, err := s.chosen(member, hooks)
+	drives, failures, err := s.chosen(member, hooks)
 	var all aging.Outcome
 	for i := 0; i < len(drives) && err == nil; i++ {
+		if failures != nil && failures[i] != "" {
+			all.Warnings = append(all.Warnings, "a member that the array does not use was left as it is: "+failures[i])
+			continue
+		}
 		each := hooks
 		if hooks.Progress != nil {
 			each.Progress = func(done float64) error { return hooks.Progress((float64(i) + done) / float64(len(drives))) }
@@ -39,20 +45,21 @@ func (s *Stack) Age(ctx context.Context, plan aging.Plan, member *int, hooks agi
 	return all, err
 }
 
-func (s *Stack) chosen(member *int, hooks aging.Hooks) (drives []*image.Drive, err error) {
+// chosen gives the drives to age, and for an array why each is out of use.
+func (s *Stack) chosen(member *int, hooks aging.Hooks) (drives []*image.Drive, failures []string, err error) {
 	if hooks.Do == nil {
 		hooks.Do = image.Directly
 	}
 	stopped := hooks.Do(func() {
-		if drives = append(drives, s.Drives...); member != nil {
-			drives = drives[:1]
-			drives[0], err = s.Drive(member)
+		drives, failures = slices.Clone(s.Drives), s.Failures()
+		if member == nil {
+			return
+		}
+		if _, err = s.Drive(member); err == nil {
+			drives, failures = drives[*member:][:1], failures[*member:][:1]
 		}
 	})
-	if stopped != nil {
-		return nil, stopped
-	}
-	return drives, err
+	return drives, failures, cmp.Or(stopped, err)
 }
 
 // AgeSaving is Age for a stack that is not being served. It checkpoints the image

@@ -27,30 +27,33 @@ func TestFastForwardMeetsItsTargets(t *testing.T) {
 	for _, load := range loads {
 		for _, policy := range []string{"none", "pwl:50"} {
 			t.Run(load.Name+"/"+policy, func(t *testing.T) {
-				c := Case{Drive: profile.Choice{Profile: "tlc", Size: 256 * units.MiB, Set: []string{"ftl.wear_leveling=" + policy}}, Load: load, Seed: 7}
-				age := func(goal aging.Goal, factor float64) ftl.Stats {
-					stats, outcome, err := c.Age(context.Background(), aging.Plan{Goal: goal, Factor: factor})
-					if err != nil || outcome.Factor() < factor/3 {
-						t.Fatalf("AF %v came to %.1f: %v", factor, outcome.Factor(), err)
-					}
-					return stats
-				}
-				end := aging.Goal{Kind: aging.WornOut}
-				truth := age(end, 1)
-				// A goal in bytes also puts write amplification to the test.
-				midlife := aging.Goal{Kind: aging.Written, Amount: float64(truth.HostBytesWritten / 2)}
-				for goal, want := range map[aging.Goal]ftl.Stats{end: truth, midlife: age(midlife, 1)} {
-					for factor, least := range map[float64]float64{2: 0.95, 8: 0.9, aging.Auto: 0.9} {
-						got := age(goal, factor)
-						if score := Compare(want.EraseCounts, got.EraseCounts); score.Sorted < least {
-							t.Errorf("%v at AF %v scores %+v, want %v", goal, factor, score, least)
-						}
-						if ratio := float64(got.HostBytesWritten) / float64(want.HostBytesWritten); math.Abs(ratio-1) > 0.1 {
-							t.Errorf("%v at AF %v takes %.3f times the writes", goal, factor, ratio)
-						}
-					}
-				}
+				checkTargets(t, Case{Drive: profile.Choice{Profile: "tlc", Size: 256 * units.MiB, Set: []string{"ftl.wear_leveling=" + policy}}, Load: load, Seed: 7})
 			})
+		}
+	}
+}
+
+func checkTargets(t *testing.T, c Case) {
+	age := func(goal aging.Goal, factor float64) ftl.Stats {
+		stats, outcome, err := c.Age(context.Background(), aging.Plan{Goal: goal, Factor: factor})
+		if err != nil || outcome.Factor() < factor/3 {
+			t.Fatalf("AF %v came to %.1f: %v", factor, outcome.Factor(), err)
+		}
+		return stats
+	}
+	end := aging.Goal{Kind: aging.WornOut}
+	truth := age(end, 1)
+	// A goal in bytes also puts write amplification to the test.
+	midlife := aging.Goal{Kind: aging.Written, Amount: float64(truth.HostBytesWritten / 2)}
+	for goal, want := range map[aging.Goal]ftl.Stats{end: truth, midlife: age(midlife, 1)} {
+		for factor, least := range map[float64]float64{2: 0.95, 8: 0.9, aging.Auto: 0.9} {
+			got := age(goal, factor)
+			if score := Compare(want.EraseCounts, got.EraseCounts); score.Sorted < least {
+				t.Errorf("%v at AF %v scores %+v, want %v", goal, factor, score, least)
+			}
+			if ratio := float64(got.HostBytesWritten) / float64(want.HostBytesWritten); math.Abs(ratio-1) > 0.1 {
+				t.Errorf("%v at AF %v takes %.3f times the writes", goal, factor, ratio)
+			}
 		}
 	}
 }
