@@ -70,14 +70,16 @@ func TestExportOfAnArrayInMidRebuild(t *testing.T) {
 	s := serve(t, image, "--timing", "off")
 	want := fillArray(t, s)
 	s.stop(t)
-	s = serve(t, image, "--slowdown", "1000")
+	s = serve(t, image, "--slowdown", "10000")
 	run(t, "flashemu", "ctl", s.Control, "fail", "1")
-	run(t, "flashemu", "ctl", s.Control, "replace", "1")
+	run(t, "flashemu", "ctl", s.Control, "replace", "1", "--no-wait")
 	s.kill(t)
 
 	digest := func() string { return run(t, "sh", "-c", `find "$0" -type f | sort | xargs cksum`, image) }
 	before := digest()
-	run(t, "flashemu", "export", image, raw)
+	if o := try(t, "flashemu", "export", image, raw); o.status != 0 || !strings.Contains(o.stderr, "member 1") {
+		t.Fatalf("want a warning of the rebuild, got %+v", o)
+	}
 	if got, err := os.ReadFile(raw); err != nil || !bytes.Equal(got, want) {
 		t.Errorf("the export differs from what was written: %v", err)
 	}
