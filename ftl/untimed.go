@@ -24,10 +24,9 @@ func (l *layer) stepUntimed() {
 }
 
 // writeUntimed writes units, and collects garbage for them, in no time. It
-// gives how many it wrote, which is all of them unless the drive wears out.
-func (l *layer) writeUntimed(units []logical) int {
-	done := 0
-	for done < len(units) {
+// stops short if the drive wears out.
+func (l *layer) writeUntimed(units []logical) {
+	for done := 0; done < len(units); {
 		for l.hasWork() {
 			l.stepUntimed()
 		}
@@ -38,7 +37,6 @@ func (l *layer) writeUntimed(units []logical) int {
 		_, n := l.write(units[done:][:room])
 		done += n
 	}
-	return done
 }
 
 // condition runs f, which may write, and leaves wear and counters as they were.
