@@ -88,6 +88,27 @@ func TestWrongTokensChangeNothing(t *testing.T) {
 	}
 }
 
+func TestARollbackRightAfterAnotherKeepsBoth(t *testing.T) {
+	c := config(mib, 16*kib)
+	c.SegmentSize = sector
+	r := newRig(t, c, newHost(c))
+	// This scatters the free slots, which makes their sweep a long one.
+	r.checkpoint()
+	for i := range c.Size / sector {
+		r.write(i*7%(c.Size/sector)*sector, sector, 2)
+	}
+	first := r.checkpoint()
+	for i := range int64(200) {
+		r.write(i*sector, sector, 1)
+	}
+	r.must(r.rollback(first))
+	r.must(r.rollback(r.checkpoint()))
+	r.must(r.reopen())
+	if bytes.Contains(r.all(), []byte{1}) {
+		t.Error("what the first rollback undid has come back")
+	}
+}
+
 // used gives a volume with versions, checkpoints and a rollback behind it.
 func used(t failer) *rig {
 	r := stored(t)

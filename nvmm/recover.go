@@ -83,7 +83,7 @@ func (s slotSet) flip(i slot)     { s[i/64] ^= 1 << (i % 64) }
 func (v *Volume) loadRecords() (records []record, changed slotSet, err error) {
 	store, size, segments := v.opts.Table, v.config.TableSize(), slot(len(v.table.current))
 	changed = v.table.newSet()
-	buffer := make([]byte, 1<<20)
+	buffer := make([]byte, min(size-recordsAt, 1<<20))
 	for offset := int64(recordsAt); offset < size; {
 		length, hole := store.Extent(offset, size-offset)
 		if hole {

@@ -100,7 +100,7 @@ func (c *MemoryComparison) WriteText(w io.Writer) {
 	if c == nil {
 		return
 	}
-	fmt.Fprintln(w, "\nmemory\tmean access\tagainst DRAM\thit rate\twear: flash written\tper byte stored")
+	fmt.Fprintln(w, "\nmemory\tmean access\tagainst DRAM\thit rate\twear: flash written\tper byte written")
 	for i, m := range []MemorySystem{c.DRAM, c.NVMM, c.Paging} {
 		against := "-"
 		if c.DRAM.MeanMicros > 0 {
