@@ -18,7 +18,9 @@ func (im *Image) Has(name string) bool {
 }
 
 // KeepsContents reports whether what is written to the drives can be read back.
-func (im *Image) KeepsContents() bool { return im.Persistent() || im.mode == Scratch || im.mode == Extract }
+func (im *Image) KeepsContents() bool {
+	return im.Persistent() || im.mode == Scratch || im.mode == Extract
+}
 
 // Label is the LabelSize bytes that follow the drive's own in its contents file,
 // and so go wherever those are copied. A write to it is durable when it returns.
