@@ -34,7 +34,7 @@ func FuzzState(f *testing.F) {
 		if _, err := decodeState(body); err == nil && !bytes.HasPrefix(body, []byte("flashemu state 1 ")) {
 			t.Fatal("accepted a file with no header")
 		}
-		saved, err := decodeState(append(fmt.Appendf(nil, stateHeader, stateVersion, stateChecksum(stateVersion, body)), body...))
+		saved, err := decodeState(append(fmt.Appendf(nil, sealHeader, "state", stateVersion, stateChecksum(stateVersion, body)), body...))
 		if err != nil {
 			return
 		}
