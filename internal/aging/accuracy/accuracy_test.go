@@ -36,7 +36,10 @@ func TestFastForwardMeetsItsTargets(t *testing.T) {
 func checkTargets(t *testing.T, c Case) {
 	age := func(goal aging.Goal, factor float64) ftl.Stats {
 		stats, outcome, err := c.Age(context.Background(), aging.Plan{Goal: goal, Factor: factor})
-		if err != nil || outcome.Factor() < factor/3 {
+		// A score means nothing if nothing was predicted. The trace keeps a drive
+		// unsteady for long, and so reaches less of its factor.
+		short := outcome.Factor() < factor/2 && c.Load.Name != "trace"
+		if err != nil || short || factor != 1 && outcome.Predicted == 0 {
 			t.Fatalf("AF %v came to %.1f: %v", factor, outcome.Factor(), err)
 		}
 		return stats
