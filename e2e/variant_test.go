@@ -1,12 +1,14 @@
 package e2e
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"flashemu/internal/result"
 )
@@ -95,29 +97,34 @@ func TestRemapAndShrinkOnAnAttachedDrive(t *testing.T) {
 	}
 }
 
+// killInRemap kills the server once a record of the remap appears or, if it misses
+// that, just after the remap. Either way the remap must have happened whole.
+func killInRemap(t *testing.T, s *server, record string, args ...string) {
+	t.Helper()
+	ended := make(chan struct{})
+	wait := inBackground(t, "flashemu", append([]string{"ctl", s.Control, "remap"}, args...)...)
+	go func() {
+		_ = wait() // It fails if the kill comes first.
+		close(ended)
+	}()
+	for caught := false; !caught; {
+		select {
+		case <-ended:
+			caught = true
+		case <-time.After(100 * time.Microsecond):
+			caught = syscall.Access(record, 0) == nil
+		}
+	}
+	s.kill(t)
+}
+
 func TestKillInTheMiddleOfARemap(t *testing.T) {
 	image := variantImage(t, t.TempDir())
 	s := serve(t, image, "--timing", "off")
 	mustIO(t, s.URI, "write -P 1 0 32M", "write -P 2 64M 16M")
-	// Each record is caught on disk if the test is quick enough, and otherwise the
-	// kill comes just after the remap. Either way it must have happened whole.
 	for i, record := range []string{"remap", "remap.copied"} {
 		dst, src := 64*i, 64-64*i
-		ended := make(chan struct{})
-		wait := inBackground(t, "flashemu", "ctl", s.Control, "remap", fmt.Sprint(dst, "M"), fmt.Sprint(src, "M"), "32M")
-		go func() {
-			_ = wait() // It fails if the kill comes first.
-			close(ended)
-		}()
-		for caught := false; !caught; {
-			select {
-			case <-ended:
-				caught = true
-			default:
-				caught = syscall.Access(filepath.Join(image, record), 0) == nil
-			}
-		}
-		s.kill(t)
+		killInRemap(t, s, filepath.Join(image, record), fmt.Sprint(dst, "M"), fmt.Sprint(src, "M"), "32M")
 		if got := stat(t, image).Variant.InUseBytes; got != 16<<20 {
 			t.Errorf("a reader finds %d bytes in use", got)
 		}
@@ -126,15 +133,22 @@ func TestKillInTheMiddleOfARemap(t *testing.T) {
 	}
 }
 
-func TestRemapOnAFullHostDiskChangesNothing(t *testing.T) {
+func TestRemapOnAFullHostDisk(t *testing.T) {
 	dir := t.TempDir()
 	run(t, "mount", "-t", "tmpfs", "-o", "size=24m", "tmpfs", dir)
 	t.Cleanup(func() { run(t, "umount", dir) })
-	s := serve(t, variantImage(t, dir), "--timing", "off")
+	image := variantImage(t, dir)
+	s := serve(t, image, "--timing", "off")
 	mustIO(t, s.URI, "write -P 1 0 1M", "write -P 2 64M 8M", "write -P 2 73M 8M")
 	ctlRefuses(t, s, 1, "nothing was remapped: no space", "remap", "0", "64MiB", "32MiB")
 	mustIO(t, s.URI, "read -P 1 0 1M", "read -P 0 1M 63M", "read -P 2 64M 8M", "read -P 2 73M 8M")
-	s.ctl(t, "remap", 0, "64MiB", "4MiB")
+
+	// One that has begun needs no more room, even after a crash.
+	killInRemap(t, s, filepath.Join(image, "remap"), "0", "64M", "4M")
+	if err := os.WriteFile(filepath.Join(dir, "ballast"), make([]byte, 24<<20), 0o666); !errors.Is(err, syscall.ENOSPC) {
+		t.Fatalf("filling the disk: %v", err)
+	}
+	s = serve(t, image, "--timing", "off")
 	mustIO(t, s.URI, "read -P 2 0 4M", "read -P 0 64M 4M")
 }
 

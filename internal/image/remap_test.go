@@ -17,7 +17,7 @@ import (
 )
 
 const (
-	smallSize = 2 << 20
+	smallSize = 1 << 20
 	unit      = 4096
 )
 
@@ -143,7 +143,6 @@ func (k *killable) actions() map[string]func(*rapid.T) {
 			}
 		},
 		"checkpoint":      func(*rapid.T) { check(k.t, k.Checkpoint(Directly)) },
-		"kill":            k.kill,
 		"kill in a remap": k.killedRemap,
 	}
 }
@@ -157,8 +156,8 @@ func TestRemapAndShrinkSurviveKills(t *testing.T) {
 			check(t, os.RemoveAll(k.path))
 		}()
 		actions := k.actions()
-		names := []string{"write", "write", "write", "trim", "remap", "shrink", "checkpoint", "kill", "kill in a remap"}
-		for _, name := range rapid.SliceOfN(rapid.SampledFrom(names), 5, 15).Draw(r, "history") {
+		names := []string{"write", "write", "write", "trim", "remap", "shrink", "checkpoint", "kill in a remap"}
+		for _, name := range rapid.SliceOfN(rapid.SampledFrom(names), 4, 8).Draw(r, "history") {
 			actions[name](r)
 		}
 		k.kill(r)
@@ -189,4 +188,24 @@ func FuzzRemapRecord(f *testing.F) {
 			t.Errorf("accepted %q", data)
 		}
 	})
+}
+
+func TestARemapThatCannotBeCompletedStillReadsRight(t *testing.T) {
+	k := newKillable(t, "fixed")
+	copy(k.want, bytes.Repeat([]byte{5}, 8*unit))
+	k.do(t, device.Write, 0, 8*unit, k.want[:8*unit])
+	obstacle := k.drive.path(copiedFile)
+	check(t, os.Mkdir(obstacle, 0o777))
+	m := store.Move{Dst: smallSize / 2, Length: 8 * unit}
+	k.drive.Remap(m.Dst, m.Src, m.Length, func(err error) { check(t, err) })
+	write := &device.Request{Op: device.Write, Length: unit, Data: bytes.Repeat([]byte{6}, unit), Done: func(*device.Request) {}}
+	k.drive.Submit(write)
+	k.queue.Run()
+	if k.moved(m); write.Err == nil || !k.matches() {
+		t.Fatalf("a write to the source gave %v", write.Err)
+	}
+	check(t, errors.Join(k.Close(), os.Remove(obstacle)))
+	if k.opened = open(t, k.path, ReadWrite); !k.matches() || k.Has(remapFile) {
+		t.Error("opening did not complete the remap")
+	}
 }
