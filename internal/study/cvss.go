@@ -209,23 +209,25 @@ func cvssDesigns(ctx context.Context, r *report, scale cvssScale) error {
 	r.text("Drive writes until worn out (and write amplification), from a full drive of %s in steady state. "+
 		"The loads stand in for the paper's traces: 4 KiB random writes, 65%% of them to 35%% of the footprint.", units.Size(scale.size))
 	footprints := []float64{0.05, 0.35, 1}
-	bars := chart.Bars{Title: "Lifetime", CategoryLabel: "footprint", Value: chart.Axis{Label: "drive writes"}}
+	bars := chart.Bars{Title: "Lifetime", Value: chart.Axis{Label: "drive writes"}, Horizontal: true}
+	header := []string{"Design"}
 	for _, f := range footprints {
-		bars.Categories = append(bars.Categories, fmt.Sprintf("%.0f%%", 100*f))
+		name := fmt.Sprintf("%.0f%% footprint", 100*f)
+		header, bars.Series = append(header, name), append(bars.Series, chart.BarSeries{Name: name})
 	}
 	var rows [][]string
 	for _, design := range cvssDesignList() {
-		series, row := chart.BarSeries{Name: design[0]}, []string{design[0]}
-		for _, f := range footprints {
+		row := []string{design[0]}
+		for i, f := range footprints {
 			writes, amplification, err := wearOutFull(ctx, scale.drive(design[1:]...), f, r.seed)
 			if err != nil {
 				return err
 			}
-			series.Values, row = append(series.Values, writes), append(row, fmt.Sprintf("%.0f (%.1f)", writes, amplification))
+			bars.Series[i].Values, row = append(bars.Series[i].Values, writes), append(row, fmt.Sprintf("%.0f (%.1f)", writes, amplification))
 		}
-		bars.Series, rows = append(bars.Series, series), append(rows, row)
+		bars.Categories, rows = append(bars.Categories, design[0]), append(rows, row)
 	}
-	r.table(append([]string{"Design, by footprint"}, bars.Categories...), rows)
+	r.table(header, rows)
 	r.text("The paper: Var_NoWL outlasts Fix_PWL by up to 2.94× with a small footprint, and is within 4%% of the best fixed design with a large one.")
 	r.plot("designs", bars)
 	return nil
