@@ -5,6 +5,7 @@ import (
 	"io"
 	"maps"
 	"runtime"
+	"runtime/debug"
 	"slices"
 	"strings"
 
@@ -88,7 +89,7 @@ func sweepOf(use, example string, fresh func() sweepable) *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.StringArrayVar(&f.vary, "vary", nil, "a flag or profile key and its values, as `KEY=A,B,C` or KEY=1..5; may be repeated")
+	flags.StringArrayVar(&f.vary, "vary", nil, "a flag or profile key and its values, as `KEY=VALUES`: a list with commas, or a range like 1..5; may be repeated")
 	flags.StringVarP(&f.sweep.Output, "output", "o", "", "the `TABLE` to write or resume, ending in .csv or .jsonl")
 	flags.Var(cli.Flag(&f.sweep.Shard, "I/N", sweep.ParseShard, sweep.Shard.String), "shard", "make only this part of the runs; I counts from 1")
 	flags.Var(cli.Count(&f.jobs), "jobs", "most runs at once (default: one for each core)")
@@ -173,12 +174,15 @@ func (f *sweepFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	checker := newChecker(f.fresh)
+	debug.SetGCPercent(100) // This process keeps no drive, and checking makes much garbage.
+	checker, checking := newChecker(f.fresh), cli.NewProgress(cmd, "checking")
 	defer checker.close()
 	s := &f.sweep
-	if s.Plan, err = grid.Plan(checker.check); err != nil {
+	s.Plan, err = grid.Plan(checker.check, checking.Set)
+	if checking.Close(); err != nil {
 		return err
 	}
+	debug.FreeOSMemory() // The runs need what the checked drives took.
 	if f.dryRun {
 		return printCommands(cmd, s)
 	}

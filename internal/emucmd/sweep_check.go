@@ -119,6 +119,10 @@ func (c *checker) check(args []string) (facts sweep.Facts, err error) {
 	}
 	trace, err := c.checkLoad(r.load, drive.size)
 	facts.Inputs += trace
+	facts.Files = []string{r.load.Trace, r.drive.array} // One that is "" never changes.
+	if _, builtin := profile.Builtin(r.drive.plan.Drive.Profile); !builtin {
+		facts.Files = append(facts.Files, r.drive.plan.Drive.Profile)
+	}
 	return facts, err
 }
 

@@ -43,13 +43,16 @@ var (
 
 func sweepSection(docs []measurement.Document) (*Section, error) {
 	if docs[0].JSON != nil {
+		if err := docs[0].Decode(new(any), sweep.FormatVersion); err != nil {
+			return nil, err
+		}
 		return nil, usage.Errorf("%s: give a sweep's table by its file's name, and apart from other results", docs[0].Source)
 	}
 	t, _, err := sweep.Read(docs[0].File)
 	if err != nil {
 		return nil, err
 	}
-	v := sweepView{Section: &Section{Title: "Sweep"}, table: t, rows: t.Rows()}
+	v := sweepView{Section: new(Section), table: t, rows: t.Rows()}
 	if len(v.rows) == 0 {
 		return nil, usage.Errorf("%s has no rows yet", docs[0].File)
 	}
@@ -61,6 +64,7 @@ func sweepSection(docs []measurement.Document) (*Section, error) {
 		axes = append(slices.Clip(axes), "seed")
 		v.Notes = append(v.Notes, "Runs that differ only in their seed are plotted as their mean.")
 	}
+	v.Title = "Sweep of " + figure.List(v.axes)
 	v.say("%d runs over %s, by flashemu %s. The first is: %s", len(v.rows), figure.List(axes), t.Version, t.Cell(v.rows[0], "command"))
 	if len(v.rows) < t.Runs {
 		v.Warnings = append(v.Warnings, fmt.Sprintf("the table has only %d of the grid's %d runs", len(v.rows), t.Runs))

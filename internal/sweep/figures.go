@@ -15,7 +15,7 @@ import (
 const digits = 8
 
 // figures are a run's results, as columns and their cells. The names are a
-// promise to users: add to them, with a new formatVersion, and never rename one.
+// promise to users: add to them, with a new FormatVersion, and never rename one.
 type figures struct{ columns, cells []string }
 
 // add leaves the cell empty if the figure does not apply, so that no mean takes

@@ -9,6 +9,7 @@ import (
 	"crypto/sha256"
 	"encoding/csv"
 	"fmt"
+	"os"
 	"regexp"
 	"slices"
 	"strconv"
@@ -109,8 +110,10 @@ type Facts struct {
 	Seed uint64
 	// Memory is about the most bytes that the run takes.
 	Memory int64
-	// Inputs stands for the contents of the files that the run reads.
+	// Inputs stands for the contents of what the run reads, and Files names those
+	// of them that could be edited while the sweep goes on.
 	Inputs string
+	Files  []string
 }
 
 // A Plan is a grid whose points have all been checked.
@@ -119,22 +122,39 @@ type Plan struct {
 	Points []Point
 	// ID differs between grids whose rows must not mix.
 	ID string
+	// stamps has each of the points' files as it was when checked.
+	stamps map[string]string
 }
 
-// Plan lists the grid's points, and gives each one's arguments to check.
-func (g Grid) Plan(check func(args []string) (Facts, error)) (*Plan, error) {
+func stamp(path string) string {
+	info, err := os.Stat(path)
+	if err != nil {
+		return ""
+	}
+	return fmt.Sprint(info.Size(), info.ModTime().UnixNano())
+}
+
+// Plan lists the grid's points, and gives each one's arguments to check. progress
+// is told the share done.
+func (g Grid) Plan(check func(args []string) (Facts, error), progress func(done float64)) (*Plan, error) {
 	runs, err := g.size()
 	if err != nil {
 		return nil, err
 	}
-	plan, sum := &Plan{Grid: g}, sha256.New()
+	plan, sum := &Plan{Grid: g, stamps: map[string]string{}}, sha256.New()
 	for i := range runs {
 		p := g.point(i)
 		if p.Facts, err = check(p.Args); err != nil {
 			return nil, fmt.Errorf("%s: %w", g.Describe(p), err)
 		}
 		fmt.Fprintf(sum, "%q %q %q\n", g.Command, p.Args, p.Inputs)
+		for _, path := range p.Files {
+			if _, seen := plan.stamps[path]; !seen {
+				plan.stamps[path] = stamp(path)
+			}
+		}
 		plan.Points = append(plan.Points, p)
+		progress(float64(p.Run) / float64(runs))
 	}
 	// The letter keeps a spreadsheet from reading it as a number.
 	plan.ID = fmt.Sprintf("g%x", sum.Sum(nil)[:6])

@@ -62,7 +62,7 @@ func parse(name, text string) (t *Table, torn bool, err error) {
 	case strings.HasPrefix(jsonStart, text) || strings.HasPrefix(leading[0], text):
 		return t, true, nil
 	case start == nil:
-		return nil, false, fmt.Errorf("%s is not a sweep's table, which starts with the column %s", name, leading[0])
+		return nil, false, fmt.Errorf("%s is not a sweep's table, which starts with the column %s; if it was one, restore its first line and its order of columns", name, leading[0])
 	}
 	split := splitJSON
 	if start[1] != "" {
@@ -89,8 +89,8 @@ func parse(name, text string) (t *Table, torn bool, err error) {
 
 // accept adds a row that has been read, if it is as it was written.
 func (t *Table) accept(columns []string, row Row) error {
-	if n, err := strconv.Atoi(row[0]); err == nil && n > formatVersion {
-		return fmt.Errorf("the table has format version %d, and this build reads version %d; use a later flashemu", n, formatVersion)
+	if n, err := strconv.Atoi(row[0]); err == nil && n > FormatVersion {
+		return fmt.Errorf("the table has format version %d, and this build reads version %d; use a later flashemu", n, FormatVersion)
 	}
 	end := len(columns) - len(trailing)
 	if end < len(leading) || !slices.Equal(columns[:len(leading)], leading) || !slices.Equal(columns[end:], trailing) || !slices.Contains(columns, "seed") {

@@ -130,6 +130,11 @@ func (s *Sweep) runOne(ctx context.Context, t *Table, p Point) (Row, error) {
 	if err != nil {
 		return nil, err
 	}
+	for _, path := range p.Files {
+		if stamp(path) != s.Plan.stamps[path] {
+			return nil, fmt.Errorf("%s has changed since the sweep began, so the result may be of another grid", path)
+		}
+	}
 	f, err := figuresOf(s.Plan.Command, output)
 	if err != nil {
 		return nil, fmt.Errorf("reading its result: %w", err)
@@ -152,8 +157,10 @@ func Execute(ctx context.Context, args []string) (output []byte, warnings []stri
 	output, err = cmd.Output()
 	if why := errorLine.FindSubmatch(log.Bytes()); err != nil && why != nil {
 		return nil, nil, errors.New(string(why[1]))
+	} else if exit, ok := errors.AsType[*exec.ExitError](err); ok && exit.Sys().(syscall.WaitStatus).Signal() == syscall.SIGKILL {
+		return nil, nil, errors.New("it was killed; if memory ran out, lower --memory")
 	} else if err != nil {
-		return nil, nil, fmt.Errorf("%w; if memory ran out, lower --memory", err)
+		return nil, nil, err
 	}
 	for _, match := range warningLine.FindAllSubmatch(log.Bytes(), -1) {
 		warnings = append(warnings, string(match[1]))

@@ -33,7 +33,7 @@ func fake(output string, axes ...string) *Sweep {
 		g.Axes = append(g.Axes, must(ParseAxis(text)))
 	}
 	return &Sweep{
-		Plan:   must(g.Plan(func([]string) (Facts, error) { return Facts{Seed: 1<<64 - 1, Memory: 3}, nil })),
+		Plan:   must(g.Plan(func([]string) (Facts, error) { return Facts{Seed: 1<<64 - 1, Memory: 3}, nil }, func(float64) {})),
 		Output: output, Jobs: 4, Memory: 100, Version: "v1.0", Log: zerolog.Nop(), Progress: func(float64) {},
 		Run: func(_ context.Context, args []string) ([]byte, []string, error) {
 			return fmt.Appendf(nil, `{"read":{"ios":5,"iops":%d.123456789}}`, len(fmt.Sprint(args))), []string{"a, \"b\";\nc"}, nil
@@ -193,6 +193,16 @@ func TestFailedRunsAreTriedAgainAndTheTableIsLocked(t *testing.T) {
 	}
 	if summary := must(rival.Do(t.Context())); summary.Ran != 1 || summary.Rows != 3 {
 		t.Errorf("%+v", summary)
+	}
+}
+
+func TestARunWhoseInputChangedGetsNoRow(t *testing.T) {
+	s, input := fake(filepath.Join(t.TempDir(), "t.csv"), "x=1"), filepath.Join(t.TempDir(), "drive.toml")
+	save(t, input, "as checked")
+	s.Plan = must(s.Plan.Plan(func([]string) (Facts, error) { return Facts{Files: []string{input}}, nil }, s.Progress))
+	save(t, input, "edited")
+	if summary, err := s.Do(t.Context()); err == nil || summary.Rows != 0 {
+		t.Errorf("%+v, %v", summary, err)
 	}
 }
 

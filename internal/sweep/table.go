@@ -19,7 +19,8 @@ import (
 // Kind is the kind of each line of a JSON Lines table.
 const Kind = "sweep-row"
 
-const formatVersion = 1
+// FormatVersion is the version of the table's format.
+const FormatVersion = 1
 
 // A table's columns are leading, the axes, seed, the figures and trailing. The
 // check is a digest of the row, which tells a torn or altered one.
@@ -60,7 +61,7 @@ func newTable(plan *Plan, version string) *Table {
 }
 
 func (t *Table) newRow(plan *Plan, p Point, f figures, warnings []string) Row {
-	row := Row{strconv.Itoa(formatVersion), strconv.Itoa(p.Run)}
+	row := Row{strconv.Itoa(FormatVersion), strconv.Itoa(p.Run)}
 	for i, a := range plan.Axes {
 		if a.Key != "seed" {
 			row = append(row, p.Values[i])
