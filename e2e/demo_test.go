@@ -28,7 +28,7 @@ func TestDemoNeedsNoRoot(t *testing.T) {
 	if err != nil {
 		t.Fatalf("%v\n%s", err, output)
 	}
-	for text, want := range map[string]int{"\n4 KiB randread at depth 1024: ": 2, "250.0 mean": 1, "\nBreak-even: ": 2} {
+	for text, want := range map[string]int{"\n4 KiB randread at depth 512: ": 2, "250.0 mean": 1, "\nBreak-even: ": 2} {
 		if got := strings.Count(string(output), text); got != want {
 			t.Errorf("%q comes %d times in\n%s", text, got, output)
 		}
