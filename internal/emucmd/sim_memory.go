@@ -2,6 +2,7 @@ package emucmd
 
 import (
 	"context"
+	"runtime/debug"
 
 	"github.com/spf13/cobra"
 
@@ -42,6 +43,8 @@ func (f *simFlags) simulate(ctx context.Context, cmd *cobra.Command, args []stri
 		if err := once("simulating", own); err != nil {
 			return err
 		}
+		s = nil
+		debug.FreeOSMemory() // Its twin needs as much.
 		twin, err := f.twin(ctx, cmd, args)
 		if err != nil {
 			return err

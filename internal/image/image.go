@@ -6,6 +6,8 @@
 //	map           the logical-to-physical map, in checksummed blocks
 //	state         wear and counters, checksummed and replaced whole
 //
+// Beneath flash memory, the order of contents is the page table's (memory.go).
+//
 // A write is in contents before it is acknowledged. The map and the state follow
 // at each checkpoint, and after a crash are mended to agree with contents.
 package image
