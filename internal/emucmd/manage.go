@@ -65,8 +65,8 @@ auto is relocate for btrfs, remap if the drive has a volume, and otherwise reser
 func checkManageFlags(cmd *cobra.Command, opts *manage.Options) error {
 	const mostAhead = 0.5
 	switch {
-	case opts.Ahead > mostAhead:
-		return usage.Errorf("--ahead would give up more than half of the drive; use at most 50%%")
+	case opts.Ahead < 0 || opts.Ahead > mostAhead:
+		return usage.Errorf("--ahead %.4g%% is out of range; use 0%% to 50%%", 100*opts.Ahead)
 	case !cmd.Flags().Changed("size"):
 		return nil
 	case opts.Size == 0:

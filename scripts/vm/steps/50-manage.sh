@@ -8,19 +8,19 @@
 available() { df -k /mnt | awk 'NR == 2 { print $4 }'; }
 head -c $((1 << 20)) /dev/urandom >data
 
-flashemu create f2fs.img --size 80MiB --set ftl.capacity=variant --set wear.endurance=2
+flashemu create f2fs.img --size 128MiB --set ftl.capacity=variant --set wear.endurance=3
 serve f2fs f2fs.img --attach=nbd --timing off
 mkfs.f2fs -q "$dev"
 mount -t f2fs -o nodiscard "$dev" /mnt
 cp data /mnt/before
 fresh=$(available)
-flashemu manage f2fs.ctl --size 76MiB --json | jq -e '.way == "reserve" and .limit_bytes == 76 * 1048576'
-flashemu manage f2fs.ctl --way remap --ahead 10% --keep-free 8MiB >manage.log 2>&1 &
+flashemu manage f2fs.ctl --size 120MiB --json | jq -e '.way == "reserve" and .limit_bytes == 120 * 1048576'
+flashemu manage f2fs.ctl --way remap --ahead 12% --keep-free 12MiB >manage.log 2>&1 &
 manager=$!
 eventually grep -q remap manage.log
 flashemu age f2fs.ctl --until worn-out --json >aged.json 2>age.log
-jq -e '.variant.next_capacity_bytes <= 60 * 1048576 and .volume.drive_bytes <= 62 * 1048576' aged.json
-[ $((fresh - $(available))) -ge $((18 << 10)) ]
+jq -e '.variant.next_capacity_bytes <= 96 * 1048576 and .volume.drive_bytes <= 98 * 1048576' aged.json
+[ $((fresh - $(available))) -ge $((30 << 10)) ]
 cp data /mnt/after
 stop "$manager"
 umount /mnt
@@ -31,7 +31,7 @@ fsck.f2fs -f --dry-run "$dev"
 mount -t f2fs "$dev" /mnt
 cmp data /mnt/before
 cmp data /mnt/after
-flashemu manage f2fs.ctl --once --ahead 0% --json | jq -e '.way == "remap" and .balloon_bytes >= 18 * 1048576'
+flashemu manage f2fs.ctl --once --ahead 0% --json | jq -e '.way == "remap" and .balloon_bytes >= 30 * 1048576'
 umount /mnt
 stop "$pid"
 
