@@ -124,7 +124,7 @@ func (r *records) load() error {
 		}
 		return nil
 	}
-	return errors.New("the array's records are missing or damaged; restore the image from a copy")
+	return fmt.Errorf("the array's records are missing or %w", ErrDamaged)
 }
 
 // Stamp begins a new generation, so that a copy of a member made before now is
@@ -252,7 +252,10 @@ func (r *records) savePlace(chunk, slot int64) error {
 	return nil
 }
 
-var errMapDamaged = errors.New("the array's map of moved chunks is damaged; restore the image from a copy")
+// ErrDamaged matches the error of opening a store that fails its checksums.
+var ErrDamaged = errors.New("damaged; restore the image from a copy")
+
+var errMapDamaged = fmt.Errorf("the array's map of moved chunks is %w", ErrDamaged)
 
 func (a *Array) loadMap() error {
 	const step = 1 << 20

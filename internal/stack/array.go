@@ -1,10 +1,12 @@
 package stack
 
 import (
+	"bytes"
 	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"hash/crc32"
 	"sync"
 
 	"flashemu/device"
@@ -105,12 +107,28 @@ func checkMemory(members []*profile.Profile) error {
 	return nil
 }
 
+// checkMemory refuses an array that was made on a larger machine.
+func (m manifest) checkMemory() (err error) {
+	members := make([]*profile.Profile, len(m.Profiles))
+	for i, text := range m.Profiles {
+		if members[i], err = profile.Parse(manifestFile, []byte(text)); err != nil {
+			return err
+		}
+	}
+	return checkMemory(members)
+}
+
 func (s *Stack) saveManifest() error {
 	text, err := json.MarshalIndent(s.array.manifest, "", "  ")
 	if err != nil {
 		return err
 	}
-	return s.Image.WriteFile(manifestFile, append(text, '\n'))
+	return s.Image.WriteFile(manifestFile, sealManifest(append(text[1:], '\n')))
+}
+
+// sealManifest opens a JSON object with a line that has the checksum of the rest.
+func sealManifest(rest []byte) []byte {
+	return fmt.Appendf(nil, "{\"crc32c\": \"%08x\",%s", crc32.Checksum(rest, crc32.MakeTable(crc32.Castagnoli)), rest)
 }
 
 func (s *Stack) readManifest() (m manifest, err error) {
@@ -118,19 +136,25 @@ func (s *Stack) readManifest() (m manifest, err error) {
 	if err != nil {
 		return m, err
 	}
+	rest := text[min(len(text), len(sealManifest(nil))):]
 	switch err := json.Unmarshal(text, &m); {
 	case m.Version > manifestVersion:
 		return m, fmt.Errorf("%s has format version %d, and this build reads version %d; use a later flashemu", manifestFile, m.Version, manifestVersion)
-	case err != nil || len(m.Profiles) == 0:
-		return m, fmt.Errorf("%s is damaged; restore it from a copy", manifestFile)
+	case err != nil || len(m.Profiles) == 0 || !bytes.Equal(text, sealManifest(rest)):
+		return m, fmt.Errorf("%s is damaged or was edited; restore it from a copy", manifestFile)
 	}
 	return m, nil
 }
 
-func (s *Stack) openArray() error {
+func (s *Stack) openArray(mode image.Mode) error {
 	m, err := s.readManifest()
 	if err != nil {
 		return err
+	}
+	if mode != image.Extract { // That makes no tables.
+		if err := m.checkMemory(); err != nil {
+			return err
+		}
 	}
 	records, err := s.Image.OpenStore(recordsFile, m.RecordsSize)
 	if err != nil {
@@ -138,7 +162,7 @@ func (s *Stack) openArray() error {
 	}
 	failures, err := raid.Failures(records)
 	if err != nil {
-		return err
+		return fmt.Errorf("%s: %w", recordsFile, err)
 	}
 	if len(failures) != len(m.Profiles) {
 		return fmt.Errorf("%s lists %d members, and %s has %d; restore both from one copy", manifestFile, len(m.Profiles), recordsFile, len(failures))
@@ -158,7 +182,9 @@ func (s *Stack) openArray() error {
 		s.Drives = append(s.Drives, d)
 	}
 	a, err := raid.Open(s.Queue, records, members, s.arrayOptions(m))
-	if err != nil {
+	if errors.Is(err, raid.ErrDamaged) {
+		return fmt.Errorf("%s: %w", recordsFile, err)
+	} else if err != nil {
 		return err
 	}
 	s.Top, s.array = a, &array{Array: a, manifest: m}

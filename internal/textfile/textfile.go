@@ -48,17 +48,39 @@ func wideEncoding(head string) encoding.Encoding {
 // ReadAll gives the whole of r as UTF-8 with "\n" line ends, and refuses text
 // longer than limit bytes.
 func ReadAll(r io.Reader, limit int64) ([]byte, error) {
+	tooLong := fmt.Errorf("longer than the limit of %s", units.Size(limit))
+	if f, ok := r.(*os.File); ok && leastText(f) > limit {
+		return nil, tooLong
+	}
 	text, err := io.ReadAll(io.LimitReader(Decode(r), limit+1))
 	if err != nil {
 		return nil, err
 	}
 	if int64(len(text)) > limit {
-		return nil, fmt.Errorf("longer than the limit of %s", units.Size(limit))
+		return nil, tooLong
 	}
 	text = bytes.TrimSuffix(text, []byte{0x1a}) // DOS tools end a file with Ctrl-Z.
 	text = bytes.ReplaceAll(text, []byte("\r\r\n"), []byte("\n"))
 	text = bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n"))
 	return bytes.ReplaceAll(text, []byte("\r"), []byte("\n")), nil
+}
+
+// leastText is the fewest bytes that the rest of f can decode to, or 0 if that
+// takes reading it.
+func leastText(f *os.File) int64 {
+	var head [4]byte
+	at, err := f.Seek(0, io.SeekCurrent)
+	info, statErr := f.Stat()
+	if err != nil || statErr != nil || !info.Mode().IsRegular() {
+		return 0
+	}
+	_, _ = f.ReadAt(head[:], at) // A read error comes again.
+	const longestMark, widestCharacter = 4, 4
+	rest := max(0, info.Size()-at-longestMark)
+	if wideEncoding(string(head[:])) != nil {
+		return rest / widestCharacter
+	}
+	return rest
 }
 
 // Read is ReadAll on the file at path. Its errors name the file.
