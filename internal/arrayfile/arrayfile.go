@@ -108,12 +108,13 @@ func parse(path string, text []byte, load loader) (*File, error) {
 	}
 	var tree map[string]any
 	if err := toml.Unmarshal(text, &tree); err != nil {
+		hint := `words and sizes need quotes, like "64KiB", and each drive starts with [[member]]`
 		var syntax *toml.DecodeError
 		if errors.As(err, &syntax) {
 			line, _ := syntax.Position()
-			path += ":" + strconv.Itoa(line)
+			path, hint = path+":"+strconv.Itoa(line), textfile.Explain(text, line, hint)
 		}
-		return nil, usage.Errorf("%s: not valid TOML (words and sizes need quotes, like \"64KiB\", and each drive starts with [[member]]): %w", path, err)
+		return nil, usage.Errorf("%s: not valid TOML (%s): %w", path, hint, err)
 	}
 	f := &File{Shape: raid.Shape{Level: 5, Chunk: 64 * units.KiB, Layout: raid.Adaptive}}
 	dir, _ := filepath.Split(path) // A member's profile lies beside the array file.

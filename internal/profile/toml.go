@@ -11,6 +11,8 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
+
+	"flashemu/internal/textfile"
 )
 
 // formatVersion is the version of the profile format. A file without one is of
@@ -75,7 +77,8 @@ func readEntries(file string, text []byte) ([]entry, error) {
 		var syntax *toml.DecodeError
 		if errors.As(err, &syntax) {
 			line, _ := syntax.Position()
-			return nil, fmt.Errorf("%s:%d: not valid TOML (a value with a unit needs quotes, like \"50us\"): %w", file, line, err)
+			hint := textfile.Explain(text, line, `a value with a unit needs quotes, like "50us"`)
+			return nil, fmt.Errorf("%s:%d: not valid TOML (%s): %w", file, line, hint, err)
 		}
 		return nil, fmt.Errorf("%s: %w", file, err)
 	}

@@ -146,15 +146,13 @@ func (s *Stack) readManifest() (m manifest, err error) {
 	return m, nil
 }
 
-func (s *Stack) openArray(mode image.Mode) error {
+func (s *Stack) openArray() error {
 	m, err := s.readManifest()
 	if err != nil {
 		return err
 	}
-	if mode != image.Extract { // That makes no tables.
-		if err := m.checkMemory(); err != nil {
-			return err
-		}
+	if err := m.checkMemory(); err != nil {
+		return err
 	}
 	records, err := s.Image.OpenStore(recordsFile, m.RecordsSize)
 	if err != nil {

@@ -84,7 +84,7 @@ func Open(path string, mode image.Mode) (*Stack, error) {
 	s := &Stack{Queue: new(device.Queue), Image: im}
 	if !im.Has(manifestFile) && !im.Has(recordsFile) {
 		err = s.openDrive()
-	} else if err = s.openArray(mode); err != nil {
+	} else if err = s.openArray(); err != nil {
 		err = fmt.Errorf("%s: %w", path, err)
 	}
 	if err != nil {
