@@ -1,18 +1,17 @@
+// Package nbdserver serves a [device.Device] of your own over the Network Block
+// Device protocol, and answers each request when the device's model says that it
+// ends. [Serve] does so, as its [Options] say, with the server and the pacing of
+// the flashemu command.
 package nbdserver
 
 import (
 	"context"
-	"errors"
 	"net"
-	"sync"
-	"time"
 
 	"flashemu/device"
+	"flashemu/internal/nbd"
 	"flashemu/internal/pacer"
 )
-
-// drainTime is how long Serve waits for requests in flight.
-const drainTime = 30 * time.Second
 
 // Options adjust [Serve]. The zero value serves in real time.
 type Options struct {
@@ -36,27 +35,5 @@ type Options struct {
 // When ctx ends, Serve closes l, gives the requests in flight 30 seconds to
 // finish, and returns nil if they did.
 func Serve(ctx context.Context, l net.Listener, queue *device.Queue, dev device.Device, opts Options) error {
-	defer l.Close()
-	loop, err := pacer.New(queue, dev, pacer.Options{Slowdown: opts.Slowdown, Off: opts.TimingOff, Sync: opts.Sync})
-	if err != nil {
-		return err
-	}
-	s, err := New(loop, opts.Log)
-	var running sync.WaitGroup
-	running.Go(loop.Run)
-	defer running.Wait()
-	defer loop.Stop()
-	if err != nil {
-		return err
-	}
-
-	accepting := make(chan error, 1)
-	running.Go(func() { accepting <- s.Serve(l) })
-	select {
-	case err = <-accepting:
-	case <-ctx.Done():
-	}
-	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
-	defer cancel()
-	return errors.Join(err, s.Shutdown(drain))
+	return nbd.Serve(ctx, l, queue, dev, pacer.Options{Slowdown: opts.Slowdown, Off: opts.TimingOff, Sync: opts.Sync}, opts.Log)
 }

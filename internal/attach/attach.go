@@ -21,8 +21,8 @@ import (
 	"github.com/rs/zerolog"
 
 	"flashemu/internal/blockdev"
+	"flashemu/internal/nbd"
 	"flashemu/internal/pacer"
-	"flashemu/nbdserver"
 )
 
 // An Attachment is a block device in front of a loop's device. Its methods are
@@ -47,7 +47,7 @@ type transport interface {
 
 // Attach releases what dead servers left, and gives a new block device for the
 // device of loop. server is that loop's.
-func Attach(loop *pacer.Loop, server *nbdserver.Server, opts Options) (*Attachment, error) {
+func Attach(loop *pacer.Loop, server *nbd.Server, opts Options) (*Attachment, error) {
 	if opts.BlockSize == 0 {
 		opts.BlockSize = smallBlock
 	}
@@ -81,7 +81,7 @@ func Attach(loop *pacer.Loop, server *nbdserver.Server, opts Options) (*Attachme
 type job struct {
 	Options
 	loop     *pacer.Loop
-	server   *nbdserver.Server
+	server   *nbd.Server
 	owner    owner
 	size     int64
 	slowdown float64

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flashemu/internal/blockdev"
-	"flashemu/nbdserver"
+	"flashemu/internal/nbd"
 )
 
 // The driver's generic netlink family, from include/uapi/linux/nbd-netlink.h.
@@ -126,7 +126,7 @@ func (t *nbdTransport) describe(e *netlink.AttributeEncoder, j job) {
 	e.Uint64(attrSize, uint64(j.size))
 	e.Uint64(attrBlockSize, uint64(j.BlockSize))
 	e.Uint64(attrTimeout, uint64(min(requestTimeout.Seconds()*j.slowdown, maxTimeout.Seconds())))
-	e.Uint64(attrServerFlags, nbdserver.TransmissionFlags)
+	e.Uint64(attrServerFlags, nbd.TransmissionFlags)
 	e.String(attrBackend, t.owner.String())
 	e.Nested(attrSockets, func(e *netlink.AttributeEncoder) error {
 		e.Nested(attrSocketItem, func(e *netlink.AttributeEncoder) error {

@@ -17,11 +17,11 @@ import (
 	"flashemu/internal/attach"
 	"flashemu/internal/control"
 	"flashemu/internal/listen"
+	"flashemu/internal/nbd"
 	"flashemu/internal/pacer"
 	"flashemu/internal/rundir"
 	"flashemu/internal/stack"
 	"flashemu/internal/usage"
-	"flashemu/nbdserver"
 )
 
 // drainTime is how long requests in flight get to finish when the server stops.
@@ -64,7 +64,7 @@ type Server struct {
 	opts  Options
 	stack *stack.Stack
 	loop  *pacer.Loop
-	nbd   *nbdserver.Server
+	nbd   *nbd.Server
 	tap   *tap
 	// attachment is nil unless the drive is a block device.
 	attachment *attach.Attachment
@@ -205,7 +205,7 @@ func (s *Server) startLoop() (err error) {
 }
 
 func (s *Server) startNBD(listeners []net.Listener) (err error) {
-	if s.nbd, err = nbdserver.New(s.loop, func(err error) { s.opts.Log.Warn().Msg(err.Error()) }); err != nil {
+	if s.nbd, err = nbd.New(s.loop, func(err error) { s.opts.Log.Warn().Msg(err.Error()) }); err != nil {
 		return err
 	}
 	serving, _, err := s.loop.Report()

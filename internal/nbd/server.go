@@ -1,4 +1,4 @@
-package nbdserver
+package nbd
 
 import (
 	"context"
@@ -57,7 +57,7 @@ type Server struct {
 }
 
 // New makes a server on a loop that the caller runs, and stops after Shutdown.
-// Only this module can make a loop: other programs call [Serve]. If log is not
+// If log is not
 // nil, it is told why a client was dropped.
 func New(loop *pacer.Loop, log func(error)) (*Server, error) {
 	mem, err := mapMemory(sharedBytes)

@@ -1,4 +1,4 @@
-package nbdserver
+package nbd
 
 import (
 	"bytes"
@@ -271,7 +271,7 @@ func TestServe(t *testing.T) {
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error)
 	go func() {
-		done <- Serve(ctx, l, &dev.queue, dev, Options{Slowdown: 5, Sync: func() error { return device.ErrNoSpace }})
+		done <- Serve(ctx, l, &dev.queue, dev, pacer.Options{Slowdown: 5, Sync: func() error { return device.ErrNoSpace }}, nil)
 	}()
 	c := dial(t, l.Addr(), 3)
 	c.option(optListMetaContext, queries(), repAck)
@@ -286,7 +286,7 @@ func TestServe(t *testing.T) {
 	must(t, <-done)
 	c.wantClosed()
 
-	if err := Serve(context.Background(), l, &dev.queue, dev, Options{}); !errors.Is(err, net.ErrClosed) {
+	if err := Serve(context.Background(), l, &dev.queue, dev, pacer.Options{}, nil); !errors.Is(err, net.ErrClosed) {
 		t.Errorf("on a closed listener: %v", err)
 	}
 }

@@ -1,4 +1,4 @@
-package nbdserver
+package nbd
 
 import (
 	"bytes"
