@@ -100,6 +100,7 @@ func (a *Ager) Credit(requests, bytes int64, predicted Flow) {
 	c := &a.layer.counters
 	c.HostWrites += requests
 	c.HostBytesWritten += bytes
+	c.AgedBytes += bytes
 	c.Written[byHost] += predicted.Host
 	c.Written[byGC] += predicted.GC
 	c.Written[byLevelling] += predicted.Levelling

@@ -22,6 +22,8 @@ type Counts struct {
 	HostBytesTrimmed int64 `json:"host_bytes_trimmed"`
 	Flushes          int64 `json:"flushes"`
 	RemappedBytes    int64 `json:"remapped_bytes,omitempty"`
+	// AgedBytes is the part of HostBytesWritten that an Ager was credited with.
+	AgedBytes int64 `json:"aged_bytes,omitempty"`
 	// UnwrittenBytesRead is the part of HostBytesRead that was never written.
 	UnwrittenBytesRead int64 `json:"unwritten_bytes_read"`
 	// FlashReads and ReadRetries count pages, whether read for the host or not.

@@ -38,6 +38,7 @@ type manifest struct {
 	ReadAround  bool  `json:"read_around"`
 	// Profiles has each member's, as TOML.
 	Profiles []string `json:"profiles"`
+	Replaced workDone `json:"replaced,omitzero"`
 }
 
 // array is what a Stack has when its Top is an array.
@@ -46,6 +47,8 @@ type array struct {
 	// replacing guards manifest, and lets one replacement run at a time.
 	replacing sync.Mutex
 	manifest  manifest
+	// replaced is manifest.Replaced, for those who run the queue.
+	replaced workDone
 	// lastReads has the bytes at the last call of Reads.
 	lastReads struct{ members, membersUnwritten, host, hostUnwritten int64 }
 }
@@ -185,7 +188,7 @@ func (s *Stack) openArray() error {
 	} else if err != nil {
 		return err
 	}
-	s.Top, s.array = a, &array{Array: a, manifest: m}
+	s.Top, s.array = a, &array{Array: a, manifest: m, replaced: m.Replaced}
 	return nil
 }
 

@@ -3,6 +3,7 @@ package stack
 import (
 	"fmt"
 
+	"flashemu/internal/image"
 	"flashemu/internal/result"
 	"flashemu/raid"
 )
@@ -10,6 +11,31 @@ import (
 func (a *array) name() string {
 	shape := a.Status().Shape
 	return fmt.Sprintf("raid%d-%s", shape.Level, shape.Layout)
+}
+
+// workDone is what drives add to their array's counters. The array keeps that of
+// a drive that is replaced, or its write amplification would fall.
+type workDone struct {
+	// AgedBytes went to the drives directly, and count as the host's.
+	AgedBytes          int64              `json:"aged_bytes"`
+	Flash              result.WriteCauses `json:"flash_bytes_by_cause"`
+	FlashReads         int64              `json:"flash_reads"`
+	ReadRetries        int64              `json:"read_retries"`
+	UncorrectableReads int64              `json:"uncorrectable_reads"`
+}
+
+func (w workDone) plus(d *image.Drive) workDone {
+	in := d.Stats()
+	w.AgedBytes += in.AgedBytes
+	w.Flash.Host += in.FlashBytes.Host
+	w.Flash.GC += in.FlashBytes.GC
+	w.Flash.Levelling += in.FlashBytes.Levelling
+	w.Flash.Refresh += in.FlashBytes.Refresh
+	w.Flash.Metadata += in.FlashBytes.Metadata
+	w.FlashReads += in.FlashReads
+	w.ReadRetries += in.ReadRetries
+	w.UncorrectableReads += in.UncorrectableReads
+	return w
 }
 
 // arrayStat has the host's counters of the array, and the flash's summed over the
@@ -33,14 +59,15 @@ func (s *Stack) arrayStat(eraseCounts bool) result.Stat {
 	}
 	var counts []int64
 	var mapped, used float64
-	writable := false
+	writable, work := false, s.array.replaced
 	for i, d := range s.Drives {
 		m := driveStat(d, true)
 		if counts = append(counts, m.EraseCounts...); !eraseCounts {
 			m.EraseCounts = nil
 		}
 		place(&m, i, in.Members[i])
-		addFlash(&stat, &m)
+		addBlocks(&stat, &m)
+		work = work.plus(d)
 		if m.Member.Failure == "" {
 			mapped += float64(min(m.MappedBytes, m.Member.UsedBytes))
 			used += float64(m.Member.UsedBytes)
@@ -51,6 +78,9 @@ func (s *Stack) arrayStat(eraseCounts bool) result.Stat {
 		}
 		stat.Members = append(stat.Members, m)
 	}
+	stat.HostBytesWritten += work.AgedBytes
+	stat.FlashBytesByCause, stat.FlashReads = work.Flash, work.FlashReads
+	stat.ReadRetries, stat.UncorrectableReads = work.ReadRetries, work.UncorrectableReads
 	if used > 0 {
 		stat.MappedBytes = int64(float64(stat.SizeBytes) * (mapped / used))
 	}
@@ -93,16 +123,7 @@ func membership(i int, in raid.MemberStatus) *result.Membership {
 	return m
 }
 
-func addFlash(sum, m *result.Stat) {
-	by, add := &sum.FlashBytesByCause, m.FlashBytesByCause
-	by.Host += add.Host
-	by.GC += add.GC
-	by.Levelling += add.Levelling
-	by.Refresh += add.Refresh
-	by.Metadata += add.Metadata
-	sum.FlashReads += m.FlashReads
-	sum.ReadRetries += m.ReadRetries
-	sum.UncorrectableReads += m.UncorrectableReads
+func addBlocks(sum, m *result.Stat) {
 	sum.Superblocks += m.Superblocks
 	sum.RetiredSuperblocks += m.RetiredSuperblocks
 	sum.RetiredBlocks += m.RetiredBlocks

@@ -79,9 +79,11 @@ func (s *Stack) install(run image.Runner, r Replacement) (aside string, err erro
 	defer a.replacing.Unlock()
 	var old *image.Drive
 	var p *profile.Profile
+	var replaced workDone
 	if stopped := run(func() {
 		if old, err = s.Drive(&r.Member); err == nil {
 			p, err = s.newProfile(r)
+			replaced = a.replaced.plus(old)
 		}
 	}); stopped != nil || err != nil || p == nil {
 		return "", cmp.Or(stopped, err)
@@ -90,13 +92,13 @@ func (s *Stack) install(run image.Runner, r Replacement) (aside string, err erro
 	if err != nil {
 		return "", err
 	}
-	a.manifest.Profiles[r.Member] = string(p.TOML())
+	a.manifest.Profiles[r.Member], a.manifest.Replaced = string(p.TOML()), replaced
 	if err := s.saveManifest(); err != nil {
 		s.Image.Forget(d)
 		return "", err
 	}
 	stopped := run(func() {
-		s.Drives[r.Member] = d
+		s.Drives[r.Member], a.replaced = d, replaced
 		err = a.Replace(r.Member, asMember(d))
 	})
 	return aside, cmp.Or(stopped, err)
