@@ -25,9 +25,9 @@ var errInjected = errors.New("injected failure")
 
 // A disk is all that outlives a kill: the drive's contents and size, and the record.
 type disk struct {
-	bytes  []byte
-	size   int64
-	record []byte
+	bytes []byte
+	size  int64
+	saved []byte
 }
 
 func (d *disk) Read(p []byte, offset int64) error  { copy(p, d.bytes[offset:]); return nil }
@@ -97,7 +97,7 @@ func (r *rig) saveRecord(record []byte, done func(error)) {
 			err = errInjected
 		}
 		if r.failSave = false; err == nil || r.saveLands {
-			r.disk.record = record
+			r.saved = record
 		}
 		return err
 	})
@@ -129,7 +129,7 @@ func (r *rig) newDrive() (*device.Queue, *ftl.Drive) {
 func (r *rig) boot() {
 	queue, drive := r.newDrive()
 	var err error
-	r.Volume, err = NewVolume(queue, drive, r.disk.record, r.saveRecord)
+	r.Volume, err = NewVolume(queue, drive, r.saved, r.saveRecord)
 	r.must(err)
 }
 
@@ -206,7 +206,7 @@ func (h *history) start(t *rapid.T) {
 			t.Fatalf("a read of %d bytes at %d gave other bytes", c.length, c.offset)
 		case err == nil && !c.read:
 			copy(want, bytes.Repeat([]byte{c.to}, len(want)))
-		case err != nil && !(needsSlots(r) && (errors.Is(err, device.ErrNoSpace) || errors.Is(err, errInjected))):
+		case err != nil && (!needsSlots(r) || !errors.Is(err, device.ErrNoSpace) && !errors.Is(err, errInjected)):
 			t.Fatalf("%v: %v", r.Op, err)
 		}
 	}
@@ -377,7 +377,7 @@ func TestVolumeRefusesWrongArguments(t *testing.T) {
 func TestNewVolumeShowsWhatTheDriveHeld(t *testing.T) {
 	r := newRig(t)
 	want := r.fill()
-	r.disk.record = nil
+	r.saved = nil
 	if r.boot(); !bytes.Equal(r.readAll(), want) {
 		t.Error("the contents differ")
 	}
@@ -397,16 +397,16 @@ func TestVolumeAllocatesNothingForARequest(t *testing.T) {
 func TestDamagedRecordsAreRefused(t *testing.T) {
 	r := newRig(t)
 	open := func(record []byte) error { _, err := NewVolume(r.queue, r.drive, record, nil); return err }
-	for i := range r.disk.record {
-		flipped := bytes.Clone(r.disk.record)
-		if flipped[i] ^= 4; open(flipped) == nil || open(r.disk.record[:i]) == nil {
+	for i := range r.saved {
+		flipped := bytes.Clone(r.saved)
+		if flipped[i] ^= 4; open(flipped) == nil || open(r.saved[:i]) == nil {
 			t.Errorf("damage at byte %d went unseen", i)
 		}
 	}
 	if err := open(sealed([]byte{2, 0, 0, 0})); err == nil || !strings.Contains(err.Error(), "version 2") {
 		t.Errorf("a later version: %v", err)
 	}
-	if err := open(r.layout.record([]run{{0, 0, 2}, {5, 1, 1}}, nil)); !errors.Is(err, errMisfit) {
+	if err := open(r.record([]run{{0, 0, 2}, {5, 1, 1}}, nil)); !errors.Is(err, errMisfit) {
 		t.Errorf("two segments in one slot: %v", err)
 	}
 }
@@ -415,7 +415,7 @@ func sealed(body []byte) []byte { return seal(append([]byte(recordMagic), body..
 
 func FuzzVolumeRecord(f *testing.F) {
 	r := newRig(f)
-	record := r.layout.record([]run{{0, 3, 2}, {7, 20, 3}}, []run{{21, 0, 2}})
+	record := r.record([]run{{0, 3, 2}, {7, 20, 3}}, []run{{21, 0, 2}})
 	f.Add(record[len(recordMagic) : len(record)-4])
 	f.Fuzz(func(t *testing.T, body []byte) {
 		v, err := NewVolume(r.queue, r.drive, sealed(body), nil)

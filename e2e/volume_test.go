@@ -48,9 +48,11 @@ func TestElasticVolumeSurvivesKills(t *testing.T) {
 			clear(want[r.Offset:][:r.Length])
 		}
 		target, remapped := size-4*(round+1)*units.MiB, stat(t, s.Control).RemappedBytes
-		ended := make(chan error, 1)
+		ended := make(chan bool, 1)
 		go func(socket string) {
-			ended <- control.Call(t.Context(), socket, "shrink", control.ShrinkArgs{Size: target}, nil)
+			// The kill may come before or after the answer.
+			_ = control.Call(t.Context(), socket, "shrink", control.ShrinkArgs{Size: target}, nil)
+			ended <- true
 		}(s.Control)
 		for now := remapped; now < remapped+round*units.MiB && len(ended) == 0; {
 			var got struct {

@@ -69,9 +69,11 @@ type manager struct {
 func Run(ctx context.Context, opts Options, report func(Step) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	changed, stopped := make(chan struct{}, 1), make(chan error, 1)
+	changed, stopped := make(chan struct{}, 1), make(chan struct{})
+	var refusal error
 	go func() {
-		stopped <- control.Stream(ctx, opts.Control, "follow", nil, nil, func(int64) {
+		defer close(stopped)
+		refusal = control.Stream(ctx, opts.Control, "follow", nil, nil, func(int64) {
 			select {
 			case changed <- struct{}{}:
 			default:
@@ -79,8 +81,8 @@ func Run(ctx context.Context, opts Options, report func(Step) error) error {
 		})
 	}()
 	select {
-	case err := <-stopped:
-		return err
+	case <-stopped:
+		return refusal
 	case <-changed:
 	}
 
@@ -98,7 +100,7 @@ func Run(ctx context.Context, opts Options, report func(Step) error) error {
 	return m.follow(ctx, last, changed, stopped, report)
 }
 
-func (m *manager) follow(ctx context.Context, last Step, changed <-chan struct{}, stopped <-chan error, report func(Step) error) error {
+func (m *manager) follow(ctx context.Context, last Step, changed, stopped <-chan struct{}, report func(Step) error) error {
 	for ticks := time.Tick(passEvery); ; {
 		select {
 		case <-stopped: // So it is when ctx ends, too.

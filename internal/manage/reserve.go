@@ -120,7 +120,7 @@ func (m *manager) grow(b *balloon, s survey, g goal) (survey, error) {
 }
 
 func (m *manager) discard(ctx context.Context, b *balloon, s survey) error {
-	unit := int64(units.MiB)
+	unit := units.MiB
 	if v := m.stat.Volume; v != nil {
 		unit = v.SegmentBytes
 	}

@@ -38,7 +38,7 @@ type shrinking struct {
 }
 
 func shrinkStudy(ctx context.Context, r *report) error {
-	by := int64(units.GiB)
+	by := units.GiB
 	if r.quick {
 		by = 64 * units.MiB
 	}
