@@ -54,8 +54,11 @@ func (a *access) store() bool {
 		if v.expiring {
 			return false
 		}
-		address, length := v.locate(a.stored, a.piece())
-		frozen := t.frozen(segment(a.stored >> v.shift))
+		frozen, length := t.frozen(segment(a.stored>>v.shift)), a.piece()
+		if frozen { // To look further than can be stored at once would take quadratic time.
+			length = min(length, maxRun<<v.shift)
+		}
+		address, length := v.locate(a.stored, length)
 		if frozen && a.request.Op != device.Write && v.opts.Contents != nil {
 			// Zeros over zeros need no version, so a discard of free space costs none.
 			if n, hole := v.opts.Contents.Extent(address, length); hole && (n == length || n >= v.config.SegmentSize) {
@@ -112,7 +115,7 @@ func (a *access) putVersion(old, length int64) (address, stored int64, err error
 	v, t, size := a.volume, &a.volume.table, a.volume.config.SegmentSize
 	s, to, within := segment(a.stored>>v.shift), t.slotAt(t.head), old&(size-1)
 	n := int64(1)
-	if length < size || a.request.Op == device.Write && a.request.Data == nil {
+	if length < size || a.request.Op == device.Write && a.request.Data == nil && v.opts.Contents != nil {
 		err = v.copySegment(v.address(to), old-within)
 	} else {
 		n = t.freeRun(t.head, min(maxRun, length>>v.shift))
