@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"flashemu/device"
+	"flashemu/internal/hatch"
 	"flashemu/internal/units"
 )
 
@@ -34,7 +35,7 @@ func (v *Volume) finish() {
 // contents tells what holds no data. The drive's own Extent also counts what aging
 // has mapped, so it serves only where there is no store.
 func (v *Volume) contents() device.Sparse {
-	if store := v.drive.Store(); store != nil {
+	if store := hatch.Of(v.drive).Store(); store != nil {
 		return store
 	}
 	return v.drive

@@ -13,6 +13,7 @@ import (
 	"flashemu/device"
 	"flashemu/ftl"
 	"flashemu/internal/aging"
+	"flashemu/internal/hatch"
 	"flashemu/internal/image"
 	"flashemu/internal/profile"
 	"flashemu/internal/stack"
@@ -120,7 +121,7 @@ func TestVariantOutlastsFixedWithASmallFootprint(t *testing.T) {
 func TestReadsDrawCollectionToASuperblock(t *testing.T) {
 	r := newRig(t)
 	must(t, r.write(0, size, 1))
-	entries, _ := r.Map()
+	entries, _ := hatch.Of(r).Map()
 	hot, cold := entries[0], entries[100]
 	for i := range int64(600) {
 		r.holds(0, page, 1)

@@ -9,6 +9,7 @@ import (
 	"math/bits"
 	"slices"
 
+	"flashemu/internal/hatch"
 	"flashemu/internal/units"
 )
 
@@ -129,7 +130,7 @@ func (v *Volume) settle(m run) error {
 }
 
 func (v *Volume) readsAsZeros(slot int) (bool, error) {
-	store := v.drive.Store()
+	store := hatch.Of(v.drive).Store()
 	var buffer [4 * units.KiB]byte
 	for at, end := v.bytes(slot), v.bytes(slot+1); at < end; {
 		length, hole := v.contents().Extent(at, end-at)

@@ -13,6 +13,7 @@ import (
 	"flashemu/device"
 	"flashemu/flash"
 	"flashemu/ftl"
+	"flashemu/internal/hatch"
 )
 
 const (
@@ -121,7 +122,7 @@ func (r *rig) newDrive() (*device.Queue, *ftl.Drive) {
 	r.must(err)
 	drive.Shrink(r.size, r.must)
 	queue.Run()
-	r.must(drive.Recover(nil))
+	r.must(hatch.Of(drive).Recover(nil))
 	return queue, drive
 }
 

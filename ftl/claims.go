@@ -22,7 +22,7 @@ type claims struct {
 	filler    bitset
 	fillerEnd int64
 	// assuming says that the claims are those of a load, which has no contents.
-	// ending says that EndLoad waits for an alteration.
+	// ending says that endLoad waits for an alteration.
 	assuming, ending bool
 }
 
@@ -100,7 +100,7 @@ func (d *Drive) account(r *device.Request) error {
 		return nil
 	}
 	if r.Data != nil {
-		d.EndLoad() // A real host has come.
+		d.endLoad() // A real host has come.
 	}
 	s, fresh := l.touched(r.Offset, r.Length), int64(0)
 	for u := s.first; u < s.end; u++ {
@@ -161,11 +161,7 @@ func (d *Drive) reclaim(crashed bool) {
 	}
 }
 
-// BeginLoad is for a load with no contents on a capacity-variant drive. From now
-// on, what is mapped in the first footprint bytes, and whatever the load writes,
-// counts as data in use. The rest of what preconditioning or aging has mapped is
-// freed as capacity falls.
-func (d *Drive) BeginLoad(footprint int64) {
+func (d inside) BeginLoad(footprint int64) {
 	l := d.layer
 	if !l.variant() {
 		return
@@ -179,9 +175,9 @@ func (d *Drive) BeginLoad(footprint int64) {
 	}
 }
 
-// EndLoad undoes BeginLoad: only units with contents stay in use. A drive that
+// endLoad undoes BeginLoad: only units with contents stay in use. A drive that
 // the load has worn out stays so, until it is trimmed.
-func (d *Drive) EndLoad() {
+func (d *Drive) endLoad() {
 	l := d.layer
 	if !l.assuming || l.wornOut() || d.store == nil {
 		return

@@ -1,6 +1,6 @@
 // Package ftl is a whole SSD: a page-mapped flash translation layer over
 // package flash. A [Drive] is a device.Device built from a [Config]. It reports
-// its [Stats], takes [Faults], and is saved through a [Snapshot] and its map.
+// its [Stats] and takes [Faults].
 // A [Policy] makes its capacity variant (variant.go, claims.go).
 //
 // The drive maps units (pages, or parts of pages) into superblocks: one block

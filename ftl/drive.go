@@ -7,6 +7,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/flash"
+	"flashemu/internal/hatch"
 )
 
 var errWornOut = fmt.Errorf("%w: the drive is worn out", device.ErrReadOnly)
@@ -15,6 +16,7 @@ var errWornOut = fmt.Errorf("%w: the drive is worn out", device.ErrReadOnly)
 // it is submitted; the rest of its way through the drive decides only when it
 // completes.
 type Drive struct {
+	door
 	queue *device.Queue
 	store device.Store
 	layer *layer
@@ -53,6 +55,7 @@ func New(queue *device.Queue, c Config, store device.Store) (*Drive, error) {
 		queue: queue, store: store, media: media, born: queue.Now(),
 		link: newLink(c.Host), random: rand.New(rand.NewPCG(c.Seed, fallbackStream)),
 	}
+	d.door = hatch.To[hatch.Drive](inside{d})
 	d.layer = newLayer(c, d.age)
 	d.initBuffer()
 	d.cache = newMapCache(d.layer, segmentSize(c)/entrySize)

@@ -86,7 +86,7 @@ func (d *Drive) left(c *command) {
 func (d *Drive) altered(err error) {
 	line := d.fence.line
 	if d.fence.line = nil; d.layer.ending {
-		d.EndLoad()
+		d.endLoad()
 	}
 	for _, w := range line[1:] {
 		if w.request != nil {

@@ -12,14 +12,7 @@ import (
 // leveller's marks. All superblocks lie alike across the dies, so the effect is
 // the same, and the allocator and the leveller decide it as they always do.
 
-// Collect takes one predicted garbage collection of a place, with the allocation
-// and the levelling that follow from it, and reports whether it did. It lists,
-// until the next call, the places that levelling has erased besides. An erase that
-// retires a superblock is never predicted: it begins a real move instead. So does
-// the levelling of a place that is marked in keep, which may be nil.
-//
-// Settle must have reported true since the drive last did anything else.
-func (a *Ager) Collect(place int, keep []bool) (levelled []int, ok bool) {
+func (a *ager) Collect(place int, keep []bool) (levelled []int, ok bool) {
 	l, id := a.layer, a.holder[place]
 	if l.blocks[id].State == free {
 		id = l.nextToFill()
@@ -35,13 +28,9 @@ func (a *Ager) Collect(place int, keep []bool) (levelled []int, ok bool) {
 	return a.levelled, true
 }
 
-// Erase is Collect for a prediction that has allocation and levelling in it
-// already. It wears the superblock that holds the place.
-func (a *Ager) Erase(place int) bool { return a.layer.predictErase(a.holder[place]) }
+func (a *ager) Erase(place int) bool { return a.layer.predictErase(a.holder[place]) }
 
-// Settle reports whether the drive has no move to make, and otherwise takes one
-// a step further. A drive that is worn out never settles.
-func (a *Ager) Settle() bool {
+func (a *ager) Settle() bool {
 	l := a.layer
 	if l.wornOut() {
 		return false
@@ -88,7 +77,7 @@ func (l *layer) recycle(id superblockID) superblockID {
 }
 
 // level is the layer's level with no move, where Collect allows that.
-func (a *Ager) level(worn, cold superblockID, keep []bool) {
+func (a *ager) level(worn, cold superblockID, keep []bool) {
 	l := a.layer
 	if worn == noSuperblock || cold == noSuperblock {
 		return

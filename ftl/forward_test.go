@@ -5,12 +5,14 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
+
+	"flashemu/internal/hatch"
 )
 
 // fastForward takes any mix of an Ager's steps, with requests in flight.
 func (h *history) fastForward(t *rapid.T) {
 	l := h.drive.layer
-	a, err := h.drive.Ager()
+	a, err := hatch.Of(h.drive).Ager()
 	if err != nil {
 		t.Fatalf("%v", err)
 	}
@@ -34,7 +36,7 @@ func (h *history) fastForward(t *rapid.T) {
 			t.Fatalf("the erase count of superblock %d fell from %d to %d", i, before[i], n)
 		}
 	}
-	var r Reading
+	var r hatch.Reading
 	if a.Read(&r); r.Erases != sum {
 		t.Fatalf("the erase counts add up to %d, and the drive has counted %d", sum, r.Erases)
 	}
@@ -45,7 +47,7 @@ func TestStressFollowsTheFlashThroughFastForwardAndRestore(t *testing.T) {
 	c.Wear.Spread = 0.2
 	d := filled(t, c)
 	born := slices.Clone(d.layer.stress)
-	a, err := d.Ager()
+	a, err := hatch.Of(d).Ager()
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -56,7 +58,7 @@ func TestStressFollowsTheFlashThroughFastForwardAndRestore(t *testing.T) {
 	}
 	restored := newDrive(t, c, nil)
 	copy(restored.layer.toPhysical, d.layer.toPhysical)
-	if err := restored.Restore(d.Snapshot()); err != nil {
+	if err := hatch.Of(restored).Restore(hatch.Of(d).Snapshot()); err != nil {
 		t.Fatal(err)
 	}
 	if slices.Equal(d.layer.stress, born) || !slices.Equal(d.layer.stress, restored.layer.stress) {
@@ -67,21 +69,21 @@ func TestStressFollowsTheFlashThroughFastForwardAndRestore(t *testing.T) {
 			t.Errorf("flash %d has stress %v, and was made with %v", flash, stress, born[flash])
 		}
 	}
-	broken := d.Snapshot()
-	broken.state.Superblocks[0].Shift++
-	if newDrive(t, c, nil).Recover(broken) == nil {
+	broken := hatch.Of(d).Snapshot()
+	broken.State.(*state).Superblocks[0].Shift++
+	if hatch.Of(newDrive(t, c, nil)).Recover(broken) == nil {
 		t.Error("two superblocks with one flash were accepted")
 	}
 }
 
 func TestOneAgerAtATime(t *testing.T) {
 	d := newDrive(t, tlc(32*mib, 0.25), nil)
-	first, _ := d.Ager()
-	if _, err := d.Ager(); err == nil {
+	first, _ := hatch.Of(d).Ager()
+	if _, err := hatch.Of(d).Ager(); err == nil {
 		t.Error("a second Ager began")
 	}
 	first.Close()
-	if _, err := d.Ager(); err != nil {
+	if _, err := hatch.Of(d).Ager(); err != nil {
 		t.Error(err)
 	}
 }

@@ -36,7 +36,7 @@ type layer struct {
 	// conditioning is set while the layer's steps leave no wear.
 	conditioning bool
 	// ager is nil unless the drive is being aged.
-	ager *Ager
+	ager *ager
 }
 
 func newLayer(c Config, now func() time.Duration) *layer {

@@ -1,10 +1,6 @@
 package ftl
 
-// Prefetch tells the drive where coming requests will start. It changes no
-// result. A large map misses the processor's cache on every random lookup, which
-// is most of what a request costs to simulate; looked up together, the misses
-// overlap.
-func (d *Drive) Prefetch(offsets []int64) {
+func (d inside) Prefetch(offsets []int64) {
 	entries, shift := d.layer.toPhysical, d.layer.unitShift
 	var sum uint32
 	for _, offset := range offsets {

@@ -6,6 +6,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/flash"
+	"flashemu/internal/hatch"
 	"flashemu/internal/setting"
 	"flashemu/internal/units"
 )
@@ -32,15 +33,6 @@ func (r RemapLog) validate() error {
 		setting.InRange("remap.log_size", r.Size, 0, units.TiB),
 		setting.InRange("remap.entry_time", r.EntryTime, 0, time.Second),
 	)
-}
-
-// A Mover is a device.Store that moves a range by itself, all at once as far as
-// a crash can tell. With any other store, Remap copies and zeroes.
-type Mover interface {
-	// Move gives dst the bytes of src, and zeroes src. It calls done once, then
-	// or later, on the goroutine that owns the drive, which leaves both ranges
-	// alone meanwhile. After an error nothing has changed.
-	Move(dst, src, length int64, done func(error))
 }
 
 // Remap moves length bytes from src to dst, and programs no page of data. What
@@ -96,7 +88,7 @@ func (d *Drive) moveContents(dst, src, length int64, done func(error)) {
 	switch store := d.store.(type) {
 	case nil:
 		done(nil)
-	case Mover:
+	case hatch.Mover:
 		store.Move(dst, src, length, done)
 	default:
 		done(copyAndZero(store, dst, src, length))

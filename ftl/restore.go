@@ -5,25 +5,26 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"flashemu/internal/hatch"
 )
 
 // maxAge keeps a saved drive's clock far from overflow. Only a drive that ran
 // with timing off, or in long stalls, can come near it.
 const maxAge = 100 * 365 * day
 
-// Restore puts a new drive in the state of a snapshot. Its Map must have been
-// loaded as it stood at that snapshot. After an error the drive is of no use.
-func (d *Drive) Restore(s *Snapshot) error {
-	if s.state.Altering {
+func (d inside) Restore(s *hatch.Snapshot) error {
+	saved := s.State.(*state)
+	if saved.Altering {
 		return d.Recover(s) // The contents may have moved, and the map not yet.
 	}
 	l := d.layer
-	if err := d.restoreWear(&s.state); err != nil {
+	if err := d.restoreWear(saved); err != nil {
 		return err
 	}
-	l.freeList = slices.Clone(s.state.Free)
-	l.host, l.collected, l.move = s.state.Host, s.state.Collected, s.state.Move
-	if lost := l.invert(); len(lost) > 0 || l.mapped != s.state.Mapped {
+	l.freeList = slices.Clone(saved.Free)
+	l.host, l.collected, l.move = saved.Host, saved.Collected, saved.Move
+	if lost := l.invert(); len(lost) > 0 || l.mapped != saved.Mapped {
 		return errors.New("the map does not belong to this state")
 	}
 	if d.reclaim(false); l.checkRoom() != nil {
@@ -35,14 +36,10 @@ func (d *Drive) Restore(s *Snapshot) error {
 	return l.checkMove()
 }
 
-// Recover is Restore after a crash. The snapshot gives wear and counters, or is
-// nil if those are lost. The Map may be a patchwork of different moments, or
-// empty. Every unit that it maps, or that has contents, is mapped afterwards;
-// a capacity-variant drive drops those without contents that do not fit.
-func (d *Drive) Recover(s *Snapshot) error {
+func (d inside) Recover(s *hatch.Snapshot) error {
 	l := d.layer
 	if s != nil {
-		if err := d.restoreWear(&s.state); err != nil {
+		if err := d.restoreWear(s.State.(*state)); err != nil {
 			return err
 		}
 	}

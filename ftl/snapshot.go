@@ -1,18 +1,18 @@
 package ftl
 
 import (
-	"encoding/json"
 	"slices"
 	"time"
+
+	"flashemu/internal/hatch"
 )
 
 // snapshotVersion is the version of a Snapshot's JSON.
 const snapshotVersion = 1
 
-// A Snapshot is all of a drive's state but its map and its contents. Taking one
-// is quick; encoding it, as JSON, can be left to another goroutine.
-type Snapshot struct{ state state }
+func init() { hatch.NewState = func() any { return new(state) } }
 
+// state is what a [hatch.Snapshot] holds.
 type state struct {
 	Version     int            `json:"version"`
 	Age         time.Duration  `json:"age_ns"`
@@ -36,10 +36,9 @@ type state struct {
 	Leveler string `json:"leveler,omitempty"`
 }
 
-// Snapshot copies the drive's state. Requests may be in flight.
-func (d *Drive) Snapshot() *Snapshot {
+func (d inside) Snapshot() *hatch.Snapshot {
 	l := d.layer
-	return &Snapshot{state{
+	return &hatch.Snapshot{State: &state{
 		Version: snapshotVersion, Age: d.age(), Counters: l.counters,
 		Superblocks: slices.Clone(l.blocks), Free: slices.Clone(l.freeList),
 		Host: l.host, Collected: l.collected, Closings: l.closings, Move: l.move,
@@ -50,15 +49,6 @@ func (d *Drive) Snapshot() *Snapshot {
 	}}
 }
 
-// MarshalJSON encodes the snapshot.
-func (s *Snapshot) MarshalJSON() ([]byte, error) { return json.Marshal(&s.state) }
-
-// UnmarshalJSON decodes a snapshot. Restore checks it.
-func (s *Snapshot) UnmarshalJSON(text []byte) error { return json.Unmarshal(text, &s.state) }
-
-// Map gives the logical-to-physical map, for saving, and a number that changes
-// whenever it does. It is the drive's own table: write to it only before Restore
-// or Recover, to load it. An entry of 0 is an unmapped unit.
-func (d *Drive) Map() (entries []uint32, version uint64) {
+func (d inside) Map() (entries []uint32, version uint64) {
 	return d.layer.toPhysical, d.layer.mapVersion
 }

@@ -205,7 +205,7 @@ func focused(l *layer) int {
 
 // SetPolicy replaces the policy of a capacity-variant drive, or changes nothing
 // and says why. Superblocks that it finds too worn retire at their next erase,
-// and those that have retired stay so. A Snapshot does not hold the policy.
+// and those that have retired stay so.
 func (d *Drive) SetPolicy(p Policy) error {
 	l := d.layer
 	if !l.variant() || p == nil {

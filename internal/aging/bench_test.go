@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"flashemu/internal/bigmem"
+	"flashemu/internal/hatch"
 	"flashemu/internal/units"
 )
 
@@ -18,7 +19,7 @@ func BenchmarkPageWrite(b *testing.B) {
 			// With twice the flash, most page writes are the host's, which cost most.
 			d := filled(b, 120*units.GiB, map[string][]string{"host": {"ftl.overprovision=1"}}[name]...)
 			age(b, d, "drive-writes=1.2", 1)
-			entries, _ := d.Map()
+			entries, _ := hatch.Of(d).Map()
 			c := d.Config()
 			forward := bigmem.Table[uint32](int64(len(entries)))
 			backward := bigmem.Table[uint32](int64(float64(len(entries)) * (1 + c.Overprovision)))

@@ -3,7 +3,7 @@ package aging
 import (
 	"math"
 
-	"flashemu/ftl"
+	"flashemu/internal/hatch"
 )
 
 // A ledger gives predicted erases the writes that they stand for. An erase makes
@@ -20,7 +20,7 @@ type ledger struct {
 	requests, bytes float64
 
 	owed flow
-	paid ftl.Flow
+	paid hatch.Flow
 	host tally
 }
 
@@ -57,13 +57,13 @@ func (l *ledger) levelled(phase float64) {
 }
 
 // pay gives what is owed since the last time, in whole numbers.
-func (l *ledger) pay() (tally, ftl.Flow) {
+func (l *ledger) pay() (tally, hatch.Flow) {
 	rest := func(total float64, paid *int64) int64 {
 		n := int64(math.Round(total)) - *paid
 		*paid += n
 		return n
 	}
-	f := ftl.Flow{Host: rest(l.owed.host, &l.paid.Host), GC: rest(l.owed.gc, &l.paid.GC), Levelling: rest(l.owed.levelling, &l.paid.Levelling)}
+	f := hatch.Flow{Host: rest(l.owed.host, &l.paid.Host), GC: rest(l.owed.gc, &l.paid.GC), Levelling: rest(l.owed.levelling, &l.paid.Levelling)}
 	// Requests and bytes follow whole units, so that they agree with the flash's count.
 	units := float64(l.paid.Host)
 	return tally{rest(units*l.requests, &l.host.requests), rest(units*l.bytes, &l.host.bytes), f.Host}, f

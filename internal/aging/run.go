@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"flashemu/ftl"
+	"flashemu/internal/hatch"
 	"flashemu/internal/units"
 )
 
@@ -28,7 +29,7 @@ type Hooks struct {
 type run struct {
 	Plan
 	hooks Hooks
-	ager  *ftl.Ager
+	ager  hatch.Ager
 	feed  *feed
 
 	size, superblocks, perSuperblock int64
@@ -38,7 +39,7 @@ type run struct {
 	// The run stops when the sum of erase counts or its own bytes reach these.
 	untilErases, untilBytes int64
 
-	start, now ftl.Reading
+	start, now hatch.Reading
 	// own is what the run has written or predicted, apart from a live host's writes.
 	own   tally
 	batch *batch
@@ -50,7 +51,7 @@ type run struct {
 	scored bool
 
 	pace     pace
-	rooms    [][]ftl.Place
+	rooms    [][]hatch.Place
 	trends   trends
 	trapped  []bool
 	phases   []float64
@@ -94,7 +95,7 @@ func Run(ctx context.Context, d *ftl.Drive, plan Plan, hooks Hooks) (Outcome, er
 }
 
 func (r *run) begin(d *ftl.Drive) (err error) {
-	if r.ager, err = d.Ager(); err != nil {
+	if r.ager, err = hatch.Of(d).Ager(); err != nil {
 		return err
 	}
 	c := d.Config()
@@ -189,12 +190,12 @@ func (r *run) write() bool {
 	if n := r.ager.Write(b.units[r.taken:end]); n > 0 {
 		r.taken += n
 		requestsAfter, bytesAfter := b.upTo(r.taken)
-		r.credit(tally{requestsAfter - requests, bytesAfter - bytes, int64(n)}, ftl.Flow{})
+		r.credit(tally{requestsAfter - requests, bytesAfter - bytes, int64(n)}, hatch.Flow{})
 	}
 	return r.taken < len(b.units)
 }
 
-func (r *run) credit(t tally, predicted ftl.Flow) {
+func (r *run) credit(t tally, predicted hatch.Flow) {
 	r.ager.Credit(t.requests, t.bytes, predicted)
 	r.own = tally{r.own.requests + t.requests, r.own.bytes + t.bytes, r.own.units + t.units}
 }

@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"flashemu/ftl"
+	"flashemu/internal/hatch"
 )
 
 const (
@@ -18,7 +18,7 @@ const (
 
 // A window is a stretch of simulation, and what was seen in it.
 type window struct {
-	first, last ftl.Reading
+	first, last hatch.Reading
 	// superblock is the units of one.
 	superblock float64
 	// own is what the run wrote in it.
@@ -30,15 +30,15 @@ type window struct {
 
 type sample struct {
 	collections, erases int64
-	places              []ftl.Place
+	places              []hatch.Place
 }
 
 func (w *window) collections() float64 { return float64(w.last.Collections - w.first.Collections) }
 func (w *window) erases() float64      { return float64(w.last.Erases - w.first.Erases) }
 
-func (w *window) written() ftl.Flow {
+func (w *window) written() hatch.Flow {
 	first, last := w.first.Written, w.last.Written
-	return ftl.Flow{Host: last.Host - first.Host, GC: last.GC - first.GC, Levelling: last.Levelling - first.Levelling}
+	return hatch.Flow{Host: last.Host - first.Host, GC: last.GC - first.GC, Levelling: last.Levelling - first.Levelling}
 }
 
 // gain is the garbage in a victim of collection, on average.
@@ -124,9 +124,9 @@ func (r *run) observe(ctx context.Context) (*window, error) {
 
 // sampleRoom gives the memory of a window's sample, which the next window takes
 // over. Fresh memory would fault its pages in on a served drive's loop.
-func (r *run) sampleRoom(i int) []ftl.Place {
+func (r *run) sampleRoom(i int) []hatch.Place {
 	if i == len(r.rooms) {
-		r.rooms = append(r.rooms, slices.Repeat([]ftl.Place{{}}, int(r.superblocks)))
+		r.rooms = append(r.rooms, slices.Repeat([]hatch.Place{{}}, int(r.superblocks)))
 	}
 	return r.rooms[i][:0]
 }

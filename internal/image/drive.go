@@ -11,6 +11,7 @@ import (
 	"flashemu/device"
 	"flashemu/ftl"
 	"flashemu/internal/bigmem"
+	"flashemu/internal/hatch"
 	"flashemu/internal/profile"
 	"flashemu/internal/store"
 	"flashemu/internal/usage"
@@ -87,7 +88,7 @@ func (d *Drive) build(queue *device.Queue, open func(name string, size int64) (d
 }
 
 func (d *Drive) newMap() error {
-	entries, _ := d.Map()
+	entries, _ := hatch.Of(d).Map()
 	file, err := store.Create(d.path(mapFileName), mapFileSize(len(entries)))
 	if err == nil {
 		d.useMap(file)
@@ -96,7 +97,7 @@ func (d *Drive) newMap() error {
 }
 
 func (d *Drive) useMap(file *store.File) {
-	entries, _ := d.Map()
+	entries, _ := hatch.Of(d).Map()
 	d.mapFile = newMapFile(file, len(entries))
 	d.image.drives = append(d.image.drives, d)
 }
@@ -206,13 +207,13 @@ func (d *Drive) restore(saved *state, clean bool) error {
 	}
 	switch {
 	case clean:
-		err = d.Restore(saved.Drive)
-		_, d.savedMap = d.Map()
+		err = hatch.Of(d).Restore(saved.Drive)
+		_, d.savedMap = hatch.Of(d).Map()
 		d.mapKnown = true
 	case saved != nil:
-		err = d.Recover(saved.Drive)
+		err = hatch.Of(d).Recover(saved.Drive)
 	default:
-		err = d.Recover(nil)
+		err = hatch.Of(d).Recover(nil)
 	}
 	if err != nil {
 		return fmt.Errorf("%s does not fit its drive: %w. %s; remove the state file and run 'flashemu recover %s'",
@@ -222,7 +223,7 @@ func (d *Drive) restore(saved *state, clean bool) error {
 }
 
 func (d *Drive) loadMap() error {
-	entries, _ := d.Map()
+	entries, _ := hatch.Of(d).Map()
 	file, err := store.Open(d.path(mapFileName), mapFileSize(len(entries)), d.image.Persistent())
 	if err != nil {
 		return err
@@ -239,7 +240,7 @@ func (d *Drive) save(run Runner) error {
 	}
 	var entries []uint32
 	var version uint64
-	if err := run(func() { entries, version = d.Map() }); err != nil {
+	if err := run(func() { entries, version = hatch.Of(d).Map() }); err != nil {
 		return err
 	}
 	var mapErr error
@@ -253,7 +254,7 @@ func (d *Drive) save(run Runner) error {
 func (d *Drive) saveState(run Runner) error {
 	saved := state{Profile: string(d.profileText), MapDigest: d.mapFile.digest}
 	if err := run(func() {
-		saved.Drive = d.Snapshot()
+		saved.Drive = hatch.Of(d).Snapshot()
 		if policy, ok := d.Config().Policy.(cvss.Policy); ok {
 			saved.Policy = &policy
 		}

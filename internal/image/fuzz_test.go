@@ -8,6 +8,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/ftl"
+	"flashemu/internal/hatch"
 	"flashemu/internal/profile"
 )
 
@@ -24,8 +25,8 @@ func FuzzState(f *testing.F) {
 	for range 5 {
 		overwrite(f, queue, first)
 	}
-	entries, _ := first.Map()
-	body, err := json.Marshal(state{Drive: first.Snapshot()})
+	entries, _ := hatch.Of(first).Map()
+	body, err := json.Marshal(state{Drive: hatch.Of(first).Snapshot()})
 	check(f, err)
 	f.Add(body, true)
 	f.Add(body, false)
@@ -41,11 +42,11 @@ func FuzzState(f *testing.F) {
 		queue := new(device.Queue)
 		d, err := ftl.New(queue, p.Drive, nil)
 		check(t, err)
-		into, _ := d.Map()
+		into, _ := hatch.Of(d).Map()
 		copy(into, entries)
-		load := d.Recover
+		load := hatch.Of(d).Recover
 		if clean {
-			load = d.Restore
+			load = hatch.Of(d).Restore
 		}
 		if load(saved.Drive) == nil {
 			check(t, d.Check())

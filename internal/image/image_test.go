@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"flashemu/device"
+	"flashemu/internal/hatch"
 	"flashemu/internal/profile"
 )
 
@@ -102,10 +103,10 @@ func TestCloseAndOpenChangeNothing(t *testing.T) {
 	path := create(t)
 	o := open(t, path, ReadWrite)
 	o.churn(t, 7000)
-	entries, _ := o.drive.Map()
+	entries, _ := hatch.Of(o.drive).Map()
 	check(t, o.Close())
 	again := open(t, path, ReadOnly)
-	if reread, _ := again.drive.Map(); !slices.Equal(entries, reread) || !reflect.DeepEqual(o.drive.Snapshot(), again.drive.Snapshot()) {
+	if reread, _ := hatch.Of(again.drive).Map(); !slices.Equal(entries, reread) || !reflect.DeepEqual(hatch.Of(o.drive).Snapshot(), hatch.Of(again.drive).Snapshot()) {
 		t.Error("the map or the state differs")
 	}
 	if again.drive.Stats().FlashBytes.GC == 0 {

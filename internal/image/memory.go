@@ -8,6 +8,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/internal/bigmem"
+	"flashemu/internal/hatch"
 	"flashemu/internal/store"
 	"flashemu/internal/usage"
 	"flashemu/nvmm"
@@ -31,7 +32,7 @@ type Memory struct {
 
 func (d *Drive) memory(queue *device.Queue) (*Memory, nvmm.Options, error) {
 	m := &Memory{drive: d, queue: queue}
-	opts := nvmm.Options{Contents: d.Contents, Sync: m.sync, Boot: store.Boot(), Nonce: rand.Uint64(), Writable: d.Writable}
+	opts := nvmm.Options{Contents: d.Contents, Sync: m.sync, Boot: store.Boot(), Nonce: rand.Uint64(), Writable: hatch.Of(d).Writable}
 	if d.image.mode == ReadOnly {
 		// Whether a trim needs a version must not depend on bytes that cannot change.
 		opts.Contents = nil

@@ -22,7 +22,7 @@ const (
 	maxRecord = 1 << 10
 )
 
-// contents is a drive's store, as an ftl.Mover.
+// contents is a drive's store, as a hatch.Mover.
 type contents struct {
 	// Store is file, or a store.Moved on it while a remap cannot be completed.
 	device.Store
@@ -35,7 +35,7 @@ type contents struct {
 // come back through post, which runs a function where it may touch the drives.
 func (im *Image) MoveInBackground(post func(func()) error) { im.post = post }
 
-// Move implements ftl.Mover.
+// Move implements hatch.Mover.
 func (c *contents) Move(dst, src, length int64, done func(error)) {
 	if stuck, ok := c.Store.(store.Moved); ok || c.file == nil {
 		done(stuck.Err)

@@ -12,6 +12,7 @@ import (
 	"pgregory.net/rapid"
 
 	"flashemu/device"
+	"flashemu/internal/hatch"
 	"flashemu/internal/profile"
 	"flashemu/internal/store"
 )
@@ -56,7 +57,7 @@ func (k *killable) kill(t *rapid.T) {
 		if k.opened = open(k.t, k.path, mode); !k.matches() {
 			t.Fatalf("opened in mode %d, the drive differs from the array", mode)
 		}
-		entries, _ := k.drive.Map()
+		entries, _ := hatch.Of(k.drive).Map()
 		for u := range len(k.want) / unit {
 			if k.want[u*unit] != 0 && entries[u] == 0 {
 				t.Fatalf("unit %d has contents, and is not mapped", u)

@@ -3,6 +3,7 @@ package image
 import (
 	"flashemu/cvss"
 	"flashemu/device"
+	"flashemu/internal/hatch"
 	"flashemu/internal/profile"
 	"flashemu/internal/store"
 )
@@ -26,7 +27,7 @@ func (d *Drive) Renew() error {
 		return err
 	}
 	d.mapKnown = false
-	return d.Recover(nil)
+	return hatch.Of(d).Recover(nil)
 }
 
 // overlay keeps the changes to a store of an image in mode Extract.
@@ -46,5 +47,5 @@ func (d *Drive) extract(queue *device.Queue, saved *state) error {
 	if err := d.build(queue, d.image.OpenStore); err != nil {
 		return err
 	}
-	return d.Recover(saved.Drive)
+	return hatch.Of(d).Recover(saved.Drive)
 }

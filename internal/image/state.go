@@ -8,7 +8,7 @@ import (
 	"hash/crc32"
 
 	"flashemu/cvss"
-	"flashemu/ftl"
+	"flashemu/internal/hatch"
 )
 
 const (
@@ -30,8 +30,8 @@ type state struct {
 	// the other.
 	Profile string `json:"profile"`
 	// MapDigest ties the state to the map that was saved with it.
-	MapDigest uint32        `json:"map_digest"`
-	Drive     *ftl.Snapshot `json:"drive"`
+	MapDigest uint32          `json:"map_digest"`
+	Drive     *hatch.Snapshot `json:"drive"`
 	// Policy may have changed since the profile was written.
 	Policy *cvss.Policy `json:"policy,omitempty"`
 }

@@ -6,6 +6,7 @@ import (
 	"io"
 
 	"flashemu/device"
+	"flashemu/internal/hatch"
 	"flashemu/internal/load"
 	"flashemu/internal/units"
 )
@@ -114,17 +115,14 @@ func (h *host) refill() bool {
 			h.err = err
 		}
 	}
-	if dev, ok := h.dev.(prefetcher); ok {
+	if dev, ok := h.dev.(hatch.Owner[hatch.Drive]); ok {
 		for i := range h.have {
 			h.offsets[i] = h.batch[i].Offset
 		}
-		dev.Prefetch(h.offsets[:h.have])
+		hatch.Of(dev).Prefetch(h.offsets[:h.have])
 	}
 	return err == nil
 }
-
-// A prefetcher is a device that simulates faster when it knows what is coming.
-type prefetcher interface{ Prefetch(offsets []int64) }
 
 // Fire is the arrival of a timed request.
 func (h *host) Fire() {

@@ -3,6 +3,7 @@ package stack
 import (
 	"context"
 
+	"flashemu/internal/hatch"
 	"flashemu/internal/load"
 	"flashemu/internal/result"
 	"flashemu/internal/sim"
@@ -12,7 +13,7 @@ import (
 // cover the counted requests only. progress may be nil.
 func (s *Stack) Simulate(ctx context.Context, spec *load.Spec, progress func(done int64)) (result.Run, error) {
 	if s.array == nil {
-		s.Drives[0].BeginLoad(spec.KnownFootprint(s.Top.Size()))
+		hatch.Of(s.Drives[0]).BeginLoad(spec.KnownFootprint(s.Top.Size()))
 	}
 	var before, after result.Stat
 	written := s.Stat(false).HostBytesWritten

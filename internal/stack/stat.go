@@ -3,6 +3,7 @@ package stack
 import (
 	"slices"
 
+	"flashemu/internal/hatch"
 	"flashemu/internal/image"
 	"flashemu/internal/result"
 )
@@ -42,7 +43,7 @@ func driveStat(d *image.Drive, eraseCounts bool) result.Stat {
 	}
 	addVariance(&stat, c, in.Variance)
 	if stat.Variant != nil {
-		stat.Variant.NextCapacityBytes = d.NextCapacity()
+		stat.Variant.NextCapacityBytes = hatch.Of(d).NextCapacity()
 	}
 	stat.Derive()
 	stat.EraseCount, stat.WearHistogram = wearOf(in.EraseCounts)

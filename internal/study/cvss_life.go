@@ -7,6 +7,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/ftl"
+	"flashemu/internal/hatch"
 	"flashemu/internal/load"
 	"flashemu/internal/profile"
 )
@@ -30,7 +31,7 @@ type lifeSample struct {
 type lifeHost struct {
 	queue  device.Queue
 	drive  *ftl.Drive
-	ager   *ftl.Ager
+	ager   hatch.Ager
 	source load.Source
 	batch  [256]load.Access
 	units  []uint32
@@ -75,7 +76,7 @@ func newLifeHost(ctx context.Context, choice profile.Choice, spec load.Spec, sta
 		err = h.drive.Steady(ctx, nil)
 	}
 	if err == nil {
-		h.ager, err = h.drive.Ager()
+		h.ager, err = hatch.Of(h.drive).Ager()
 	}
 	if err != nil {
 		return nil, err
@@ -98,10 +99,10 @@ func (h *lifeHost) add(offset, length int64) {
 // flush writes the units that were added, and reports whether the drive lives.
 func (h *lifeHost) flush() bool {
 	unit, _ := h.ager.Sizes()
-	var now ftl.Reading
+	var now hatch.Reading
 	for left := h.units; len(left) > 0 && !now.WornOut; h.ager.Read(&now) {
 		n := h.ager.Write(left)
-		h.ager.Credit(0, int64(n)*unit, ftl.Flow{})
+		h.ager.Credit(0, int64(n)*unit, hatch.Flow{})
 		left = left[n:]
 	}
 	h.units = h.units[:0]

@@ -1,0 +1,27 @@
+package ftl
+
+import (
+	"flashemu/device"
+	"flashemu/internal/hatch"
+)
+
+// door leads the rest of this module to a drive's inside.
+type door = hatch.Door[hatch.Drive]
+
+// inside is a drive's [hatch.Drive], which documents these methods. The others
+// are in snapshot.go, restore.go, age.go, claims.go and prefetch.go.
+type inside struct{ *Drive }
+
+func (d inside) Store() device.Store { return d.store }
+
+func (d inside) NextCapacity() int64 {
+	l := d.layer
+	return min(l.rated(l.doomed(l.lifeCycles))*l.unit, l.config.Size)
+}
+
+func (d inside) Writable() error {
+	if d.layer.halted() {
+		return errWornOut
+	}
+	return nil
+}
