@@ -43,6 +43,9 @@ type exchange struct {
 	pacer.Call
 	header header
 	buffer buffer
+	// paced says that the loop has yet to be told when the reply leaves. The
+	// server's own answers have no modelled time to be late for.
+	paced bool
 	// head and body are what is left to send of the reply.
 	head, body []byte
 	headBytes  [28]byte
@@ -127,7 +130,7 @@ func (c *conn) acquire(h header) *exchange {
 
 func (c *conn) release(x *exchange) {
 	c.server.pool.give(c, x.buffer)
-	x.buffer, x.Data, x.body, x.Queued = buffer{}, nil, nil, false
+	x.buffer, x.Data, x.body, x.paced = buffer{}, nil, nil, false
 	c.free, x.next = x, c.free
 	c.inFlight--
 	if c.in.paused {

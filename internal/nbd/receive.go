@@ -149,7 +149,7 @@ func (c *conn) start(x *exchange) {
 	case x.header.command == cmdBlockStatus:
 		x.Data = c.extents(x)
 	default:
-		x.Queued = true
+		x.paced = true
 		c.port.Submit(&x.Call)
 		return
 	}

@@ -100,8 +100,8 @@ func (c *conn) send() {
 	c.stall.moved += n
 	for n > 0 {
 		x := o.first
-		if x.Queued { // Waiting behind other replies counts as lateness.
-			x.Queued = false
+		if x.paced { // Waiting behind other replies counts as lateness.
+			x.paced = false
 			loop.Left(&x.Call, now)
 		}
 		head := min(n, len(x.head))

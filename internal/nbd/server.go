@@ -57,8 +57,7 @@ type Server struct {
 }
 
 // New makes a server on a loop that the caller runs, and stops after Shutdown.
-// If log is not
-// nil, it is told why a client was dropped.
+// If log is not nil, it is told why a client was dropped.
 func New(loop *pacer.Loop, log func(error)) (*Server, error) {
 	mem, err := mapMemory(sharedBytes)
 	if err != nil {

@@ -15,7 +15,8 @@ type Handler interface {
 	// Reply gives back a call whose time has come. It should only queue the
 	// answer. It may run inside Loop.Advance, and so inside Ready.
 	Reply(c *Call)
-	// Flush follows each batch of Reply and sends the answers.
+	// Flush follows each batch of Reply and sends the answers. It tells Loop.Left
+	// when each one goes, which may be later, behind others.
 	Flush()
 }
 
@@ -28,10 +29,6 @@ type Port struct {
 	closed   bool
 	again    bool
 	replying bool
-	// due holds the modelled wall times of the replies that await Flush.
-	due []time.Duration
-	// sent is how many of them Sending has accounted for.
-	sent int
 }
 
 // A Call is a client's request on its way through the loop. The front end
@@ -41,9 +38,6 @@ type Call struct {
 	device.Request
 	// Tag is the front end's own.
 	Tag any
-	// Queued says that Flush may leave the reply waiting behind others. The
-	// front end then tells Left when it does go.
-	Queued bool
 
 	port    *Port
 	done    func(*device.Request)
@@ -148,41 +142,25 @@ func (l *Loop) reply(c *Call) {
 		p.replying = true
 		l.replying = append(l.replying, p)
 	}
-	if !c.Queued {
-		p.due = append(p.due, c.due)
-	}
 	p.handler.Reply(c)
-}
-
-// Sending is for a Flush that needs a system call for each reply, and submits
-// nothing. Called before each, in the order of Reply, it counts the wait behind
-// the earlier ones as lateness.
-func (p *Port) Sending() {
-	p.loop.meter.late(time.Since(p.loop.start) - p.due[p.sent])
-	p.sent++
 }
 
 // Clock is the wall time since the loop was made.
 func (l *Loop) Clock() time.Duration { return time.Since(l.start) }
 
-// Left records that the reply to a Queued call began to leave at the given Clock.
+// Left records that the reply to a call began to leave at the given Clock. A
+// reply has left when it is handed to the kernel: what follows is the transport's
+// time, or a slow client's.
 func (l *Loop) Left(c *Call, at time.Duration) { l.meter.late(at - c.due) }
 
-// flush sends the queued replies. A reply has left when it is handed to the
-// kernel: what follows is the transport's time, or a slow client's.
+// flush sends the queued replies.
 func (l *Loop) flush() {
-	// A Flush may read on and so add to both lists.
+	// A Flush may read on and so add to the list.
 	for i := 0; i < len(l.replying); i++ {
 		p := l.replying[i]
 		l.replying[i], p.replying = nil, false
-		left, n := l.Clock(), len(p.due)
+		l.active = l.Clock()
 		p.handler.Flush()
-		for _, due := range p.due[p.sent:n] {
-			l.meter.late(left - due)
-		}
-		p.sent = 0
-		p.due = append(p.due[:0], p.due[n:]...)
-		l.active = left
 	}
 	l.replying = l.replying[:0]
 }
