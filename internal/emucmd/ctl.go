@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"flashemu/internal/control"
+	"flashemu/internal/image"
 	"flashemu/internal/usage"
 )
 
@@ -52,7 +53,7 @@ func ctlCommand() *cobra.Command {
 	var member int
 	verbs := ctlVerbs()
 	var names []string
-	help := "Change a running drive, through the control socket that 'serve' printed.\n"
+	help := "Change a running drive, through the control socket that 'serve' printed or\nthe image that it serves.\n"
 	for _, v := range verbs {
 		names = append(names, v.name)
 		for line := range strings.Lines(v.help) {
@@ -87,6 +88,12 @@ func ctlCommand() *cobra.Command {
 			for _, v := range verbs {
 				others := slices.DeleteFunc(slices.Clone(v.flags), func(name string) bool { return slices.Contains(verbs[i].flags, name) })
 				if err := refuseFlags(cmd, "does not apply to "+verbs[i].name, others...); err != nil {
+					return err
+				}
+			}
+			if image.Is(c.socket) {
+				var err error
+				if c.socket, err = image.Server(args[0]); err != nil {
 					return err
 				}
 			}

@@ -49,7 +49,7 @@ func newPlanFlags(cmd *cobra.Command, omit ...string) *planFlags {
 	listen("rw", func(f *pflag.Flag) { takeList(f, &spec.RW, &p.plan.Patterns) })
 	listen("bs", func(f *pflag.Flag) { takeList(f, &spec.BlockSize, &p.plan.Sizes) })
 	listen("iodepth", func(f *pflag.Flag) { takeList(f, &spec.Depth, &p.plan.Depths) })
-	f.Var(cli.Duration(&p.plan.Span.Runtime), "runtime", "wall time of each run (default 5s, or 1s in a sweep)")
+	f.Var(runtimeFlag(&p.plan.Span.Runtime), "runtime", "wall time of each run (default 5s, or 1s in a sweep)")
 	f.BoolVar(&p.opts.Write, "write", false, "allow a load that writes, which destroys the target's contents")
 	f.StringVar(&p.opts.Control, "control", "", "the control `SOCKET` of the emulator behind the target, if it is not found")
 	if !slices.Contains(omit, "seed") {

@@ -24,7 +24,8 @@ func watchCommand() *cobra.Command {
 		Long: `Follow a drive's IOPS, latency and break-even interval while other programs use it.
 
 It reads the kernel's counters for a block device, or for the one that holds a
-path, or an emulator's through its control socket or URI. It sends no request.
+path, or an emulator's through its control socket, URI or image. It sends no
+request.
 
 A load's IOPS is not the drive's peak, so the interval is shown as an upper bound
 unless --measured or --iops gives the peak. With --json each reading is a line.`,
@@ -41,7 +42,7 @@ unless --measured or --iops gives the peak. With --json each reading is a line.`
 	f.Var(blockFlag(&mix.BlockSize), "bs", "the block size of the peak")
 	f.Var(cli.Duration(&interval), "interval", "the time between readings")
 	f.Var(wholeFlag(&count), "count", "stop after this many readings (default: at Ctrl-C)")
-	f.Var(cli.Duration(&runtime), "runtime", "stop after this long")
+	f.Var(runtimeFlag(&runtime), "runtime", "stop after this long")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if interval < leastInterval {
 			return usage.Errorf("--interval %v is below the limit of %v", interval, leastInterval)

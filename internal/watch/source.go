@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flashemu/internal/control"
+	"flashemu/internal/image"
 	"flashemu/internal/result"
 	"flashemu/internal/target"
 	"flashemu/internal/usage"
@@ -34,8 +35,8 @@ type Source struct {
 	step float64
 }
 
-// Open finds the counters for name: a control socket, an emulator's NBD URI, a
-// block device, or any path on a file system that has one.
+// Open finds the counters for name: a control socket, an emulator's NBD URI or
+// image, a block device, or any path on a file system that has one.
 func Open(ctx context.Context, name string) (*Source, error) {
 	switch {
 	case target.IsURI(name):
@@ -52,6 +53,12 @@ func Open(ctx context.Context, name string) (*Source, error) {
 		return openEmulator(ctx, name, t.Emulator.Control)
 	case control.IsSocket(name):
 		return openEmulator(ctx, name, name)
+	case image.Is(name):
+		socket, err := image.Server(name)
+		if err != nil {
+			return nil, err
+		}
+		return openEmulator(ctx, name, socket)
 	}
 	return openKernel(ctx, name)
 }
