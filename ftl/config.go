@@ -162,12 +162,25 @@ func (c Config) validateRoom() error {
 			s.superblocks, s.planes, maxSuperblocks, maxBlocks)
 	case s.superblocks < needed:
 		least := math.Ceil((float64(needed*superblockBytes)/float64(c.Size)-1)*1000) / 1000
-		return setting.Errorf("ftl.overprovision", "leaves no room for garbage collection, which needs %d spare superblocks of %s; use at least %v, or a larger size",
-			s.reserve, units.Size(superblockBytes), least)
+		return setting.Errorf("ftl.overprovision", "leaves no room for garbage collection, which needs %d spare superblocks of %s; use at least %v%s",
+			s.reserve, units.Size(superblockBytes), least, c.orSize(s))
 	case c.BufferSize > 0 && c.BufferSize < s.perGroup*s.unit:
 		return setting.Errorf("buffer.size", "cannot hold one program; use at least %s, or 0 for no buffer", units.ExactSize(s.perGroup*s.unit))
 	}
 	return nil
+}
+
+// orSize advises a size that leaves room. Rounding the data up and the flash to
+// the nearest costs at most one and a half superblocks. Where hundreds are needed
+// a larger size may not help, as shortened blocks grow with it.
+func (c Config) orSize(s shape) string {
+	const most = 500
+	superblocks := math.Ceil((float64(s.reserve) + 1.5) / c.Overprovision)
+	if superblocks > most || superblocks*float64(s.perSuperblock) > maxUnits/2 {
+		return ""
+	}
+	mebibytes := (int64(superblocks)*s.perSuperblock*s.unit + units.MiB - 1) / units.MiB
+	return ", or a size of " + units.ExactSize(mebibytes*units.MiB)
 }
 
 // Superblocks is how many superblocks a valid Config has.

@@ -54,6 +54,9 @@ func (f *driveFlags) build(ctx context.Context, cmd *cobra.Command, im *image.Im
 	}
 	log := cli.Log(cmd)
 	for _, d := range s.Drives {
+		for _, doubt := range d.Profile.Doubts() {
+			log.Warn().Msg(doubt)
+		}
 		if d.Profile.Shortened && len(s.Drives) == 1 {
 			log.Info().Msgf("shortened the blocks to suit %s: %s", units.Size(d.Size()), d.Profile.Layout())
 		}
