@@ -48,8 +48,8 @@ func (v *Volume) find(token Token) (int, error) {
 	return 0, fmt.Errorf("%w: checkpoint %s has expired; a higher memory.history keeps them for longer", ErrToken, text)
 }
 
-// CheckToken gives the error for which Rollback would refuse a token now, or nil.
-func (v *Volume) CheckToken(token Token) error {
+// checkToken gives the error for which Rollback would refuse a token now, or nil.
+func (v *Volume) checkToken(token Token) error {
 	_, err := v.find(token)
 	return err
 }

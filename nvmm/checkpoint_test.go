@@ -69,7 +69,7 @@ func TestWrongTokensChangeNothing(t *testing.T) {
 	copy(twin.host.table.cached, r.host.table.cached)
 	twin.must(twin.reopen())
 	other := &rig{t: t, opens: 200}
-	other.must(other.begin(New, r.config))
+	other.must(other.begin(create, r.config))
 	r.checkpoint()
 	r.write(0, sector, 3)
 	r.queue.Run()

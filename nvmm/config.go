@@ -85,8 +85,8 @@ func (c Config) lines() int64    { return c.CacheSize / c.SegmentSize }
 // DriveSize is the size that the drive beneath must have. c must be valid.
 func (c Config) DriveSize() int64 { return (c.segments() + c.spares()) * c.SegmentSize }
 
-// TableSize is the size of the store for the page table. c must be valid.
-func (c Config) TableSize() int64 { return recordsAt + (c.segments()+c.spares())*recordSize }
+// tableSize is the size of the store for the page table. c must be valid.
+func (c Config) tableSize() int64 { return recordsAt + (c.segments()+c.spares())*recordSize }
 
 // Memory is the most bytes of the host's memory that the volume's tables take.
 // c must be valid.

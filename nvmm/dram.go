@@ -32,10 +32,6 @@ type dram struct {
 	bus   bus
 }
 
-// DRAM gives the memory that a volume is measured against: one of the same size
-// that is all DRAM. It takes requests of any alignment and keeps no contents.
-func DRAM(queue *device.Queue, c Config) device.Device { return &dram{queue, c.Size, newBus(c)} }
-
 func (d *dram) Size() int64 { return d.size }
 
 func (d *dram) Submit(r *device.Request) {

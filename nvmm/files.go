@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flashemu/device"
+	"flashemu/internal/hatch"
 	"flashemu/internal/store"
 )
 
@@ -37,10 +38,10 @@ func (f *files) openFolder(dir string, queue *device.Queue, drive device.Device,
 	if f.contents, err = store.Open(contents, c.DriveSize(), true); err != nil {
 		return nil, err
 	}
-	if f.table, err = store.Open(table, c.TableSize(), true); err != nil {
+	if f.table, err = store.Open(table, c.tableSize(), true); err != nil {
 		return nil, err
 	}
-	if v, err = Open(queue, drive, c, f.options()); err != nil {
+	if v, err = reopen(queue, drive, c, f.options()); err != nil {
 		return nil, fmt.Errorf("%s: %w", table, err)
 	}
 	return v, nil
@@ -54,20 +55,20 @@ func (f *files) create(contents, table string, queue *device.Queue, drive device
 	} else if _, err := os.Stat(contents); err == nil {
 		return nil, fmt.Errorf("%w: %s is missing", ErrDamaged, table)
 	}
-	if f.table, err = store.Create(table+".new", c.TableSize()); err != nil {
+	if f.table, err = store.Create(table+".new", c.tableSize()); err != nil {
 		return nil, err
 	}
 	if f.contents, err = store.Create(contents, c.DriveSize()); err != nil {
 		return nil, err
 	}
-	if v, err = New(queue, drive, c, f.options()); err != nil {
+	if v, err = create(queue, drive, c, f.options()); err != nil {
 		return nil, err
 	}
 	return v, errors.Join(os.Rename(table+".new", table), f.folder.Sync())
 }
 
-func (f *files) options() Options {
-	return Options{
+func (f *files) options() hatch.VolumeOptions {
+	return hatch.VolumeOptions{
 		Contents: f.contents, Table: f.table, Boot: store.Boot(), Nonce: rand.Uint64(),
 		Sync: func(done func(error)) { done(f.sync()) },
 	}

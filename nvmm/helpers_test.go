@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"flashemu/device"
+	"flashemu/internal/hatch"
 )
 
 const (
@@ -72,7 +73,7 @@ type file struct {
 func newHost(c Config) *host {
 	h := new(host)
 	h.contents = &file{host: h, cached: make([]byte, c.DriveSize()), disk: make([]byte, c.DriveSize())}
-	h.table = &file{host: h, cached: make([]byte, c.TableSize()), disk: make([]byte, c.TableSize())}
+	h.table = &file{host: h, cached: make([]byte, c.tableSize()), disk: make([]byte, c.tableSize())}
 	return h
 }
 
@@ -124,8 +125,8 @@ func (f *file) Extent(offset, limit int64) (length int64, hole bool) {
 }
 
 // options has a sync that takes time, and covers only what came before it.
-func (h *host) options(queue *device.Queue, nonce uint64) Options {
-	return Options{Contents: h.contents, Table: h.table, Boot: string(rune('a' + h.boots)), Nonce: nonce, Sync: func(done func(error)) {
+func (h *host) options(queue *device.Queue, nonce uint64) hatch.VolumeOptions {
+	return hatch.VolumeOptions{Contents: h.contents, Table: h.table, Boot: string(rune('a' + h.boots)), Nonce: nonce, Sync: func(done func(error)) {
 		upTo := h.synced + len(h.unsynced)
 		queue.After(200*time.Microsecond, device.EventFunc(func() {
 			if h.fuse--; h.fuse == 0 {
@@ -177,12 +178,12 @@ type rig struct {
 func newRig(t failer, c Config, h *host) *rig {
 	t.Helper()
 	r := &rig{t: t, host: h}
-	r.must(r.begin(New, c))
+	r.must(r.begin(create, c))
 	return r
 }
 
-func (r *rig) begin(how func(*device.Queue, device.Device, Config, Options) (*Volume, error), c Config) error {
-	queue, opts := new(device.Queue), Options{}
+func (r *rig) begin(how func(*device.Queue, device.Device, Config, hatch.VolumeOptions) (*Volume, error), c Config) error {
+	queue, opts := new(device.Queue), hatch.VolumeOptions{}
 	if r.opens++; r.host != nil {
 		opts = r.host.options(queue, r.opens)
 	}
@@ -196,7 +197,7 @@ func (r *rig) begin(how func(*device.Queue, device.Device, Config, Options) (*Vo
 	return err
 }
 
-func (r *rig) reopen() error { return r.begin(Open, r.config) }
+func (r *rig) reopen() error { return r.begin(reopen, r.config) }
 
 func (r *rig) must(err error) {
 	r.t.Helper()

@@ -81,7 +81,7 @@ func (s slotSet) flip(i slot)     { s[i/64] ^= 1 << (i % 64) }
 // loadRecords gives the records that name a segment. changed has the slots that
 // are not as in a new volume, where the first ones hold data and the spare do not.
 func (v *Volume) loadRecords() (records []record, changed slotSet, err error) {
-	store, size, segments := v.opts.Table, v.config.TableSize(), slot(len(v.table.current))
+	store, size, segments := v.opts.Table, v.config.tableSize(), slot(len(v.table.current))
 	changed = v.table.newSet()
 	buffer := make([]byte, min(size-recordsAt, 1<<20))
 	for offset := int64(recordsAt); offset < size; {

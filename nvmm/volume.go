@@ -9,38 +9,16 @@ import (
 	"time"
 
 	"flashemu/device"
+	"flashemu/internal/hatch"
 )
-
-// Options say where a volume keeps things. With the zero value it keeps nothing,
-// and models time alone.
-type Options struct {
-	// Contents has Config.DriveSize bytes, by the drive's addresses. The drive gets
-	// requests without data, so it needs no store. It may share this one if it
-	// applies a trim when that is submitted, as an ftl.Drive does.
-	Contents device.Store
-	// Table has Config.TableSize bytes. Without it the volume cannot be opened again.
-	Table device.Store
-	// Sync makes both stores durable and then calls done, at once or later from
-	// the queue's owner. A flush calls it only if the page table has changed:
-	// making the rest durable is the caller's task, as for any device.
-	Sync func(done func(error))
-	// Boot names the present run of the host. If it has changed when a volume is
-	// opened, what was not synced is not trusted.
-	Boot string
-	// Nonce should differ at each New and Open. It tells this volume's tokens from
-	// those of others, and of copies of itself.
-	Nonce uint64
-	// Writable, if not nil, gives the error that the drive would give a write. The
-	// volume otherwise learns of it at the next write-back.
-	Writable func() error
-}
 
 // A Volume is a drive behind a DRAM cache, with checkpoints.
 type Volume struct {
+	door
 	queue  *device.Queue
 	drive  device.Device
 	config Config
-	opts   Options
+	opts   hatch.VolumeOptions
 	// shift turns segments into bytes.
 	shift int
 	boot  uint64
@@ -72,9 +50,16 @@ type Volume struct {
 	held    []*device.Request
 }
 
-// New makes an empty volume on a drive of Config.DriveSize bytes. The stores must
-// read as zeros.
-func New(queue *device.Queue, drive device.Device, c Config, opts Options) (*Volume, error) {
+// New makes an empty volume on a drive of Config.DriveSize bytes. Its contents go
+// to a store of that size, which must read as zeros; with nil it models time
+// alone. The drive gets requests without data, so it needs no store. It may share
+// this one if it applies a trim when that is submitted, as an ftl.Drive does.
+func New(queue *device.Queue, drive device.Device, c Config, contents device.Store) (*Volume, error) {
+	return create(queue, drive, c, hatch.VolumeOptions{Contents: contents})
+}
+
+// create is New with all options. The stores must read as zeros.
+func create(queue *device.Queue, drive device.Device, c Config, opts hatch.VolumeOptions) (*Volume, error) {
 	v, err := build(queue, drive, c, opts)
 	if err != nil {
 		return nil, err
@@ -89,9 +74,9 @@ func New(queue *device.Queue, drive device.Device, c Config, opts Options) (*Vol
 	return v, v.settle()
 }
 
-// Open gives the volume that the stores hold, as it was when it was last used,
+// reopen gives the volume that the stores hold, as it was when it was last used,
 // however that ended. Its cache is empty.
-func Open(queue *device.Queue, drive device.Device, c Config, opts Options) (*Volume, error) {
+func reopen(queue *device.Queue, drive device.Device, c Config, opts hatch.VolumeOptions) (*Volume, error) {
 	if opts.Table == nil {
 		return nil, errors.New("a volume cannot be opened without its page table")
 	}
@@ -105,7 +90,7 @@ func Open(queue *device.Queue, drive device.Device, c Config, opts Options) (*Vo
 	return v, v.settle()
 }
 
-func build(queue *device.Queue, drive device.Device, c Config, opts Options) (*Volume, error) {
+func build(queue *device.Queue, drive device.Device, c Config, opts hatch.VolumeOptions) (*Volume, error) {
 	if err := c.Validate(); err != nil {
 		return nil, err
 	}
@@ -118,6 +103,7 @@ func build(queue *device.Queue, drive device.Device, c Config, opts Options) (*V
 		queue: queue, drive: drive, config: c, opts: opts, shift: bits.TrailingZeros64(uint64(c.SegmentSize)), boot: boot.Sum64(),
 		table: newTable(c), cache: newCache(c), bus: newBus(c), buffer: make([]byte, c.SegmentSize),
 	}
+	v.door = hatch.To(inside{v})
 	v.resumption = v.resume
 	v.transfers.ends.older, v.transfers.ends.newer = &v.transfers.ends, &v.transfers.ends
 	v.committer = committer{volume: v, onData: v.committer.dataSynced, onHeader: v.committer.headerSynced}
@@ -175,10 +161,6 @@ func (v *Volume) writable() error {
 	}
 	return cmp.Or(v.failure, v.opts.Writable())
 }
-
-// SetFaultTime adds d to a request for each segment that it misses. The volume then
-// stands for paging, where software serves each miss.
-func (v *Volume) SetFaultTime(d time.Duration) { v.faultTime = d }
 
 // Counts are a volume's counters, since it was opened.
 type Counts struct {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"flashemu/device"
+	"flashemu/internal/hatch"
 )
 
 // Limits on the work in flight. Jobs past them wait their turn.
@@ -15,7 +16,7 @@ const (
 	maxBuffered = 256 << 20
 )
 
-// Options are the settings of an array that are not kept in its store.
+// Options are the settings of an array that are no part of its Plan.
 type Options struct {
 	// TimingOnly promises that the members' contents do not matter. Migration,
 	// rebuild and scrub then take the same time and carry no bytes.
@@ -28,6 +29,7 @@ type Options struct {
 // An Array is a device.Device and a device.Sparse made of members that share
 // its queue.
 type Array struct {
+	door
 	queue   *device.Queue
 	options Options
 	shape   Shape
@@ -53,10 +55,15 @@ type Array struct {
 	buffers  buffers
 }
 
-// New makes an array of members that read as zeros. It writes its records to
+// New makes an array of members that read as zeros.
+func New(q *device.Queue, plan *Plan, members []Member, o Options) (*Array, error) {
+	return create(q, plan, "", nil, members, o)
+}
+
+// create makes an array of members that read as zeros. It writes its records to
 // store, which must be empty, and to the members' labels. Without a store the
 // array cannot be opened again. id tells its members from those of other arrays.
-func New(q *device.Queue, plan *Plan, id string, store device.Store, members []Member, o Options) (*Array, error) {
+func create(q *device.Queue, plan *Plan, id string, store device.Store, members []Member, o Options) (*Array, error) {
 	h := header{ID: id, Plan: *plan, Members: make([]*memberState, len(members))}
 	for i, m := range members {
 		if m.Device == nil {
@@ -74,13 +81,13 @@ func New(q *device.Queue, plan *Plan, id string, store device.Store, members []M
 	return a, nil
 }
 
-// Open takes up the array whose records are in store. A member that is missing,
-// stale or another array's is marked as failed. Open refuses, and changes
+// reopen takes up the array whose records are in store. A member that is missing,
+// stale or another array's is marked as failed. reopen refuses, and changes
 // nothing, if that would lose data or if members have changed places.
 //
 // Writes that were cut short and a rebuild under way go on as the queue runs.
 // Requests may be submitted at once.
-func Open(q *device.Queue, store device.Store, members []Member, o Options) (*Array, error) {
+func reopen(q *device.Queue, store device.Store, members []Member, o Options) (*Array, error) {
 	r := records{store: store}
 	if err := r.load(); err != nil {
 		return nil, err
@@ -109,6 +116,7 @@ func assemble(q *device.Queue, r records, members []Member, o Options) (*Array, 
 		return nil, fmt.Errorf("the array's plan: %w", err)
 	}
 	a := &Array{queue: q, options: o, shape: r.Plan.Shape, addresses: ad, records: r}
+	a.door = hatch.To(inside{a})
 	a.count = &a.records.Counters
 	a.code = code{slots: a.shape.slots(), parities: a.shape.parities()}
 	a.journal = newJournal(r.store, a.shape, mapStart+mapEntry*ad.chunks)
@@ -122,7 +130,7 @@ func (a *Array) checkMember(i int, m Member) error {
 	if need := a.used(i) * a.shape.Chunk; m.Device.Size() < need {
 		return fmt.Errorf("member %d has %d bytes, and its stripes need %d", i, m.Device.Size(), need)
 	}
-	if m.Label == nil && a.records.store != nil {
+	if m.labelStore == nil && a.records.store != nil {
 		return fmt.Errorf("member %d has no store for its label", i)
 	}
 	if err := m.Speed.check(); err != nil {
@@ -140,7 +148,7 @@ func (a *Array) start() error {
 			return err
 		}
 	}
-	if err := a.Stamp(); err != nil {
+	if err := a.stamp(); err != nil {
 		return err
 	}
 	if a.shape.Layout == Adaptive {

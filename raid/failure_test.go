@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"flashemu/device"
+	"flashemu/internal/hatch"
 )
 
 func small(t tester, level int) (*rig, []byte) {
@@ -39,7 +40,7 @@ func TestTooManyFailuresGiveEIO(t *testing.T) {
 		}
 		expectErr(t, g.do(device.Write, 0, g.Size(), want), device.ErrIO)
 		expectErr(t, g.do(device.Flush, 0, 0, nil), device.ErrIO)
-		expectMessage(t, g.Replaceable(0, giB), "cannot be rebuilt")
+		expectMessage(t, g.replaceable(0, giB), "cannot be rebuilt")
 		if !g.Status().Broken {
 			t.Error("the status does not say that the array is broken")
 		}
@@ -83,10 +84,10 @@ func TestRebuildPastAnUnreadableRange(t *testing.T) {
 
 func TestRebuildResumesAndYieldsToTheHost(t *testing.T) {
 	g := newRig(t, Shape{5, 3, pageSize, Static}, equal(3, 4*saveEvery*pageSize), Options{TimingOnly: true})
-	expectMessage(t, g.Replaceable(1, giB), "fail it first")
+	expectMessage(t, g.replaceable(1, giB), "fail it first")
 	expectMessage(t, g.Fail(3), "0 to 2")
 	must(t, g.Fail(1))
-	expectMessage(t, g.Replaceable(1, pageSize), "need 16777216")
+	expectMessage(t, g.replaceable(1, pageSize), "need 16777216")
 	g.replace(1)
 	expectMessage(t, g.Scrub(true), "needs every member")
 	g.load(200, 4, func(r *device.Request) { r.Length = pageSize })
@@ -148,7 +149,7 @@ func TestWrongMembersAreDetected(t *testing.T) {
 		"is missing":   func(g *rig) { g.drives[1] = nil },
 		"has no label": func(g *rig) { g.drives[1] = g.newDrive(g.drives[1].Drive) },
 		"belongs to another array": func(g *rig) {
-			must(t, writeJSON(g.drives[1].label, 0, LabelSize, labelMagic, label{"other", 1, g.records.Generation, 0}))
+			must(t, writeJSON(g.drives[1].label, 0, hatch.LabelSize, labelMagic, label{"other", 1, g.records.Generation, 0}))
 		},
 		"is stale (a drive that has been replaced)": func(g *rig) {
 			old := g.drives[1]
@@ -160,7 +161,7 @@ func TestWrongMembersAreDetected(t *testing.T) {
 		"is stale": func(g *rig) {
 			d := g.drives[1]
 			old := d.label.clone()
-			must(t, g.Stamp())
+			must(t, g.stamp())
 			d.label = old
 		},
 	} {
@@ -183,7 +184,7 @@ func TestWrongMembersAreDetected(t *testing.T) {
 	g.drives[0], g.drives[2] = g.drives[2], g.drives[0]
 	old := g.store.clone()
 	must(t, g.reopen())
-	must(t, g.Stamp())
+	must(t, g.stamp())
 	g.expect(data)
 	g.store = old
 	expectMessage(t, g.reopen(), "older than member 0")
@@ -193,7 +194,7 @@ func TestStampCutShortFailsNoMember(t *testing.T) {
 	g, _ := small(t, 5)
 	for pages := range 6 {
 		g.host.pages = pages
-		must(t, g.Stamp())
+		must(t, g.stamp())
 		if must(t, g.reopen()); g.degraded() {
 			t.Fatalf("after %d writes: %+v", pages, g.Status().Members)
 		}

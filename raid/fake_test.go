@@ -222,7 +222,7 @@ func newRig(t tester, shape Shape, drives []Drive, o Options) *rig {
 	for _, d := range drives {
 		g.drives = append(g.drives, g.newDrive(d))
 	}
-	g.Array, err = New(q, plan, "rig", g.store, g.plug(q), o)
+	g.Array, err = create(q, plan, "rig", g.store, g.plug(q), o)
 	must(t, err)
 	return g
 }
@@ -246,7 +246,7 @@ func (g *rig) plug(q *device.Queue) []Member {
 func (g *rig) reopen() error {
 	g.host.pages, g.host.killed = -1, false
 	q := new(device.Queue)
-	a, err := Open(q, g.store, g.plug(q), g.options)
+	a, err := reopen(q, g.store, g.plug(q), g.options)
 	if err == nil {
 		g.Array = a
 	}

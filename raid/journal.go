@@ -57,9 +57,9 @@ func newJournal(store device.Store, s Shape, after int64) journal {
 	return journal{store: store, start: pages(after), pitch: pages(frameHead + (width+1)*fieldsSize + width*s.Chunk)}
 }
 
-// StoreSize is the size that the store of the plan's array must have. Little of
+// storeSize is the size that the store of the plan's array must have. Little of
 // it is ever written.
-func (p *Plan) StoreSize() int64 {
+func (p *Plan) storeSize() int64 {
 	j := newJournal(nil, p.Shape, mapStart+mapEntry*p.Size()/p.Chunk)
 	return j.offset(maxEntries)
 }

@@ -10,11 +10,11 @@ import (
 type Member struct {
 	// Device is nil if the drive is missing.
 	Device device.Device
-	// Label is a small store that stays with the drive's contents. The array
+	// labelStore is a small store that stays with the drive's contents. The array
 	// notes there whose member the drive is, and since when it is up to date.
 	// It may be nil in an array without a store.
-	Label device.Store
-	Speed Speed
+	labelStore device.Store
+	Speed      Speed
 }
 
 // How a member's slowness is tracked.

@@ -122,8 +122,8 @@ func (a *Array) markFailed(i int, why string) {
 	a.rank()
 }
 
-// Replaceable says why Replace would refuse a drive of the given size, if so.
-func (a *Array) Replaceable(member int, size int64) error {
+// replaceable says why Replace would refuse a drive of the given size, if so.
+func (a *Array) replaceable(member int, size int64) error {
 	if err := a.checkIndex(member); err != nil {
 		return err
 	}
@@ -148,7 +148,7 @@ func (a *Array) Replace(member int, with Member) error {
 	if with.Device == nil {
 		return fmt.Errorf("no drive was given for member %d", member)
 	}
-	if err := a.Replaceable(member, with.Device.Size()); err != nil {
+	if err := a.replaceable(member, with.Device.Size()); err != nil {
 		return err
 	}
 	if err := a.checkMember(member, with); err != nil {

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"flashemu/device"
+	"flashemu/internal/hatch"
 )
 
 // The store holds two copies of the header, then the map of moved chunks, and
@@ -22,9 +23,6 @@ const (
 	mapEntry = 8
 	slotBits = 48
 )
-
-// LabelSize is the size of a member's label: one page, so that it is never torn.
-const LabelSize = 4096
 
 type header struct {
 	ID string `json:"id"`
@@ -127,10 +125,10 @@ func (r *records) load() error {
 	return fmt.Errorf("the array's records are missing or %w", ErrDamaged)
 }
 
-// Stamp begins a new generation, so that a copy of a member made before now is
-// known to be stale. Open stamps, and so should whoever stops an array. If the
+// stamp begins a new generation, so that a copy of a member made before now is
+// known to be stale. reopen stamps, and so should whoever stops an array. If the
 // host may lose power, a label's Write must be durable when it returns.
-func (a *Array) Stamp() error {
+func (a *Array) stamp() error {
 	r := &a.records
 	if r.store == nil {
 		return nil
@@ -154,19 +152,19 @@ func (r *records) label(i int, m *member, generation int64) error {
 	if r.store == nil {
 		return nil
 	}
-	if err := writeJSON(m.Label, 0, LabelSize, labelMagic, label{r.ID, i, generation, m.Serial}); err != nil {
+	if err := writeJSON(m.labelStore, 0, hatch.LabelSize, labelMagic, label{r.ID, i, generation, m.Serial}); err != nil {
 		return fmt.Errorf("saving the label of member %d: %w", i, err)
 	}
 	return nil
 }
 
-// Save writes the counters and a rebuild's progress to the store. Nothing that
+// saveProgress writes the counters and a rebuild's progress to the store. Nothing that
 // the contents depend on waits for it.
-func (a *Array) Save() error { return a.records.save() }
+func (a *Array) saveProgress() error { return a.records.save() }
 
-// Failures says, for each member of the array in store, why it is out of use, or
-// "" if it is not. Open needs no device for a member that is out.
-func Failures(store device.Store) ([]string, error) {
+// failures says, for each member of the array in store, why it is out of use, or
+// "" if it is not. reopen needs no device for a member that is out.
+func failures(store device.Store) ([]string, error) {
 	r := records{store: store}
 	if err := r.load(); err != nil {
 		return nil, err
@@ -205,10 +203,10 @@ func (a *Array) checkLabel(i int) (failure string, err error) {
 	if m.Device == nil {
 		return "is missing", nil
 	}
-	if m.Label == nil {
+	if m.labelStore == nil {
 		return "", a.checkMember(i, m.Member)
 	}
-	body, err := readFrame(m.Label, 0, LabelSize, labelMagic)
+	body, err := readFrame(m.labelStore, 0, hatch.LabelSize, labelMagic)
 	if err != nil {
 		return "", fmt.Errorf("the label of member %d: %w", i, err)
 	}

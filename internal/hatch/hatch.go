@@ -1,7 +1,8 @@
 // Package hatch is how this module reaches the parts of the public packages that
 // are no promise to users: saving, aging and the like. A public type embeds a
 // [Door] under an unexported name, and [Of] gives what lies behind it. For an
-// ftl.Drive that is a [Drive].
+// ftl.Drive that is a [Drive]. For a raid.Array and an nvmm.Volume it is the type
+// in their package's inside.go, whose methods name that package's types.
 package hatch
 
 // A Door holds the inside of the type that embeds it. It has no exported field or

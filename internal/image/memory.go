@@ -21,6 +21,9 @@ const (
 	pagesCopyFile = "pages.copy"
 )
 
+// volumes makes and opens the volumes that keep a page table.
+var volumes = hatch.Of(new(nvmm.Volume))
+
 // A Memory is the flash memory on an image's only drive.
 type Memory struct {
 	*nvmm.Volume
@@ -30,9 +33,9 @@ type Memory struct {
 	orphan func()
 }
 
-func (d *Drive) memory(queue *device.Queue) (*Memory, nvmm.Options, error) {
+func (d *Drive) memory(queue *device.Queue) (*Memory, hatch.VolumeOptions, error) {
 	m := &Memory{drive: d, queue: queue}
-	opts := nvmm.Options{Contents: d.Contents, Sync: m.sync, Boot: store.Boot(), Nonce: rand.Uint64(), Writable: hatch.Of(d).Writable}
+	opts := hatch.VolumeOptions{Contents: d.Contents, Sync: m.sync, Boot: store.Boot(), Nonce: rand.Uint64(), Writable: hatch.Of(d).Writable}
 	if d.image.mode == ReadOnly {
 		// Whether a trim needs a version must not depend on bytes that cannot change.
 		opts.Contents = nil
@@ -46,13 +49,13 @@ func (d *Drive) NewMemory(queue *device.Queue) (*Memory, error) {
 	im, c := d.image, d.Profile.Memory()
 	if err == nil && im.Persistent() {
 		var both store.Mirror
-		if both.Store, err = im.NewStore(pagesFile, c.TableSize()); err == nil {
-			both.Copy, err = im.NewStore(pagesCopyFile, c.TableSize())
+		if both.Store, err = im.NewStore(pagesFile, volumes.TableSize(c)); err == nil {
+			both.Copy, err = im.NewStore(pagesCopyFile, volumes.TableSize(c))
 		}
 		opts.Table = both
 	}
 	if err == nil {
-		m.Volume, err = nvmm.New(queue, d.Drive, c, opts)
+		m.Volume, err = volumes.Create(queue, d.Drive, c, opts)
 	}
 	return m, err
 }
@@ -73,7 +76,7 @@ func (d *Drive) OpenMemory(queue *device.Queue) (*Memory, error) {
 	both := store.Mirror{Copy: store.Frozen{}}
 	opts.Table = &both
 	if both.Store, err = d.openPages(pagesFile, im.OpenStore); err == nil {
-		m.Volume, err = nvmm.Open(queue, d.Drive, c, opts)
+		m.Volume, err = volumes.Open(queue, d.Drive, c, opts)
 	}
 	if errors.Is(err, nvmm.ErrDamaged) {
 		return nil, fmt.Errorf("%s: %w; 'flashemu recover %s' puts %s in its place", im.path(pagesFile), err, im.dir, pagesCopyFile)
@@ -88,7 +91,7 @@ func (d *Drive) OpenMemory(queue *device.Queue) (*Memory, error) {
 
 // openPages counts a file that is missing, or of the wrong length, as damage.
 func (d *Drive) openPages(name string, open func(string, int64) (device.Store, error)) (device.Store, error) {
-	size := d.Profile.Memory().TableSize()
+	size := volumes.TableSize(d.Profile.Memory())
 	if info, err := os.Stat(d.path(name)); errors.Is(err, os.ErrNotExist) {
 		return nil, fmt.Errorf("%w: the file is missing", nvmm.ErrDamaged)
 	} else if err == nil && info.Size() != size {
@@ -99,7 +102,7 @@ func (d *Drive) openPages(name string, open func(string, int64) (device.Store, e
 
 // copyPages makes the named file the same as from, durably.
 func (d *Drive) copyPages(name string, from device.Store) (device.Store, error) {
-	im, size := d.image, d.Profile.Memory().TableSize()
+	im, size := d.image, volumes.TableSize(d.Profile.Memory())
 	to, err := d.openPages(name, im.OpenStore)
 	if errors.Is(err, nvmm.ErrDamaged) {
 		if err = d.setAside(name); err == nil {
@@ -123,7 +126,7 @@ func (d *Drive) tryPages(name string) (table device.Store, done func(), err erro
 		return store.Frozen{Store: file}, err
 	})
 	if err == nil { // Its queue never runs, so the drive gets no request.
-		_, err = nvmm.Open(new(device.Queue), d.Drive, d.Profile.Memory(), nvmm.Options{Table: table, Boot: store.Boot()})
+		_, err = volumes.Open(new(device.Queue), d.Drive, d.Profile.Memory(), hatch.VolumeOptions{Table: table, Boot: store.Boot()})
 	}
 	return table, done, err
 }

@@ -12,6 +12,7 @@ import (
 	"flashemu/device"
 	"flashemu/internal/arrayfile"
 	"flashemu/internal/bigmem"
+	"flashemu/internal/hatch"
 	"flashemu/internal/image"
 	"flashemu/internal/profile"
 	"flashemu/internal/units"
@@ -57,8 +58,11 @@ func (s *Stack) arrayOptions(m manifest) raid.Options {
 	return raid.Options{TimingOnly: !s.Image.KeepsContents(), NoReadAround: !m.ReadAround}
 }
 
+// arrays makes and opens the arrays that keep records.
+var arrays = hatch.Of(new(raid.Array))
+
 func asMember(d *image.Drive) raid.Member {
-	return raid.Member{Device: d.Drive, Label: d.Label(), Speed: arrayfile.Speed(d.Profile)}
+	return arrays.Labelled(raid.Member{Device: d.Drive, Speed: arrayfile.Speed(d.Profile)}, d.Label())
 }
 
 func (s *Stack) buildArray(f *arrayfile.File, seed *uint64) error {
@@ -66,8 +70,8 @@ func (s *Stack) buildArray(f *arrayfile.File, seed *uint64) error {
 	if err != nil {
 		return err
 	}
-	s.Image.LabelSize = raid.LabelSize
-	a := &array{manifest: manifest{Version: manifestVersion, RecordsSize: plan.StoreSize(), ReadAround: f.ReadsAround()}}
+	s.Image.LabelSize = hatch.LabelSize
+	a := &array{manifest: manifest{Version: manifestVersion, RecordsSize: arrays.StoreSize(plan), ReadAround: f.ReadsAround()}}
 	if err := checkMemory(f.Members); err != nil {
 		return err
 	}
@@ -87,11 +91,11 @@ func (s *Stack) buildArray(f *arrayfile.File, seed *uint64) error {
 	}
 	var records device.Store // A volume that ends with the process needs none.
 	if s.Image.Persistent() {
-		if records, err = s.Image.NewStore(recordsFile, plan.StoreSize()); err != nil {
+		if records, err = s.Image.NewStore(recordsFile, arrays.StoreSize(plan)); err != nil {
 			return err
 		}
 	}
-	if a.Array, err = raid.New(s.Queue, plan, rand.Text(), records, members, s.arrayOptions(a.manifest)); err != nil {
+	if a.Array, err = arrays.Create(s.Queue, plan, rand.Text(), records, members, s.arrayOptions(a.manifest)); err != nil {
 		return err
 	}
 	s.Top, s.array = a.Array, a
@@ -161,14 +165,14 @@ func (s *Stack) openArray() error {
 	if err != nil {
 		return err
 	}
-	failures, err := raid.Failures(records)
+	failures, err := arrays.Failures(records)
 	if err != nil {
 		return fmt.Errorf("%s: %w", recordsFile, err)
 	}
 	if len(failures) != len(m.Profiles) {
 		return fmt.Errorf("%s lists %d members, and %s has %d; restore both from one copy", manifestFile, len(m.Profiles), recordsFile, len(failures))
 	}
-	s.Image.LabelSize = raid.LabelSize
+	s.Image.LabelSize = hatch.LabelSize
 	members := make([]raid.Member, len(failures))
 	for i := range members {
 		d, err := s.openMember(i, failures[i] != "")
@@ -182,7 +186,7 @@ func (s *Stack) openArray() error {
 		}
 		s.Drives = append(s.Drives, d)
 	}
-	a, err := raid.Open(s.Queue, records, members, s.arrayOptions(m))
+	a, err := arrays.Open(s.Queue, records, members, s.arrayOptions(m))
 	if errors.Is(err, raid.ErrDamaged) {
 		return fmt.Errorf("%s: %w", recordsFile, err)
 	} else if err != nil {
@@ -221,7 +225,7 @@ func (s *Stack) standIn(text string) (*image.Drive, error) {
 func (s *Stack) Checkpoint(run image.Runner) error {
 	var saved, stopped error
 	if s.array != nil {
-		stopped = run(func() { saved = s.array.Save() })
+		stopped = run(func() { saved = hatch.Of(s.array).Save() })
 	}
 	return errors.Join(saved, stopped, s.Image.Checkpoint(run))
 }
@@ -237,5 +241,5 @@ func (s *Stack) stamp() error {
 			return err
 		}
 	}
-	return s.array.Stamp()
+	return hatch.Of(s.array).Stamp()
 }

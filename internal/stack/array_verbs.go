@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"flashemu/internal/arrayfile"
+	"flashemu/internal/hatch"
 	"flashemu/internal/image"
 	"flashemu/internal/profile"
 	"flashemu/internal/result"
@@ -116,7 +117,7 @@ func (s *Stack) newProfile(r Replacement) (*profile.Profile, error) {
 	if err != nil {
 		return nil, err
 	}
-	return p, usage.Wrap(errors.Join(arrayfile.CheckMember(p), a.Replaceable(r.Member, p.Drive.Size)))
+	return p, usage.Wrap(errors.Join(arrayfile.CheckMember(p), hatch.Of(a).Replaceable(r.Member, p.Drive.Size)))
 }
 
 // follow looks at the array until more says no.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"flashemu/internal/hatch"
 	"flashemu/internal/image"
 	"flashemu/internal/profile"
 )
@@ -101,7 +102,7 @@ func (s *Stack) Renew() error {
 		return err
 	}
 	if s.array != nil {
-		s.array.ResetCounters()
+		hatch.Of(s.array).ResetCounters()
 	}
 	for _, d := range s.Drives {
 		if err := d.Renew(); err != nil {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"flashemu/internal/hatch"
 	"flashemu/internal/image"
 	"flashemu/internal/load"
 	"flashemu/internal/result"
@@ -52,7 +53,7 @@ func (s *Stack) TakeCheckpoint(done func(token string, err error)) {
 
 // CheckToken says why Rollback would refuse a token.
 func (s *Stack) CheckToken(token string) error {
-	return usage.Wrap(s.memory.CheckToken(nvmm.Token(token)))
+	return usage.Wrap(hatch.Of(s.memory).CheckToken(nvmm.Token(token)))
 }
 
 // Rollback is the memory's.
@@ -90,12 +91,12 @@ func (s *Stack) withMemory(stat result.Stat) result.Stat {
 // load on all-DRAM memory and on s as a system that pages. s must be unused.
 func (s *Stack) CompareMemory(ctx context.Context, run *result.Run, spec *load.Spec, progress func(done int64)) error {
 	p := s.Drives[0].Profile
-	s.memory.SetFaultTime(p.FaultTime())
+	hatch.Of(s.memory).SetFaultTime(p.FaultTime())
 	paging, err := s.Simulate(ctx, spec, progress)
 	if err != nil {
 		return err
 	}
-	dram, err := sim.Run(ctx, s.Queue, nvmm.DRAM(s.Queue, p.Memory()), spec, sim.Hooks{})
+	dram, err := sim.Run(ctx, s.Queue, hatch.Of(new(nvmm.Volume)).DRAM(s.Queue, p.Memory()), spec, sim.Hooks{})
 	if err != nil {
 		return err
 	}
