@@ -138,7 +138,9 @@ func TestMemorySurvivesKills(t *testing.T) {
 		run(t, "nbdsh", "-u", s.URI, "-c", fmt.Sprintf(memoryReader, next-1))
 	}
 
-	sum := func() [sha256.Size]byte { return sha256.Sum256([]byte(run(t, "nbdcopy", s.URI, "-"))) }
+	sum := func() string {
+		return run(t, "bash", "-o", "pipefail", "-c", `nbdcopy "$0" - | sha256sum`, s.URI)
+	}
 	token, want := s.checkpoint(t), sum()
 	run(t, "nbdsh", "-u", s.URI, "-c", "h.pwrite(b'x' * 2**20, 0); h.zero(2**19, 0)")
 	changed := sum()
