@@ -65,9 +65,13 @@ func (f *simFlags) run(cmd *cobra.Command, args []string) error {
 	if err := f.fault.arm(cmd, s, f.load.Warmup); err != nil {
 		return err
 	}
+	cycles := s.Stat(false).EraseCount.Mean
 	run, err := f.simulate(ctx, cmd, args, s)
 	if err != nil {
 		return err
+	}
+	if warning := s.WearWarning(cycles); warning != "" {
+		run.Warnings = append(run.Warnings, warning)
 	}
 	log := cli.Log(cmd)
 	for _, warning := range run.Warnings {
