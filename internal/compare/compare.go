@@ -53,6 +53,11 @@ type Options struct {
 	Progress func(done float64)
 }
 
+// unsteady is said because writes that still find erased flash favour placement
+// far more than writes that wait for garbage collection.
+const unsteady = "the drives did not start in the steady state of garbage collection, where the speedups can be much smaller; " +
+	"check with --precondition steady"
+
 // Run compares the layouts of f's drives. The second row shows how much of the
 // gain comes from reading around busy members, and not from placement.
 func Run(ctx context.Context, f *arrayfile.File, spec load.Spec, o Options) (*Result, error) {
@@ -93,6 +98,9 @@ func Run(ctx context.Context, f *arrayfile.File, spec load.Spec, o Options) (*Re
 		}
 		r.Rows[i].Runs = append(r.Rows[i].Runs, run)
 		r.Warnings = append(r.Warnings, run.Warnings...)
+		if o.Precondition != stack.Steady && run.Write.Bytes > 0 {
+			r.Warnings = append(r.Warnings, unsteady)
+		}
 		o.Progress(float64(n+1) / float64(o.Seeds*len(r.Rows)))
 	}
 	for i := range r.Rows {

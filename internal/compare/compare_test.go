@@ -1,13 +1,16 @@
 package compare
 
 import (
+	"slices"
 	"testing"
 
 	"flashemu/internal/arrayfile"
 	"flashemu/internal/image"
 	"flashemu/internal/load"
+	"flashemu/internal/profile"
 	"flashemu/internal/stack"
 	"flashemu/internal/units"
+	"flashemu/raid"
 )
 
 func example(t *testing.T, name string) *arrayfile.File {
@@ -51,6 +54,29 @@ func TestAdaptiveAgainstSymmetric(t *testing.T) {
 		symmetric, adaptive := r.Rows[0], r.Rows[3]
 		if adaptive.Speedup < c.least || symmetric.Speedup != 1 || adaptive.Runs[0].Read.Bytes != symmetric.Runs[0].Read.Bytes {
 			t.Errorf("%s, %s: adaptive is %.2f× symmetric, want at least %.2f× on the same requests", c.pool, c.spec.Dist, adaptive.Speedup, c.least)
+		}
+	}
+}
+
+func TestWritesToUnsteadyDrivesAreWarnedOf(t *testing.T) {
+	p, err := profile.Load(profile.Choice{Profile: "sata", Size: 8 * units.MiB})
+	if err != nil {
+		t.Fatal(err)
+	}
+	f := &arrayfile.File{Shape: raid.Shape{Level: 5, Width: 3, Chunk: 64 * units.KiB}, Members: []*profile.Profile{p, p, p}}
+	for _, c := range []struct {
+		precondition string
+		reads        float64
+		want         bool
+	}{{stack.Fill, 70, true}, {stack.Fill, 100, false}, {stack.Steady, 70, false}} {
+		spec := mixed(0, 0)
+		spec.ReadMix, spec.IOs = c.reads, 50
+		r, err := Run(t.Context(), f, spec, Options{c.precondition, 1, func(float64) {}})
+		if err != nil {
+			t.Fatal(err)
+		}
+		if slices.Contains(r.Warnings, unsteady) != c.want {
+			t.Errorf("%+v: the warnings are %q", c, r.Warnings)
 		}
 	}
 }
