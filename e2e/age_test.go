@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -47,27 +46,9 @@ func wantData(t *testing.T, image, hash string) {
 	s.stop(t)
 }
 
-// An ager is a `flashemu age` that is left running.
-type ager struct {
-	*exec.Cmd
-	log logBuffer
-}
-
-func startAging(t *testing.T, args ...string) *ager {
+func startAging(t *testing.T, args ...string) *job {
 	t.Helper()
-	a := &ager{Cmd: exec.Command("flashemu", append([]string{"age"}, args...)...)}
-	a.Stderr = &a.log
-	if err := a.Start(); err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { a.end(syscall.SIGKILL) })
-	return a
-}
-
-func (a *ager) end(sig os.Signal) (status int) {
-	_ = a.Process.Signal(sig) // It may have ended already.
-	_ = a.Wait()              // The status is read from ProcessState.
-	return a.ProcessState.ExitCode()
+	return startJob(t, "flashemu", append([]string{"age"}, args...)...)
 }
 
 func TestAgingAnImageKeepsItsContents(t *testing.T) {
@@ -113,14 +94,14 @@ func TestAgingUnderFioKeepsItsData(t *testing.T) {
 	a = startAging(t, s.Control, "--until=worn-out")
 	eventually(t, "aging to begin", func() bool { return stat(t, s.Control).HostWrites > before.HostWrites })
 	s.stop(t)
-	if status := a.end(syscall.Signal(0)); status != 1 || !strings.Contains(a.log.String(), "stopped") {
-		t.Errorf("the client ended with status %d: %s", status, &a.log)
+	if status := a.end(syscall.Signal(0)); status != 1 || !strings.Contains(a.stderr.String(), "stopped") {
+		t.Errorf("the client ended with status %d: %s", status, &a.stderr)
 	}
 	wantData(t, image, hash)
 }
 
-// slowTrace feeds an ager from a pipe, and so knows that it is under way.
-func slowTrace(t *testing.T, image string) *ager {
+// slowTrace feeds `flashemu age` from a pipe, and so knows that it is under way.
+func slowTrace(t *testing.T, image string) *job {
 	t.Helper()
 	fifo := filepath.Join(shortDir(t), "trace")
 	if err := syscall.Mkfifo(fifo, 0o600); err != nil {
@@ -143,8 +124,8 @@ func TestInterruptedAndKilledAgingLeaveASoundImage(t *testing.T) {
 	t.Parallel() // It waits for a checkpoint.
 	image, hash := imageWithData(t, endless...)
 	a := slowTrace(t, image)
-	if status := a.end(syscall.SIGINT); status != 1 || !strings.Contains(a.log.String(), "keeps the wear") {
-		t.Errorf("Ctrl-C gave status %d: %s", status, &a.log)
+	if status := a.end(syscall.SIGINT); status != 1 || !strings.Contains(a.stderr.String(), "keeps the wear") {
+		t.Errorf("Ctrl-C gave status %d: %s", status, &a.stderr)
 	}
 	interrupted := stat(t, image)
 	if interrupted.EraseCount.Mean < 1 {

@@ -102,11 +102,7 @@ func TestFileSystemsSurviveReattaching(t *testing.T) {
 			s = attached(t, image)
 			run(t, fsck[0], append(fsck[1:], s.Device)...)
 			dir = mountOn(t, s.Device, "-o", "ro")
-			for name, sum := range sums {
-				if data, err := os.ReadFile(filepath.Join(dir, name)); err != nil || sha256.Sum256(data) != sum {
-					t.Errorf("file %s has changed (%v)", name, err)
-				}
-			}
+			checkFiles(t, dir, sums)
 			if d, err := blockdev.Find(s.Device); err != nil || len(d.Claims()) != 1 || d.Claims()[0].FSType != fs || !d.Holds(dir) {
 				t.Errorf("the mount of %s went unseen (%v)", s.Device, err)
 			}

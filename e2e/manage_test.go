@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -19,43 +18,6 @@ import (
 	"flashemu/internal/manage"
 	"flashemu/internal/units"
 )
-
-// A job is a command that runs beside a test, and ends with it at the latest.
-type job struct {
-	cmd            *exec.Cmd
-	stdout, stderr logBuffer
-	exited         chan struct{}
-}
-
-func startJob(t *testing.T, name string, args ...string) *job {
-	t.Helper()
-	j := &job{cmd: exec.Command(name, args...), exited: make(chan struct{})}
-	j.cmd.Stdout, j.cmd.Stderr = &j.stdout, &j.stderr
-	if err := j.cmd.Start(); err != nil {
-		t.Fatal(err)
-	}
-	go func() {
-		_ = j.cmd.Wait() // The status is read from ProcessState.
-		close(j.exited)
-	}()
-	t.Cleanup(func() { j.end(syscall.SIGKILL) })
-	return j
-}
-
-func (j *job) running() bool {
-	select {
-	case <-j.exited:
-		return false
-	default:
-		return true
-	}
-}
-
-func (j *job) end(sig os.Signal) (status int) {
-	_ = j.cmd.Process.Signal(sig) // It may have ended already.
-	<-j.exited
-	return j.cmd.ProcessState.ExitCode()
-}
 
 // await waits for a manager's latest step to be ok, and gives it.
 func (j *job) await(t *testing.T, what string, ok func(manage.Step) bool) (step manage.Step) {

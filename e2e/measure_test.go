@@ -37,11 +37,7 @@ func measured(t *testing.T, target string, args ...string) result.Run {
 // gaugeEnds runs flashgauge, which must end with status and say want on standard error.
 func gaugeEnds(t *testing.T, status int, want string, args ...string) outcome {
 	t.Helper()
-	o := try(t, "flashgauge", args...)
-	if o.status != status || !strings.Contains(o.stderr, want) {
-		t.Fatalf("flashgauge %s: exit status %d, want %d and %q\n%s%s", strings.Join(args, " "), o.status, status, want, o.stdout, o.stderr)
-	}
-	return o
+	return ends(t, status, want, "flashgauge", args...)
 }
 
 func warnsOf(run result.Run, text string) bool {

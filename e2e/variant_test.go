@@ -32,9 +32,7 @@ func mustIO(t *testing.T, target string, commands ...string) {
 
 func ctlRefuses(t *testing.T, s *server, status int, want string, words ...string) {
 	t.Helper()
-	if o := try(t, "flashemu", append([]string{"ctl", s.Control}, words...)...); o.status != status || !strings.Contains(o.stderr, want) {
-		t.Errorf("%q: want status %d and %q, got %+v", words, status, want, o)
-	}
+	ends(t, status, want, "flashemu", append([]string{"ctl", s.Control}, words...)...)
 }
 
 func variantImage(t *testing.T, dir string, set ...string) string {
