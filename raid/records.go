@@ -3,7 +3,6 @@ package raid
 import (
 	"encoding/binary"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"hash/crc32"
 	"slices"
@@ -122,7 +121,7 @@ func (r *records) load() error {
 		}
 		return nil
 	}
-	return fmt.Errorf("the array's records are missing or %w", ErrDamaged)
+	return fmt.Errorf("the array's records are missing or %w", hatch.ErrArrayDamaged)
 }
 
 // stamp begins a new generation, so that a copy of a member made before now is
@@ -222,7 +221,7 @@ func (a *Array) checkLabel(i int) (failure string, err error) {
 		return "is stale (a drive that has been replaced)", nil
 	case l.Generation < r.Generation:
 		return fmt.Sprintf("is stale (generation %d, and the array is at %d)", l.Generation, r.Generation), nil
-	case l.Generation > r.Generation+1: // One ahead is a Stamp that was cut short.
+	case l.Generation > r.Generation+1: // One ahead is a stamp that was cut short.
 		return "", fmt.Errorf("the array's records (generation %d) are older than member %d (%d); restore all of the image from one copy",
 			r.Generation, i, l.Generation)
 	}
@@ -250,10 +249,7 @@ func (r *records) savePlace(chunk, slot int64) error {
 	return nil
 }
 
-// ErrDamaged matches the error of opening a store that fails its checksums.
-var ErrDamaged = errors.New("damaged; restore the image from a copy")
-
-var errMapDamaged = fmt.Errorf("the array's map of moved chunks is %w", ErrDamaged)
+var errMapDamaged = fmt.Errorf("the array's map of moved chunks is %w", hatch.ErrArrayDamaged)
 
 func (a *Array) loadMap() error {
 	const step = 1 << 20

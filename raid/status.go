@@ -2,8 +2,8 @@ package raid
 
 import "flashemu/device"
 
-// Counters count an array's work since it was made. After a kill they go on from
-// the last Save.
+// Counters count an array's work since it was made. In an image, after a kill,
+// they go on from the last save.
 type Counters struct {
 	// The host's requests, as given.
 	Reads        int64 `json:"reads"`

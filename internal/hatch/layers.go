@@ -1,6 +1,14 @@
 package hatch
 
-import "flashemu/device"
+import (
+	"errors"
+
+	"flashemu/device"
+)
+
+// ErrArrayDamaged matches the error of opening an array whose records fail their
+// checksums.
+var ErrArrayDamaged = errors.New("damaged; restore the image from a copy")
 
 // LabelSize is the size of the label of an array's member: one page, so that it is
 // never torn.

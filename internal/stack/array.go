@@ -187,7 +187,7 @@ func (s *Stack) openArray() error {
 		s.Drives = append(s.Drives, d)
 	}
 	a, err := arrays.Open(s.Queue, records, members, s.arrayOptions(m))
-	if errors.Is(err, raid.ErrDamaged) {
+	if errors.Is(err, hatch.ErrArrayDamaged) {
 		return fmt.Errorf("%s: %w", recordsFile, err)
 	} else if err != nil {
 		return err
