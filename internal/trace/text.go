@@ -13,6 +13,9 @@ import (
 // headSize is how much of a text is looked at to detect its format.
 const headSize = 2 * MaxLine
 
+// maxBlank is the most blank lines in a row: twice the rows of a spreadsheet.
+const maxBlank = 1 << 21
+
 // text gives the numbered lines of one file.
 type text struct {
 	name string
@@ -22,6 +25,8 @@ type text struct {
 	// end is the byte that ends a line.
 	end  byte
 	line int64
+	// blank counts the blank lines since the last that was not.
+	blank int
 	// head is the first whole lines. It is good until next is called.
 	head []byte
 }
@@ -46,7 +51,12 @@ func newText(name string, from io.Reader, member bool) (*text, error) {
 func (t *text) next() ([]byte, error) {
 	line, err := t.from.ReadSlice(t.end)
 	t.line++
+	if t.blank++; len(bytes.TrimSpace(line)) > 0 {
+		t.blank = 0
+	}
 	switch {
+	case t.blank > maxBlank:
+		return nil, t.blame(fmt.Errorf("more than the limit of %d blank lines in a row", maxBlank))
 	case len(line) > MaxLine:
 		return nil, t.blame(fmt.Errorf("the line is longer than the limit of %d bytes", MaxLine))
 	case err == nil || errors.Is(err, io.EOF) && len(line) > 0:
