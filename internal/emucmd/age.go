@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"flashemu/internal/aging"
 	"flashemu/internal/cli"
@@ -63,7 +65,17 @@ steadiness allows.`,
 	flags.BoolVar(&f.stat.EraseCounts, "erase-counts", false, "list each superblock's erase count")
 	f.drive.add(cmd, stack.None)
 	f.plan.AddLoadFlags(flags)
+	cmd.SetFlagErrorFunc(explainAgeFlag)
 	return cmd
+}
+
+// explainAgeFlag says why age lacks some of the LOAD flags.
+func explainAgeFlag(_ *cobra.Command, err error) error {
+	var unknown *pflag.NotExistError
+	if errors.As(err, &unknown) && slices.Contains([]string{"iodepth", "ios", "warmup"}, unknown.GetSpecifiedName()) {
+		return fmt.Errorf("--%s does not apply: aging has no clock, and --until says when it ends", unknown.GetSpecifiedName())
+	}
+	return err
 }
 
 func (f *ageFlags) run(cmd *cobra.Command, args []string) error {

@@ -3,6 +3,7 @@ package pacer
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"flashemu/device"
 )
@@ -19,6 +20,10 @@ type pieces struct {
 	// next is the first that has not been submitted.
 	next, unfinished int
 	done             func(*device.Request)
+	// starved is how long the device has had none of the pieces, while more were
+	// to come. That is the host's delay, and so lateness. It last had one at fed.
+	starved time.Duration
+	fed     device.Time
 }
 
 // submit clears a read's buffer first. Front ends reuse theirs, and a device
@@ -46,7 +51,7 @@ func (l *Loop) split(c *Call) {
 		p.requests = append(p.requests, piece)
 		at += piece.Length
 	}
-	p.next, p.unfinished = 0, len(p.requests)
+	p.next, p.unfinished, p.starved, p.fed = 0, len(p.requests), 0, c.arrived
 	l.splitting = append(l.splitting, c)
 }
 
@@ -57,6 +62,9 @@ func (l *Loop) submitPiece() {
 	}
 	p := &l.splitting[0].pieces
 	piece := &p.requests[p.next]
+	if p.unfinished == len(p.requests)-p.next {
+		p.starved += l.queue.Now().Sub(p.fed)
+	}
 	if p.next++; p.next == len(p.requests) {
 		l.splitting = slices.Delete(l.splitting, 0, 1)
 	}
@@ -67,10 +75,11 @@ func (c *Call) pieceCompleted(piece *device.Request) {
 	l := c.port.loop
 	l.modelled--
 	c.Err = cmp.Or(c.Err, piece.Err)
+	c.pieces.fed = l.queue.Now()
 	if c.pieces.unfinished--; c.pieces.unfinished == 0 {
 		if l.opts.Off {
 			c.due = l.now
 		}
-		l.finish(c)
+		l.finish(c, l.queue.Now().Add(-c.pieces.starved))
 	}
 }

@@ -48,7 +48,7 @@ func TestLongTransfersGoInPieces(t *testing.T) {
 		if slices.Contains(data, 1) {
 			t.Errorf("%+v: the buffer was not cleared", test)
 		}
-		if serving, _, _ := c.loop.Report(); serving.Replies != 1 || serving.Read.IOs > 1 {
+		if serving, _, _ := c.loop.Report(); serving.Replies != 1 || serving.Read.IOs > 1 || serving.Read.Seconds != 0 {
 			t.Errorf("%+v: counted as %+v", test, serving)
 		}
 	}

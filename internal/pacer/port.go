@@ -117,15 +117,16 @@ func (p *Port) Submit(c *Call) {
 func (c *Call) completed(*device.Request) {
 	l := c.port.loop
 	l.modelled--
-	l.finish(c)
+	l.finish(c, l.queue.Now())
 }
 
-// finish takes a call that the device has completed.
-func (l *Loop) finish(c *Call) {
+// finish takes a call that the device has completed, and that by the model alone
+// would have ended at the time due.
+func (l *Loop) finish(c *Call, due device.Time) {
 	if !l.opts.Off {
-		c.due = l.wallTime(l.queue.Now())
+		c.due = l.wallTime(due)
 	}
-	l.meter.count(&c.Request, l.queue.Now().Sub(c.arrived))
+	l.meter.count(&c.Request, due.Sub(c.arrived))
 	if l.opts.Sync != nil && c.Err == nil && (c.Op == device.Flush || c.FUA && c.Op != device.Read) {
 		l.syncer.add(c)
 		return
