@@ -3,7 +3,6 @@ package nvmm
 import (
 	"bytes"
 	"testing"
-	"time"
 
 	"flashemu/device"
 	"flashemu/internal/store"
@@ -16,10 +15,7 @@ func TestNewKeepsContentsInTheStoreGiven(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	c := Config{
-		Size: 1 << 20, History: 1, SegmentSize: 4096, CacheSize: 64 << 10, Ways: 4,
-		WritebackBuffer: 4, AccessTime: time.Microsecond, Bandwidth: 1 << 30,
-	}
+	c := config(mib, 64*kib)
 	contents, err := store.Scratch(c.DriveSize())
 	must(err)
 	defer func() { must(contents.Close()) }()
