@@ -108,6 +108,7 @@ func (im *Image) OpenDrive(folder string, queue *device.Queue) (*Drive, error) {
 	d := &Drive{image: im, folder: folder}
 	saved, err := d.loadState()
 	if err == nil {
+		im.elastic.Store(saved != nil && saved.Elastic)
 		err = d.loadProfile(saved)
 	}
 	if err == nil && im.mode == Extract {
@@ -252,7 +253,7 @@ func (d *Drive) save(run Runner) error {
 }
 
 func (d *Drive) saveState(run Runner) error {
-	saved := state{Profile: string(d.profileText), MapDigest: d.mapFile.digest}
+	saved := state{Profile: string(d.profileText), MapDigest: d.mapFile.digest, Elastic: d.image.elastic.Load()}
 	if err := run(func() {
 		saved.Drive = hatch.Of(d).Snapshot()
 		if policy, ok := d.Config().Policy.(cvss.Policy); ok {

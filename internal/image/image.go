@@ -19,6 +19,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -65,6 +66,8 @@ type Image struct {
 	lock        *os.File
 	stores      []*store.File
 	drives      []*Drive
+	// elastic is set once the image has an elastic volume's files.
+	elastic atomic.Bool
 	// Losses says what Salvage had to replace.
 	Losses []string
 	// LabelSize is set before the drives of an array are made or opened.

@@ -32,6 +32,9 @@ type state struct {
 	// MapDigest ties the state to the map that was saved with it.
 	MapDigest uint32          `json:"map_digest"`
 	Drive     *hatch.Snapshot `json:"drive"`
+	// Elastic says that the contents are in the order of a volume's segments, so
+	// that the loss of that volume's files is noticed.
+	Elastic bool `json:"elastic,omitempty"`
 	// Policy may have changed since the profile was written.
 	Policy *cvss.Policy `json:"policy,omitempty"`
 }

@@ -32,10 +32,11 @@ func (d *Drive) OpenVolume(queue *device.Queue) (*cvss.Volume, error) {
 			v, err = cvss.NewVolume(queue, d.Drive, append([]byte{}, record...), im.saveVolume)
 		}
 		if err == nil {
+			im.elastic.Store(true)
 			// The other may be damaged, or one save behind.
 			return v, im.mendVolume(record)
 		}
-		if !errors.Is(err, os.ErrNotExist) {
+		if !errors.Is(err, os.ErrNotExist) || im.elastic.Load() {
 			damage = append(damage, fmt.Errorf("%s: %w", im.path(name), err))
 		}
 	}
@@ -62,6 +63,9 @@ func (im *Image) saveVolume(record []byte, done func(error)) {
 		err := im.Sync()
 		for i := 0; i < len(volumeFiles) && err == nil; i++ {
 			err = im.WriteFile(volumeFiles[i], record)
+		}
+		if err == nil {
+			im.elastic.Store(true)
 		}
 		return err
 	}
