@@ -35,6 +35,9 @@ const (
 	// turnBytes is about how much payload a connection may move before the
 	// others have their turn. It takes some tens of microseconds to copy.
 	turnBytes = 256 << 10
+	// loneTurnBytes is how much a connection may send at once when there is no
+	// other. Its own later replies would wait behind those bytes anyway.
+	loneTurnBytes = 2 << 20
 	// maxVector is how many headers and payloads one system call sends.
 	maxVector = 128
 )

@@ -84,7 +84,11 @@ func (c *conn) send() {
 	if o.first == nil || o.full {
 		return
 	}
-	vector, offered := o.gather()
+	turn := turnBytes
+	if len(c.server.conns) == 1 {
+		turn = loneTurnBytes
+	}
+	vector, offered := o.gather(turn)
 	loop := c.server.loop
 	now := loop.Clock()
 	n, errno := c.socket.send(vector)
@@ -113,10 +117,10 @@ func (c *conn) send() {
 	}
 }
 
-func (o *output) gather() (vector []unix.Iovec, bytes int) {
+func (o *output) gather(turn int) (vector []unix.Iovec, bytes int) {
 	vector = o.vector[:0]
-	for x := o.first; x != nil && len(vector)+2 <= maxVector && bytes < turnBytes; x = x.next {
-		for _, part := range [2][]byte{x.head, x.body[:min(len(x.body), turnBytes-bytes)]} {
+	for x := o.first; x != nil && len(vector)+2 <= maxVector && bytes < turn; x = x.next {
+		for _, part := range [2][]byte{x.head, x.body[:min(len(x.body), turn-bytes)]} {
 			if len(part) > 0 {
 				v := unix.Iovec{Base: &part[0]}
 				v.SetLen(len(part))

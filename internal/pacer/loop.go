@@ -42,6 +42,10 @@ type Options struct {
 	Slowdown float64
 	// Off answers as soon as the model has run, without waiting for its times.
 	Off bool
+	// FillsReads vouches that the device sets every byte of a read that succeeds.
+	// Otherwise the buffer, which holds an earlier request's bytes, is cleared
+	// first, and that costs large reads a fifth of their speed.
+	FillsReads bool
 	// Sync, if set, makes completed writes durable on the host. It runs off the
 	// loop, and FLUSH and FUA are answered after it.
 	Sync func() error

@@ -26,10 +26,8 @@ type pieces struct {
 	fed     device.Time
 }
 
-// submit clears a read's buffer first. Front ends reuse theirs, and a device
-// that keeps no contents would otherwise pass one client's bytes to another.
 func (l *Loop) submit(r *device.Request) {
-	if r.Op == device.Read {
+	if !l.opts.FillsReads && r.Op == device.Read {
 		clear(r.Data)
 	}
 	l.modelled++

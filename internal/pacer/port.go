@@ -94,8 +94,7 @@ func (l *Loop) runAgain() {
 	l.again = slices.Delete(l.again, 0, n)
 }
 
-// Submit hands c to the device, dated at the last Advance. A read's buffer is
-// cleared first.
+// Submit hands c to the device, dated at the last Advance.
 func (p *Port) Submit(c *Call) {
 	l := p.loop
 	if c.done == nil {

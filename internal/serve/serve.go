@@ -189,7 +189,7 @@ func (s *Server) startLoop() (err error) {
 			return usage.Wrap(err)
 		}
 	}
-	opts := pacer.Options{Slowdown: s.opts.Slowdown, Off: s.opts.TimingOff}
+	opts := pacer.Options{Slowdown: s.opts.Slowdown, Off: s.opts.TimingOff, FillsReads: true}
 	if s.stack.Image.Persistent() {
 		opts.Sync = s.stack.Image.Sync
 	}
