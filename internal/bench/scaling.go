@@ -43,7 +43,8 @@ func scaling(b *bench) error {
 			return b.cost("sim", image(n), "--rw=randwrite", fmt.Sprint("--ios=", requests))
 		}},
 		{"replay a trace of %s requests", requests, func(n int64) string { return amount(float64(n), "") }, func(n int64) ([]float64, error) {
-			return b.cost("sim", "--size=1GiB", "--precondition=steady", "--trace", trace(n))
+			// The longer trace would wear the drive, and its read retries are more work.
+			return b.cost("sim", "--size=1GiB", "--precondition=steady", "--set=errors.alpha=0", "--set=errors.beta=0", "--trace", trace(n))
 		}},
 	} {
 		figures, err := b.medians(func() ([]float64, error) {
