@@ -40,8 +40,8 @@ func arrayChoices(ctx context.Context, r *report) error {
 	pools, variations := []pool{raid5Pool, raid6Pool}, []variation{
 		{"None", nil, nil, 1},
 		{"6.67% over-provisioning", lean, nil, 1},
+		{"28% over-provisioning", []string{"ftl.overprovision=0.28"}, nil, 1},
 		{"Full-duplex SATA", nil, duplex, 1},
-		{"Both", lean, duplex, 1},
 		{"A quarter of the size", nil, nil, 4},
 	}
 	if r.quick {
