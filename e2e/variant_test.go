@@ -132,9 +132,7 @@ func TestKillInTheMiddleOfARemap(t *testing.T) {
 }
 
 func TestRemapOnAFullHostDisk(t *testing.T) {
-	dir := t.TempDir()
-	run(t, "mount", "-t", "tmpfs", "-o", "size=24m", "tmpfs", dir)
-	t.Cleanup(func() { run(t, "umount", dir) })
+	dir := tmpfsOf(t, "24m")
 	image := variantImage(t, dir)
 	s := serve(t, image, "--timing", "off")
 	mustIO(t, s.URI, "write -P 1 0 1M", "write -P 2 64M 8M", "write -P 2 73M 8M")
