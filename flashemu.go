@@ -14,13 +14,13 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"flashemu/internal/cli"
-	"flashemu/internal/control"
-	"flashemu/internal/image"
-	"flashemu/internal/profile"
+	"flashemu/internal/base/cmdline"
+	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/image"
+	"flashemu/internal/emu/profile"
+	"flashemu/internal/emu/stack"
+	"flashemu/internal/gauge/target"
 	"flashemu/internal/serve"
-	"flashemu/internal/stack"
-	"flashemu/internal/target"
 )
 
 // Config describes a drive. The zero value is the command's default drive.
@@ -58,7 +58,7 @@ func Start(c Config) (*Drive, error) {
 		return nil, fmt.Errorf("flashemu: %w", err)
 	}
 	d := &Drive{stack: s, size: s.Exported().Size()}
-	if d.server, err = serve.Start(s, serve.Options{Slowdown: 1, Version: cli.Version(), Log: zerolog.Nop()}); err != nil {
+	if d.server, err = serve.Start(s, serve.Options{Slowdown: 1, Version: cmdline.Version(), Log: zerolog.Nop()}); err != nil {
 		return nil, fmt.Errorf("flashemu: %w", errors.Join(err, s.Close()))
 	}
 	return d, nil

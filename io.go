@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"flashemu/device"
-	"flashemu/internal/target"
+	"flashemu/internal/gauge/target"
 )
 
 // maxRequest is the most that one request carries.

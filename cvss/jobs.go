@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"flashemu/device"
-	"flashemu/internal/hatch"
-	"flashemu/internal/units"
+	"flashemu/internal/base/private"
+	"flashemu/internal/base/units"
 )
 
 const (
@@ -35,7 +35,7 @@ func (v *Volume) finish() {
 // contents tells what holds no data. The drive's own Extent also counts what aging
 // has mapped, so it serves only where there is no store.
 func (v *Volume) contents() device.Sparse {
-	if store := hatch.Of(v.drive).Store(); store != nil {
+	if store := private.Of(v.drive).Store(); store != nil {
 		return store
 	}
 	return v.drive

@@ -10,12 +10,13 @@
 package cvss
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 
 	"flashemu/ftl"
-	"flashemu/internal/setting"
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
+	"flashemu/internal/base/usage"
 )
 
 // NoRetryLimit is the RetryLimit that retires nothing.
@@ -42,15 +43,15 @@ type Policy struct {
 // Validate names the first setting that cannot work.
 func (p Policy) Validate() error {
 	if p.InvalidityWeight == 0 && p.AgingWeight == 0 && p.ReadWeight == 0 {
-		return setting.Errorf("cvss.invalidity_weight", "leaves every weight at 0, so no victim scores above another; the paper has 0.4, 0.3 and 0.3")
+		return usage.SettingErrorf("cvss.invalidity_weight", "leaves every weight at 0, so no victim scores above another; the paper has 0.4, 0.3 and 0.3")
 	}
-	return setting.First(
-		setting.InRange("cvss.retire_rber", p.RetireRBER, 0, 1),
-		setting.InRange("cvss.retry_limit", p.RetryLimit, NoRetryLimit, 1000),
-		setting.InRange("cvss.invalidity_weight", p.InvalidityWeight, 0, 1),
-		setting.InRange("cvss.aging_weight", p.AgingWeight, 0, 1),
-		setting.InRange("cvss.read_weight", p.ReadWeight, 0, 1),
-		setting.InRange("cvss.watermark", p.Watermark, 0, math.MaxInt64),
+	return cmp.Or(
+		usage.InRange("cvss.retire_rber", p.RetireRBER, 0, 1),
+		usage.InRange("cvss.retry_limit", p.RetryLimit, NoRetryLimit, 1000),
+		usage.InRange("cvss.invalidity_weight", p.InvalidityWeight, 0, 1),
+		usage.InRange("cvss.aging_weight", p.AgingWeight, 0, 1),
+		usage.InRange("cvss.read_weight", p.ReadWeight, 0, 1),
+		usage.InRange("cvss.watermark", p.Watermark, 0, math.MaxInt64),
 	)
 }
 

@@ -12,11 +12,11 @@ import (
 	"flashemu/cvss"
 	"flashemu/device"
 	"flashemu/ftl"
-	"flashemu/internal/aging"
-	"flashemu/internal/hatch"
-	"flashemu/internal/image"
-	"flashemu/internal/profile"
-	"flashemu/internal/stack"
+	"flashemu/internal/base/private"
+	"flashemu/internal/emu/image"
+	"flashemu/internal/emu/profile"
+	"flashemu/internal/emu/stack"
+	"flashemu/internal/sim/aging"
 )
 
 const (
@@ -121,7 +121,7 @@ func TestVariantOutlastsFixedWithASmallFootprint(t *testing.T) {
 func TestReadsDrawCollectionToASuperblock(t *testing.T) {
 	r := newRig(t)
 	must(t, r.write(0, size, 1))
-	entries, _ := hatch.Of(r).Map()
+	entries, _ := private.Of(r).Map()
 	hot, cold := entries[0], entries[100]
 	for i := range int64(600) {
 		r.holds(0, page, 1)

@@ -9,8 +9,8 @@ import (
 	"math/bits"
 	"slices"
 
-	"flashemu/internal/hatch"
-	"flashemu/internal/units"
+	"flashemu/internal/base/private"
+	"flashemu/internal/base/units"
 )
 
 // A record is recordMagic and then little-endian 32-bit words: the version, log2 of
@@ -130,7 +130,7 @@ func (v *Volume) settle(m run) error {
 }
 
 func (v *Volume) readsAsZeros(slot int) (bool, error) {
-	store := hatch.Of(v.drive).Store()
+	store := private.Of(v.drive).Store()
 	var buffer [4 * units.KiB]byte
 	for at, end := v.bytes(slot), v.bytes(slot+1); at < end; {
 		length, hole := v.contents().Extent(at, end-at)

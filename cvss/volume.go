@@ -6,7 +6,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/ftl"
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
 )
 
 // usualSegment is small, so that little of a file system's free space lies outside

@@ -13,7 +13,7 @@ import (
 	"flashemu/device"
 	"flashemu/flash"
 	"flashemu/ftl"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 const (
@@ -122,7 +122,7 @@ func (r *rig) newDrive() (*device.Queue, *ftl.Drive) {
 	r.must(err)
 	drive.Shrink(r.size, r.must)
 	queue.Run()
-	r.must(hatch.Of(drive).Recover(nil))
+	r.must(private.Of(drive).Recover(nil))
 	return queue, drive
 }
 

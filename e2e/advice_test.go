@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"flashemu/internal/breakeven"
-	"flashemu/internal/lsm"
-	"flashemu/internal/mqssd"
+	"flashemu/internal/advice/breakeven"
+	"flashemu/internal/advice/lsm"
+	"flashemu/internal/advice/mqssd"
 )
 
 func saveResult(t *testing.T, text string) string {

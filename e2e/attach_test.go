@@ -14,7 +14,7 @@ import (
 	"syscall"
 	"testing"
 
-	"flashemu/internal/blockdev"
+	"flashemu/internal/base/blockdev"
 )
 
 // attached serves a drive through a loop device, which is released however the

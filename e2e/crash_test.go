@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"flashemu/internal/control"
+	"flashemu/internal/emu/control"
 	"flashemu/internal/result"
 )
 

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"flashemu/internal/control"
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
+	"flashemu/internal/emu/control"
 )
 
 var fixturesTo = flag.String("fixtures.make", "", "a new folder, like testdata/format2, for TestMakeFixtures to keep this build's formats in")

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"flashemu/internal/breakeven"
-	"flashemu/internal/failslow"
+	"flashemu/internal/advice/breakeven"
+	"flashemu/internal/gauge/failslow"
 	"flashemu/internal/result"
 )
 

@@ -12,7 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
 )
 
 // memoryCap is far below what the inputs here would take if they were let in.

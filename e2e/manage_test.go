@@ -15,8 +15,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"flashemu/internal/manage"
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
+	"flashemu/internal/serve/manage"
 )
 
 // await waits for a manager's latest step to be ok, and gives it.

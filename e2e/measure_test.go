@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"testing"
 
+	"flashemu/internal/gauge/watch"
 	"flashemu/internal/result"
-	"flashemu/internal/watch"
 )
 
 // foreignServer starts nbdkit with a plugin, and gives its URI.

@@ -4,8 +4,8 @@ import (
 	"fmt"
 	"testing"
 
-	"flashemu/internal/breakeven"
-	"flashemu/internal/mqssd"
+	"flashemu/internal/advice/breakeven"
+	"flashemu/internal/advice/mqssd"
 )
 
 func TestFitRecoversTheMapCache(t *testing.T) {

@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"flashemu/internal/control"
+	"flashemu/internal/emu/control"
 )
 
 var soakFor = flag.Duration("soak", 4*time.Second, "how long TestSoak runs")

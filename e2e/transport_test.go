@@ -13,9 +13,9 @@ import (
 	"time"
 
 	"flashemu/device"
-	"flashemu/internal/attach"
-	"flashemu/internal/blockdev"
-	"flashemu/internal/pacer"
+	"flashemu/internal/base/blockdev"
+	"flashemu/internal/serve/attach"
+	"flashemu/internal/serve/pacer"
 )
 
 // A witness is a device that notes what the kernel sends it.

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"flashemu/internal/control"
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
+	"flashemu/internal/emu/control"
 )
 
 // The kills fall inside shrinks of a served image, with its real files and syncs.

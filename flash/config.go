@@ -1,10 +1,11 @@
 package flash
 
 import (
+	"cmp"
 	"time"
 
 	"flashemu/device"
-	"flashemu/internal/setting"
+	"flashemu/internal/base/usage"
 )
 
 // Limits, well above any real drive's, that keep arithmetic from overflowing.
@@ -83,41 +84,41 @@ type Features struct {
 // Validate names the first setting that cannot work.
 func (c Config) Validate() error {
 	g, t := c.Geometry, c.Timing
-	err := setting.First(
-		setting.InRange("geometry.channels", g.Channels, 1, 1024),
-		setting.InRange("geometry.dies_per_channel", g.DiesPerChannel, 1, 1024),
-		setting.InRange("geometry.planes_per_die", g.PlanesPerDie, 1, 16),
-		setting.InRange("geometry.pages_per_block", g.PagesPerBlock, 1, 1<<16),
-		setting.InRange("geometry.pages_per_erase", g.PagesPerErase, 0, 1<<16),
-		setting.InRange("geometry.page_size", g.PageSize, device.SectorSize, maxPageSize),
+	err := cmp.Or(
+		usage.InRange("geometry.channels", g.Channels, 1, 1024),
+		usage.InRange("geometry.dies_per_channel", g.DiesPerChannel, 1, 1024),
+		usage.InRange("geometry.planes_per_die", g.PlanesPerDie, 1, 16),
+		usage.InRange("geometry.pages_per_block", g.PagesPerBlock, 1, 1<<16),
+		usage.InRange("geometry.pages_per_erase", g.PagesPerErase, 0, 1<<16),
+		usage.InRange("geometry.page_size", g.PageSize, device.SectorSize, maxPageSize),
 		validateTypes("timing.read", t.Read),
 		validateTypes("timing.program", t.Program),
-		setting.InRange("timing.erase", t.Erase, 0, maxTime),
-		setting.InRange("timing.command", t.Command, 0, maxTime),
-		setting.InRange("timing.suspend", t.Suspend, 0, maxTime),
-		setting.InRange("timing.channel_bandwidth", t.ChannelBandwidth, 1e5, 1e15),
-		setting.InRange("backend.program_suspends", c.Features.ProgramSuspends, 0, 1000),
-		setting.InRange("backend.erase_suspends", c.Features.EraseSuspends, 0, 1000),
+		usage.InRange("timing.erase", t.Erase, 0, maxTime),
+		usage.InRange("timing.command", t.Command, 0, maxTime),
+		usage.InRange("timing.suspend", t.Suspend, 0, maxTime),
+		usage.InRange("timing.channel_bandwidth", t.ChannelBandwidth, 1e5, 1e15),
+		usage.InRange("backend.program_suspends", c.Features.ProgramSuspends, 0, 1000),
+		usage.InRange("backend.erase_suspends", c.Features.EraseSuspends, 0, 1000),
 	)
 	switch {
 	case err != nil:
 		return err
 	case g.Dies() > maxDies:
-		return setting.Errorf("geometry.dies_per_channel", "makes %d dies; the limit is %d", g.Dies(), maxDies)
+		return usage.SettingErrorf("geometry.dies_per_channel", "makes %d dies; the limit is %d", g.Dies(), maxDies)
 	case g.PageSize&(g.PageSize-1) != 0:
-		return setting.Errorf("geometry.page_size", "is not a power of two; use a size like 4KiB or 16KiB")
+		return usage.SettingErrorf("geometry.page_size", "is not a power of two; use a size like 4KiB or 16KiB")
 	case g.PagesPerErase != 0 && g.PagesPerErase < g.PagesPerBlock:
-		return setting.Errorf("geometry.pages_per_erase", "is less than a block of %d pages; use 0 for one block", g.PagesPerBlock)
+		return usage.SettingErrorf("geometry.pages_per_erase", "is less than a block of %d pages; use 0 for one block", g.PagesPerBlock)
 	}
 	return nil
 }
 
 func validateTypes(key string, times []time.Duration) error {
 	if len(times) == 0 || len(times) > maxPageTypes {
-		return setting.Errorf(key, "needs one time, or one for each of up to %d page types", maxPageTypes)
+		return usage.SettingErrorf(key, "needs one time, or one for each of up to %d page types", maxPageTypes)
 	}
 	for _, d := range times {
-		if err := setting.InRange(key, d, time.Nanosecond, maxTime); err != nil {
+		if err := usage.InRange(key, d, time.Nanosecond, maxTime); err != nil {
 			return err
 		}
 	}

@@ -1,11 +1,12 @@
 package flash
 
 import (
+	"cmp"
 	"math"
 	"time"
 
 	"flashemu/device"
-	"flashemu/internal/setting"
+	"flashemu/internal/base/usage"
 )
 
 // An ErrorModel gives a block's raw bit error rate (RBER) as the sum of a floor,
@@ -35,16 +36,16 @@ func (e ErrorModel) RBER(cycles, days, reads float64) float64 {
 // Validate names the first setting that cannot work.
 func (e ErrorModel) Validate() error {
 	const maxPower = 10
-	return setting.First(
-		setting.InRange("errors.epsilon", e.Epsilon, 0, 1),
-		setting.InRange("errors.alpha", e.Alpha, 0, 1),
-		setting.InRange("errors.k", e.K, 0, maxPower),
-		setting.InRange("errors.beta", e.Beta, 0, 1),
-		setting.InRange("errors.m", e.M, 0, maxPower),
-		setting.InRange("errors.n", e.N, 0, maxPower),
-		setting.InRange("errors.gamma", e.Gamma, 0, 1),
-		setting.InRange("errors.p", e.P, 0, maxPower),
-		setting.InRange("errors.q", e.Q, 0, maxPower),
+	return cmp.Or(
+		usage.InRange("errors.epsilon", e.Epsilon, 0, 1),
+		usage.InRange("errors.alpha", e.Alpha, 0, 1),
+		usage.InRange("errors.k", e.K, 0, maxPower),
+		usage.InRange("errors.beta", e.Beta, 0, 1),
+		usage.InRange("errors.m", e.M, 0, maxPower),
+		usage.InRange("errors.n", e.N, 0, maxPower),
+		usage.InRange("errors.gamma", e.Gamma, 0, 1),
+		usage.InRange("errors.p", e.P, 0, maxPower),
+		usage.InRange("errors.q", e.Q, 0, maxPower),
 	)
 }
 
@@ -89,13 +90,13 @@ func (e ECC) Retries(rber float64) (retries int, recovered bool) {
 // Validate names the first setting that cannot work.
 func (e ECC) Validate() error {
 	if e.Fallback > 0 && !e.SectorCode {
-		return setting.Errorf("ecc.fallback", "needs a %d-byte code to fall back from; set ecc.sector_code = true", device.SectorSize)
+		return usage.SettingErrorf("ecc.fallback", "needs a %d-byte code to fall back from; set ecc.sector_code = true", device.SectorSize)
 	}
-	return setting.First(
-		setting.InRange("ecc.bits", e.Bits, 1, CodewordSize*8),
-		setting.InRange("ecc.max_retries", e.MaxRetries, 0, 1000),
-		setting.InRange("ecc.retry_cap", e.RetryCap, 0, CodewordSize*8),
-		setting.InRange("ecc.fallback", e.Fallback, 0, 1),
-		setting.InRange("ecc.decode_time", e.DecodeTime, 0, maxTime),
+	return cmp.Or(
+		usage.InRange("ecc.bits", e.Bits, 1, CodewordSize*8),
+		usage.InRange("ecc.max_retries", e.MaxRetries, 0, 1000),
+		usage.InRange("ecc.retry_cap", e.RetryCap, 0, CodewordSize*8),
+		usage.InRange("ecc.fallback", e.Fallback, 0, 1),
+		usage.InRange("ecc.decode_time", e.DecodeTime, 0, maxTime),
 	)
 }

@@ -3,10 +3,10 @@ package ftl
 import (
 	"errors"
 
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
-// An ager is a drive's [hatch.Ager]. Its predicted erases are in forward.go.
+// An ager is a drive's [private.Ager]. Its predicted erases are in forward.go.
 type ager struct {
 	drive *Drive
 	layer *layer
@@ -25,7 +25,7 @@ type ager struct {
 	doomed, doomedAt int64
 }
 
-func (d inside) Ager() (hatch.Ager, error) {
+func (d inside) Ager() (private.Ager, error) {
 	l, n := d.layer, len(d.layer.blocks)
 	if l.ager != nil {
 		return nil, errors.New("the drive is being aged already; wait for that to end, or stop it")
@@ -88,7 +88,7 @@ func (a *ager) Write(units []uint32) int {
 	return n
 }
 
-func (a *ager) Credit(requests, bytes int64, predicted hatch.Flow) {
+func (a *ager) Credit(requests, bytes int64, predicted private.Flow) {
 	c := &a.layer.counters
 	c.HostWrites += requests
 	c.HostBytesWritten += bytes
@@ -98,10 +98,10 @@ func (a *ager) Credit(requests, bytes int64, predicted hatch.Flow) {
 	c.Written[byLevelling] += predicted.Levelling
 }
 
-func (a *ager) Read(r *hatch.Reading) {
+func (a *ager) Read(r *private.Reading) {
 	l := a.layer
 	c := &l.counters
-	r.Written = hatch.Flow{Host: c.Written[byHost], GC: c.Written[byGC], Levelling: c.Written[byLevelling]}
+	r.Written = private.Flow{Host: c.Written[byHost], GC: c.Written[byGC], Levelling: c.Written[byLevelling]}
 	r.Erases, r.Predicted = c.Erases+l.superblocks*l.config.Wear.InitialCycles, c.Predicted
 	r.Collections, r.Retired = a.total, l.wornCount
 	r.Mapped, r.Unmapped = l.mapped, l.logicalUnits-l.mapped
@@ -128,11 +128,11 @@ func (a *ager) crowded() bool {
 
 func (a *ager) Sizes() (unit, superblock int64) { return a.layer.unit, a.layer.perSuperblock }
 
-func (a *ager) Places(list []hatch.Place) []hatch.Place {
+func (a *ager) Places(list []private.Place) []private.Place {
 	l := a.layer
 	for i, id := range a.holder {
 		b := &l.blocks[id]
-		p := hatch.Place{Collections: a.collections[i], Reclaimed: a.reclaimed[i], Erases: b.Erases, Retired: b.Worn}
+		p := private.Place{Collections: a.collections[i], Reclaimed: a.reclaimed[i], Erases: b.Erases, Retired: b.Worn}
 		if b.State == closed && (id != l.move.Victim || l.move.Cause == byGC) {
 			p.Garbage = l.perSuperblock - int64(l.valid[id])
 		}

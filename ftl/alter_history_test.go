@@ -9,7 +9,7 @@ import (
 	"pgregory.net/rapid"
 
 	"flashemu/device"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 // weights is a Policy whose answers may be the worst there are: with a negative
@@ -170,7 +170,7 @@ func (h *history) addAlterations(actions map[string]func(*rapid.T)) map[string]f
 	}
 	actions["age under a load"] = func(t *rapid.T) {
 		l := h.drive.layer
-		a, err := hatch.Of(h.drive).Ager()
+		a, err := private.Of(h.drive).Ager()
 		if err != nil {
 			t.Fatalf("%v", err)
 		}

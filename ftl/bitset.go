@@ -3,7 +3,7 @@ package ftl
 import (
 	"math/bits"
 
-	"flashemu/internal/bigmem"
+	"flashemu/internal/base/bigmem"
 )
 
 type bitset []uint64

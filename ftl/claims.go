@@ -5,7 +5,7 @@ import (
 	"math/bits"
 
 	"flashemu/device"
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
 )
 
 // claims is a capacity-variant drive's account of its logical units. The host

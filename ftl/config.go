@@ -1,6 +1,7 @@
 package ftl
 
 import (
+	"cmp"
 	"maps"
 	"math"
 	"slices"
@@ -9,8 +10,8 @@ import (
 
 	"flashemu/device"
 	"flashemu/flash"
-	"flashemu/internal/setting"
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
+	"flashemu/internal/base/usage"
 )
 
 // Limits of size. A map entry has 32 bits, and 0 means unmapped.
@@ -95,41 +96,41 @@ type Host struct {
 // Validate names the first setting that cannot work. A drive that passes never
 // runs out of free blocks.
 func (c Config) Validate() error {
-	if err := setting.First(c.Flash.Validate(), c.Errors.Validate(), c.ECC.Validate(), c.validateRanges(), c.validateMapCache()); err != nil {
+	if err := cmp.Or(c.Flash.Validate(), c.Errors.Validate(), c.ECC.Validate(), c.validateRanges(), c.validateMapCache()); err != nil {
 		return err
 	}
 	page := c.Flash.Geometry.PageSize
 	if u := c.MappingUnit; u != 0 && (u < device.SectorSize || u > page || u&(u-1) != 0) {
-		return setting.Errorf("ftl.mapping_unit", "must be a power of two from 512 to the page size of %d, or 0 for a page", page)
+		return usage.SettingErrorf("ftl.mapping_unit", "must be a power of two from 512 to the page size of %d, or 0 for a page", page)
 	}
 	if c.Size%device.SectorSize != 0 {
-		return setting.Errorf("size", "is not a multiple of the 512-byte sector; use a size like 120GiB")
+		return usage.SettingErrorf("size", "is not a multiple of the 512-byte sector; use a size like 120GiB")
 	}
 	if c.Host.PacketRate > 0 && c.Host.PacketSize == 0 {
-		return setting.Errorf("link.packet_size", "must be set when link.packet_rate is")
+		return usage.SettingErrorf("link.packet_size", "must be set when link.packet_rate is")
 	}
 	if _, recovered := c.ECC.Retries(c.Errors.RBER(0, 0, 0)); !recovered {
-		return setting.Errorf("ecc.bits", "cannot correct even a new block; raise it or ecc.max_retries, or lower errors.epsilon")
+		return usage.SettingErrorf("ecc.bits", "cannot correct even a new block; raise it or ecc.max_retries, or lower errors.epsilon")
 	}
 	_, err := newLeveler(c)
-	return setting.First(known("ftl.gc", c.GC, victimPolicies), known("ftl.allocation", c.Allocation, allocators), err,
+	return cmp.Or(known("ftl.gc", c.GC, victimPolicies), known("ftl.allocation", c.Allocation, allocators), err,
 		c.validatePolicy(), c.RemapLog.validate(), c.validateRoom())
 }
 
 func (c Config) validateRanges() error {
-	return setting.First(
-		setting.InRange("size", c.Size, device.SectorSize, maxSize),
-		setting.InRange("ftl.overprovision", c.Overprovision, 0, 100),
-		setting.InRange("ftl.gc_headroom", c.GCHeadroom, 0, maxSuperblocks),
-		setting.InRange("buffer.size", c.BufferSize, 0, 16*units.GiB),
-		setting.InRange("wear.endurance", c.Wear.Endurance, 1, maxCycles),
-		setting.InRange("wear.initial_cycles", c.Wear.InitialCycles, 0, maxCycles),
-		setting.InRange("wear.spread", c.Wear.Spread, 0, 1),
+	return cmp.Or(
+		usage.InRange("size", c.Size, device.SectorSize, maxSize),
+		usage.InRange("ftl.overprovision", c.Overprovision, 0, 100),
+		usage.InRange("ftl.gc_headroom", c.GCHeadroom, 0, maxSuperblocks),
+		usage.InRange("buffer.size", c.BufferSize, 0, 16*units.GiB),
+		usage.InRange("wear.endurance", c.Wear.Endurance, 1, maxCycles),
+		usage.InRange("wear.initial_cycles", c.Wear.InitialCycles, 0, maxCycles),
+		usage.InRange("wear.spread", c.Wear.Spread, 0, 1),
 		offOrInRange("wear.refresh_days", c.Wear.RefreshDays, 0.01, 36500),
 		offOrInRange("wear.read_reclaim", c.Wear.ReadReclaim, 2*int64(c.Flash.Geometry.PagesPerBlock), math.MaxInt32),
-		setting.InRange("controller.read_time", c.Host.ReadTime, 0, 10*time.Second),
-		setting.InRange("controller.write_time", c.Host.WriteTime, 0, 10*time.Second),
-		setting.InRange("controller.iops", c.Host.IOPS, 0, 1e12),
+		usage.InRange("controller.read_time", c.Host.ReadTime, 0, 10*time.Second),
+		usage.InRange("controller.write_time", c.Host.WriteTime, 0, 10*time.Second),
+		usage.InRange("controller.iops", c.Host.IOPS, 0, 1e12),
 		offOrInRange("link.bandwidth", c.Host.LinkBandwidth, 1e5, 1e15),
 		offOrInRange("link.packet_rate", c.Host.PacketRate, 1000, 1e12),
 		offOrInRange("link.packet_size", c.Host.PacketSize, 64, units.MiB),
@@ -140,14 +141,14 @@ func offOrInRange[T int64 | float64](key string, v, low, high T) error {
 	if v == 0 || v >= low && v <= high {
 		return nil
 	}
-	return setting.Errorf(key, "is out of range; use %v to %v, or 0 for none", low, high)
+	return usage.SettingErrorf(key, "is out of range; use %v to %v, or 0 for none", low, high)
 }
 
 func known[T any](key, name string, table map[string]T) error {
 	if _, ok := table[name]; ok {
 		return nil
 	}
-	return setting.Errorf(key, "is unknown; use one of %s", strings.Join(slices.Sorted(maps.Keys(table)), ", "))
+	return usage.SettingErrorf(key, "is unknown; use one of %s", strings.Join(slices.Sorted(maps.Keys(table)), ", "))
 }
 
 func (c Config) validateRoom() error {
@@ -156,16 +157,16 @@ func (c Config) validateRoom() error {
 	switch needed := s.superblocksFor(s.logicalUnits); {
 	case s.superblocks*s.perSuperblock > maxUnits:
 		most := float64((maxUnits-s.perSuperblock)*s.unit) / (1 + c.Overprovision)
-		return setting.Errorf("size", "needs more than 2^32 map entries of %d bytes; the limit is %s", s.unit, units.Size(int64(max(most, 0))))
+		return usage.SettingErrorf("size", "needs more than 2^32 map entries of %d bytes; the limit is %s", s.unit, units.Size(int64(max(most, 0))))
 	case s.superblocks > maxSuperblocks || s.superblocks*s.planes > maxBlocks:
-		return setting.Errorf("geometry.pages_per_block", "makes %d superblocks of %d blocks; the limits are %d superblocks and %d blocks, so use longer blocks",
+		return usage.SettingErrorf("geometry.pages_per_block", "makes %d superblocks of %d blocks; the limits are %d superblocks and %d blocks, so use longer blocks",
 			s.superblocks, s.planes, maxSuperblocks, maxBlocks)
 	case s.superblocks < needed:
 		least := math.Ceil((float64(needed*superblockBytes)/float64(c.Size)-1)*1000) / 1000
-		return setting.Errorf("ftl.overprovision", "leaves no room for garbage collection, which needs %d spare superblocks of %s; use at least %v%s",
+		return usage.SettingErrorf("ftl.overprovision", "leaves no room for garbage collection, which needs %d spare superblocks of %s; use at least %v%s",
 			s.reserve, units.Size(superblockBytes), least, c.orSize(s))
 	case c.BufferSize > 0 && c.BufferSize < s.perGroup*s.unit:
-		return setting.Errorf("buffer.size", "cannot hold one program; use at least %s, or 0 for no buffer", units.ExactSize(s.perGroup*s.unit))
+		return usage.SettingErrorf("buffer.size", "cannot hold one program; use at least %s, or 0 for no buffer", units.ExactSize(s.perGroup*s.unit))
 	}
 	return nil
 }

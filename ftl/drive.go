@@ -7,7 +7,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/flash"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 var errWornOut = fmt.Errorf("%w: the drive is worn out", device.ErrReadOnly)
@@ -55,7 +55,7 @@ func New(queue *device.Queue, c Config, store device.Store) (*Drive, error) {
 		queue: queue, store: store, media: media, born: queue.Now(),
 		link: newLink(c.Host), random: rand.New(rand.NewPCG(c.Seed, fallbackStream)),
 	}
-	d.door = hatch.To[hatch.Drive](inside{d})
+	d.door = private.To[private.Drive](inside{d})
 	d.layer = newLayer(c, d.age)
 	d.initBuffer()
 	d.cache = newMapCache(d.layer, segmentSize(c)/entrySize)

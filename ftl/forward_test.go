@@ -6,13 +6,13 @@ import (
 
 	"pgregory.net/rapid"
 
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 // fastForward takes any mix of an Ager's steps, with requests in flight.
 func (h *history) fastForward(t *rapid.T) {
 	l := h.drive.layer
-	a, err := hatch.Of(h.drive).Ager()
+	a, err := private.Of(h.drive).Ager()
 	if err != nil {
 		t.Fatalf("%v", err)
 	}
@@ -36,7 +36,7 @@ func (h *history) fastForward(t *rapid.T) {
 			t.Fatalf("the erase count of superblock %d fell from %d to %d", i, before[i], n)
 		}
 	}
-	var r hatch.Reading
+	var r private.Reading
 	if a.Read(&r); r.Erases != sum {
 		t.Fatalf("the erase counts add up to %d, and the drive has counted %d", sum, r.Erases)
 	}
@@ -47,7 +47,7 @@ func TestStressFollowsTheFlashThroughFastForwardAndRestore(t *testing.T) {
 	c.Wear.Spread = 0.2
 	d := filled(t, c)
 	born := slices.Clone(d.layer.stress)
-	a, err := hatch.Of(d).Ager()
+	a, err := private.Of(d).Ager()
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -58,7 +58,7 @@ func TestStressFollowsTheFlashThroughFastForwardAndRestore(t *testing.T) {
 	}
 	restored := newDrive(t, c, nil)
 	copy(restored.layer.toPhysical, d.layer.toPhysical)
-	if err := hatch.Of(restored).Restore(hatch.Of(d).Snapshot()); err != nil {
+	if err := private.Of(restored).Restore(private.Of(d).Snapshot()); err != nil {
 		t.Fatal(err)
 	}
 	if slices.Equal(d.layer.stress, born) || !slices.Equal(d.layer.stress, restored.layer.stress) {
@@ -69,21 +69,21 @@ func TestStressFollowsTheFlashThroughFastForwardAndRestore(t *testing.T) {
 			t.Errorf("flash %d has stress %v, and was made with %v", flash, stress, born[flash])
 		}
 	}
-	broken := hatch.Of(d).Snapshot()
+	broken := private.Of(d).Snapshot()
 	broken.State.(*state).Superblocks[0].Shift++
-	if hatch.Of(newDrive(t, c, nil)).Recover(broken) == nil {
+	if private.Of(newDrive(t, c, nil)).Recover(broken) == nil {
 		t.Error("two superblocks with one flash were accepted")
 	}
 }
 
 func TestOneAgerAtATime(t *testing.T) {
 	d := newDrive(t, tlc(32*mib, 0.25), nil)
-	first, _ := hatch.Of(d).Ager()
-	if _, err := hatch.Of(d).Ager(); err == nil {
+	first, _ := private.Of(d).Ager()
+	if _, err := private.Of(d).Ager(); err == nil {
 		t.Error("a second Ager began")
 	}
 	first.Close()
-	if _, err := hatch.Of(d).Ager(); err != nil {
+	if _, err := private.Of(d).Ager(); err != nil {
 		t.Error(err)
 	}
 }

@@ -13,7 +13,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/flash"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 func pick[T any](t *rapid.T, name string, values ...T) T {
@@ -166,9 +166,9 @@ func (h *history) checkWrittenIsMapped(t *rapid.T) {
 }
 
 // reopen replaces the drive with one loaded from its snapshot and a map.
-func (h *history) reopen(t *rapid.T, entries []uint32, load func(hatch.Drive, *hatch.Snapshot) error) {
-	text, err := json.Marshal(hatch.Of(h.drive).Snapshot())
-	saved := new(hatch.Snapshot)
+func (h *history) reopen(t *rapid.T, entries []uint32, load func(private.Drive, *private.Snapshot) error) {
+	text, err := json.Marshal(private.Of(h.drive).Snapshot())
+	saved := new(private.Snapshot)
 	if err = errors.Join(err, json.Unmarshal(text, saved)); err != nil {
 		t.Fatalf("%v", err)
 	}
@@ -176,9 +176,9 @@ func (h *history) reopen(t *rapid.T, entries []uint32, load func(hatch.Drive, *h
 	h.lose()
 	h.shrinks = 0
 	h.drive, h.inFlight = withShortSegments(newDrive(t, h.drive.Config(), h.store)), 0
-	into, _ := hatch.Of(h.drive).Map()
+	into, _ := private.Of(h.drive).Map()
 	copy(into, entries)
-	if err := load(hatch.Of(h.drive), saved); err != nil {
+	if err := load(private.Of(h.drive), saved); err != nil {
 		t.Fatalf("%v", err)
 	}
 	if after := h.drive.Stats(); after.Counts != before.Counts || after.FlashBytes != before.FlashBytes ||
@@ -209,17 +209,17 @@ func (h *history) actions() map[string]func(*rapid.T) {
 			}
 		},
 		"save part of the map": func(*rapid.T) {
-			entries, _ := hatch.Of(h.drive).Map()
+			entries, _ := private.Of(h.drive).Map()
 			from := h.random.IntN(len(entries))
 			copy(h.patchwork[from:], entries[from:from+1+h.random.IntN(len(entries)-from)])
 		},
 		"restart": func(t *rapid.T) {
 			h.drain(t)
-			entries, _ := hatch.Of(h.drive).Map()
-			h.reopen(t, entries, hatch.Drive.Restore)
+			entries, _ := private.Of(h.drive).Map()
+			h.reopen(t, entries, private.Drive.Restore)
 		},
 		"crash": func(t *rapid.T) {
-			h.reopen(t, h.patchwork, hatch.Drive.Recover)
+			h.reopen(t, h.patchwork, private.Drive.Recover)
 			h.checkWrittenIsMapped(t)
 		},
 		"": func(t *rapid.T) {

@@ -2,13 +2,13 @@ package ftl
 
 import (
 	"flashemu/device"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 // door leads the rest of this module to a drive's inside.
-type door = hatch.Door[hatch.Drive]
+type door = private.Door[private.Drive]
 
-// inside is a drive's [hatch.Drive], which documents these methods. The others
+// inside is a drive's [private.Drive], which documents these methods. The others
 // are in snapshot.go, restore.go, age.go, claims.go and prefetch.go.
 type inside struct{ *Drive }
 

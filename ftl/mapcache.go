@@ -5,8 +5,8 @@ import (
 
 	"flashemu/device"
 	"flashemu/flash"
-	"flashemu/internal/setting"
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
+	"flashemu/internal/base/usage"
 )
 
 const (
@@ -22,7 +22,7 @@ func segmentSize(c Config) int64 { return min(flash.CodewordSize, c.Flash.Geomet
 
 func (c Config) validateMapCache() error {
 	if least := segmentSize(c); c.MapCache != 0 && (c.MapCache < least || c.MapCache > maxMapCache) {
-		return setting.Errorf("ftl.map_cache", "is out of range; use %s to %s, or 0 to hold the whole map",
+		return usage.SettingErrorf("ftl.map_cache", "is out of range; use %s to %s, or 0 to hold the whole map",
 			units.ExactSize(least), units.ExactSize(maxMapCache))
 	}
 	return nil

@@ -3,7 +3,7 @@ package ftl
 import (
 	"time"
 
-	"flashemu/internal/bigmem"
+	"flashemu/internal/base/bigmem"
 )
 
 // A layer is the translation layer without timing: the map, the superblocks and

@@ -1,14 +1,15 @@
 package ftl
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
 	"flashemu/device"
 	"flashemu/flash"
-	"flashemu/internal/hatch"
-	"flashemu/internal/setting"
-	"flashemu/internal/units"
+	"flashemu/internal/base/private"
+	"flashemu/internal/base/units"
+	"flashemu/internal/base/usage"
 )
 
 const (
@@ -29,9 +30,9 @@ type RemapLog struct {
 }
 
 func (r RemapLog) validate() error {
-	return setting.First(
-		setting.InRange("remap.log_size", r.Size, 0, units.TiB),
-		setting.InRange("remap.entry_time", r.EntryTime, 0, time.Second),
+	return cmp.Or(
+		usage.InRange("remap.log_size", r.Size, 0, units.TiB),
+		usage.InRange("remap.entry_time", r.EntryTime, 0, time.Second),
 	)
 }
 
@@ -88,7 +89,7 @@ func (d *Drive) moveContents(dst, src, length int64, done func(error)) {
 	switch store := d.store.(type) {
 	case nil:
 		done(nil)
-	case hatch.Mover:
+	case private.Mover:
 		store.Move(dst, src, length, done)
 	default:
 		done(copyAndZero(store, dst, src, length))

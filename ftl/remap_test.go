@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"flashemu/device"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 // alterNow runs a remap or a shrink to its end, and gives how long it took.
@@ -28,7 +28,7 @@ func TestRemapProgramsNothingUntilItsLogIsFull(t *testing.T) {
 	c := tlc(64*mib, 0.25)
 	c.RemapLog = RemapLog{Size: 16 * kib, EntryTime: 100}
 	d := filled(t, c)
-	entries, _ := hatch.Of(d).Map()
+	entries, _ := private.Of(d).Map()
 	pages := slices.Clone(entries[8192:][:2048])
 
 	took := alterNow(t, d, func(done func(error)) { d.Remap(0, 32*mib, 8*mib, done) })
@@ -96,15 +96,15 @@ func TestRecoveryDropsWhatWasTrimmedAndKeepsTheRest(t *testing.T) {
 		}
 	}
 	write(0)
-	entries, _ := hatch.Of(d).Map()
-	saved, snapshot := slices.Clone(entries), hatch.Of(d).Snapshot()
+	entries, _ := private.Of(d).Map()
+	saved, snapshot := slices.Clone(entries), private.Of(d).Snapshot()
 	mustDo(t, d, device.Trim, 0, 16*mib)
 	write(16 * mib)
 
 	d = newDrive(t, c, store)
-	entries, _ = hatch.Of(d).Map()
+	entries, _ = private.Of(d).Map()
 	copy(entries, saved)
-	if err := hatch.Of(d).Recover(snapshot); err != nil || d.Check() != nil {
+	if err := private.Of(d).Recover(snapshot); err != nil || d.Check() != nil {
 		t.Fatal(err, d.Check())
 	}
 	if s := d.Stats(); slices.Contains(entries[4096:], 0) || s.Variance.InUse != 16*mib || s.WornOut {

@@ -6,14 +6,14 @@ import (
 	"slices"
 	"time"
 
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 // maxAge keeps a saved drive's clock far from overflow. Only a drive that ran
 // with timing off, or in long stalls, can come near it.
 const maxAge = 100 * 365 * day
 
-func (d inside) Restore(s *hatch.Snapshot) error {
+func (d inside) Restore(s *private.Snapshot) error {
 	saved := s.State.(*state)
 	if saved.Altering {
 		return d.Recover(s) // The contents may have moved, and the map not yet.
@@ -36,7 +36,7 @@ func (d inside) Restore(s *hatch.Snapshot) error {
 	return l.checkMove()
 }
 
-func (d inside) Recover(s *hatch.Snapshot) error {
+func (d inside) Recover(s *private.Snapshot) error {
 	l := d.layer
 	if s != nil {
 		if err := d.restoreWear(s.State.(*state)); err != nil {

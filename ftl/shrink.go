@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"flashemu/device"
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
 )
 
 // Shrink lowers the drive's size to a whole number of mapping units. It is

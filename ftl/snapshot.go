@@ -4,15 +4,15 @@ import (
 	"slices"
 	"time"
 
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 // snapshotVersion is the version of a Snapshot's JSON.
 const snapshotVersion = 1
 
-func init() { hatch.NewState = func() any { return new(state) } }
+func init() { private.NewState = func() any { return new(state) } }
 
-// state is what a [hatch.Snapshot] holds.
+// state is what a [private.Snapshot] holds.
 type state struct {
 	Version     int            `json:"version"`
 	Age         time.Duration  `json:"age_ns"`
@@ -36,9 +36,9 @@ type state struct {
 	Leveler string `json:"leveler,omitempty"`
 }
 
-func (d inside) Snapshot() *hatch.Snapshot {
+func (d inside) Snapshot() *private.Snapshot {
 	l := d.layer
-	return &hatch.Snapshot{State: &state{
+	return &private.Snapshot{State: &state{
 		Version: snapshotVersion, Age: d.age(), Counters: l.counters,
 		Superblocks: slices.Clone(l.blocks), Free: slices.Clone(l.freeList),
 		Host: l.host, Collected: l.collected, Closings: l.closings, Move: l.move,

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"math"
 
-	"flashemu/internal/setting"
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
+	"flashemu/internal/base/usage"
 )
 
 // A Policy makes a drive capacity-variant: it outlives the loss of its spare
@@ -79,17 +79,17 @@ func (c Config) validatePolicy() error {
 	const needsVariant = "needs ftl.capacity = variant"
 	switch fresh := c.Errors.RBER(0, 0, 0); {
 	case c.Policy == nil && c.GC == scoredGC:
-		return setting.Errorf("ftl.gc", needsVariant)
+		return usage.SettingErrorf("ftl.gc", needsVariant)
 	case c.Policy == nil && c.Allocation == focusedAllocation:
-		return setting.Errorf("ftl.allocation", needsVariant)
+		return usage.SettingErrorf("ftl.allocation", needsVariant)
 	case c.Policy == nil:
 		return nil
 	case c.Policy.Validate() != nil:
 		return c.Policy.Validate()
 	case c.Policy.Retires(fresh, 0):
-		return setting.Errorf("cvss.retire_rber", "would retire a new block, whose error rate is %v; raise it", fresh)
+		return usage.SettingErrorf("cvss.retire_rber", "would retire a new block, whose error rate is %v; raise it", fresh)
 	case c.retiresAt(0):
-		return setting.Errorf("cvss.retry_limit", "would retire a new block; raise it")
+		return usage.SettingErrorf("cvss.retry_limit", "would retire a new block; raise it")
 	}
 	return nil
 }

@@ -5,7 +5,7 @@ import (
 	"strconv"
 	"strings"
 
-	"flashemu/internal/setting"
+	"flashemu/internal/base/usage"
 )
 
 // A leveler evens out wear by resting worn superblocks under cold data. The
@@ -37,7 +37,7 @@ func (c Config) levelerName() string {
 }
 
 func newLeveler(c Config) (leveler, error) {
-	wrong := setting.Errorf("ftl.wear_leveling", "is not a policy; use none, obp:4,8, dp:5 or pwl:50 (a percentage), or other numbers")
+	wrong := usage.SettingErrorf("ftl.wear_leveling", "is not a policy; use none, obp:4,8, dp:5 or pwl:50 (a percentage), or other numbers")
 	name, list, hasNumbers := strings.Cut(c.WearLeveling, ":")
 	policy, ok := levelers[name]
 	if !ok {

@@ -9,8 +9,8 @@ import (
 	"net"
 
 	"flashemu/device"
-	"flashemu/internal/nbd"
-	"flashemu/internal/pacer"
+	"flashemu/internal/serve/nbd"
+	"flashemu/internal/serve/pacer"
 )
 
 // Options adjust [Serve]. The zero value serves in real time.

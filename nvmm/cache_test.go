@@ -11,7 +11,7 @@ import (
 	"pgregory.net/rapid"
 
 	"flashemu/device"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 func TestHitsAgreeWithAPlainLRU(t *testing.T) {
@@ -67,7 +67,7 @@ func TestAccessTimes(t *testing.T) {
 		{device.Read, 0, 64, fault, hit},
 		{device.Read, 64 * kib, 64, fault, miss + fault},
 	} {
-		hatch.Of(r).SetFaultTime(step.fault)
+		private.Of(r).SetFaultTime(step.fault)
 		if got := r.timeOf(func() { r.must(r.do(step.op, step.offset, step.length, nil)) }); got != step.want {
 			t.Errorf("step %d takes %v, and not %v", i, got, step.want)
 		}

@@ -1,12 +1,13 @@
 package nvmm
 
 import (
+	"cmp"
 	"math"
 	"time"
 
 	"flashemu/device"
-	"flashemu/internal/setting"
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
+	"flashemu/internal/base/usage"
 )
 
 const (
@@ -51,29 +52,29 @@ type Config struct {
 // Validate says which setting cannot work.
 func (c Config) Validate() error {
 	if s := c.SegmentSize; s < device.SectorSize || s > PageSize || s&(s-1) != 0 {
-		return setting.Errorf("memory.segment_size", "is out of range; use a power of two from 512 to 64KiB")
+		return usage.SettingErrorf("memory.segment_size", "is out of range; use a power of two from 512 to 64KiB")
 	}
-	if err := setting.First(
-		setting.InRange("size", c.Size, device.SectorSize, units.PiB),
-		setting.InRange("memory.history", c.History, 0.001, maxHistory),
-		setting.InRange("memory.ways", c.Ways, 1, maxWays),
-		setting.InRange("memory.prefetch", c.Prefetch, 0, maxPrefetch),
-		setting.InRange("memory.writeback_buffer", c.WritebackBuffer, 1, maxBuffer),
-		setting.InRange("memory.access_time", c.AccessTime, time.Nanosecond, time.Second),
-		setting.InRange("memory.bandwidth", c.Bandwidth, units.MiB, units.PiB),
+	if err := cmp.Or(
+		usage.InRange("size", c.Size, device.SectorSize, units.PiB),
+		usage.InRange("memory.history", c.History, 0.001, maxHistory),
+		usage.InRange("memory.ways", c.Ways, 1, maxWays),
+		usage.InRange("memory.prefetch", c.Prefetch, 0, maxPrefetch),
+		usage.InRange("memory.writeback_buffer", c.WritebackBuffer, 1, maxBuffer),
+		usage.InRange("memory.access_time", c.AccessTime, time.Nanosecond, time.Second),
+		usage.InRange("memory.bandwidth", c.Bandwidth, units.MiB, units.PiB),
 	); err != nil {
 		return err
 	}
 	switch set := c.SegmentSize * int64(c.Ways); {
 	case c.CacheSize < set || c.CacheSize%set != 0:
-		return setting.Errorf("memory.cache_size", "is not whole sets of %d ways of %s; use a multiple of %s",
+		return usage.SettingErrorf("memory.cache_size", "is not whole sets of %d ways of %s; use a multiple of %s",
 			c.Ways, units.ExactSize(c.SegmentSize), units.ExactSize(set))
 	case c.lines() > maxLines:
-		return setting.Errorf("memory.cache_size", "is more than %s segments; lower it, or raise memory.segment_size", units.Count(maxLines))
+		return usage.SettingErrorf("memory.cache_size", "is more than %s segments; lower it, or raise memory.segment_size", units.Count(maxLines))
 	case int64(c.Prefetch) >= c.lines():
-		return setting.Errorf("memory.cache_size", "has no room for %d prefetched segments; raise it, or lower memory.prefetch", c.Prefetch)
+		return usage.SettingErrorf("memory.cache_size", "has no room for %d prefetched segments; raise it, or lower memory.prefetch", c.Prefetch)
 	case c.segments()+c.spares() > maxSlots:
-		return setting.Errorf("size", "is more than %s segments with its history; lower it, or raise memory.segment_size", units.Count(maxSlots))
+		return usage.SettingErrorf("size", "is more than %s segments with its history; lower it, or raise memory.segment_size", units.Count(maxSlots))
 	}
 	return nil
 }

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flashemu/device"
-	"flashemu/internal/hatch"
-	"flashemu/internal/store"
+	"flashemu/internal/base/private"
+	"flashemu/internal/base/store"
 )
 
 // files is the locked folder of a Memory.
@@ -67,8 +67,8 @@ func (f *files) create(contents, table string, queue *device.Queue, drive device
 	return v, errors.Join(os.Rename(table+".new", table), f.folder.Sync())
 }
 
-func (f *files) options() hatch.VolumeOptions {
-	return hatch.VolumeOptions{
+func (f *files) options() private.VolumeOptions {
+	return private.VolumeOptions{
 		Contents: f.contents, Table: f.table, Boot: store.Boot(), Nonce: rand.Uint64(),
 		Sync: func(done func(error)) { done(f.sync()) },
 	}

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"flashemu/device"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 const (
@@ -125,8 +125,8 @@ func (f *file) Extent(offset, limit int64) (length int64, hole bool) {
 }
 
 // options has a sync that takes time, and covers only what came before it.
-func (h *host) options(queue *device.Queue, nonce uint64) hatch.VolumeOptions {
-	return hatch.VolumeOptions{Contents: h.contents, Table: h.table, Boot: string(rune('a' + h.boots)), Nonce: nonce, Sync: func(done func(error)) {
+func (h *host) options(queue *device.Queue, nonce uint64) private.VolumeOptions {
+	return private.VolumeOptions{Contents: h.contents, Table: h.table, Boot: string(rune('a' + h.boots)), Nonce: nonce, Sync: func(done func(error)) {
 		upTo := h.synced + len(h.unsynced)
 		queue.After(200*time.Microsecond, device.EventFunc(func() {
 			if h.fuse--; h.fuse == 0 {
@@ -182,8 +182,8 @@ func newRig(t failer, c Config, h *host) *rig {
 	return r
 }
 
-func (r *rig) begin(how func(*device.Queue, device.Device, Config, hatch.VolumeOptions) (*Volume, error), c Config) error {
-	queue, opts := new(device.Queue), hatch.VolumeOptions{}
+func (r *rig) begin(how func(*device.Queue, device.Device, Config, private.VolumeOptions) (*Volume, error), c Config) error {
+	queue, opts := new(device.Queue), private.VolumeOptions{}
 	if r.opens++; r.host != nil {
 		opts = r.host.options(queue, r.opens)
 	}

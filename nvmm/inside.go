@@ -4,22 +4,22 @@ import (
 	"time"
 
 	"flashemu/device"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 // door leads the rest of this module to a volume's inside.
-type door = hatch.Door[inside]
+type door = private.Door[inside]
 
 // inside is what keeping a volume in an image, and comparing it with other
 // memories, takes. The methods with no named receiver need no volume, and work on
 // the inside of a zero one.
 type inside struct{ volume *Volume }
 
-func (inside) Create(queue *device.Queue, drive device.Device, c Config, opts hatch.VolumeOptions) (*Volume, error) {
+func (inside) Create(queue *device.Queue, drive device.Device, c Config, opts private.VolumeOptions) (*Volume, error) {
 	return create(queue, drive, c, opts)
 }
 
-func (inside) Open(queue *device.Queue, drive device.Device, c Config, opts hatch.VolumeOptions) (*Volume, error) {
+func (inside) Open(queue *device.Queue, drive device.Device, c Config, opts private.VolumeOptions) (*Volume, error) {
 	return reopen(queue, drive, c, opts)
 }
 

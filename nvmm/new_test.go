@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"flashemu/device"
-	"flashemu/internal/store"
+	"flashemu/internal/base/store"
 )
 
 func TestNewKeepsContentsInTheStoreGiven(t *testing.T) {

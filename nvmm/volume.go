@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"flashemu/device"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 // A Volume is a drive behind a DRAM cache, with checkpoints.
@@ -18,7 +18,7 @@ type Volume struct {
 	queue  *device.Queue
 	drive  device.Device
 	config Config
-	opts   hatch.VolumeOptions
+	opts   private.VolumeOptions
 	// shift turns segments into bytes.
 	shift int
 	boot  uint64
@@ -55,11 +55,11 @@ type Volume struct {
 // alone. The drive gets requests without data, so it needs no store. It may share
 // this one if it applies a trim when that is submitted, as an ftl.Drive does.
 func New(queue *device.Queue, drive device.Device, c Config, contents device.Store) (*Volume, error) {
-	return create(queue, drive, c, hatch.VolumeOptions{Contents: contents})
+	return create(queue, drive, c, private.VolumeOptions{Contents: contents})
 }
 
 // create is New with all options. The stores must read as zeros.
-func create(queue *device.Queue, drive device.Device, c Config, opts hatch.VolumeOptions) (*Volume, error) {
+func create(queue *device.Queue, drive device.Device, c Config, opts private.VolumeOptions) (*Volume, error) {
 	v, err := build(queue, drive, c, opts)
 	if err != nil {
 		return nil, err
@@ -76,7 +76,7 @@ func create(queue *device.Queue, drive device.Device, c Config, opts hatch.Volum
 
 // reopen gives the volume that the stores hold, as it was when it was last used,
 // however that ended. Its cache is empty.
-func reopen(queue *device.Queue, drive device.Device, c Config, opts hatch.VolumeOptions) (*Volume, error) {
+func reopen(queue *device.Queue, drive device.Device, c Config, opts private.VolumeOptions) (*Volume, error) {
 	if opts.Table == nil {
 		return nil, errors.New("a volume cannot be opened without its page table")
 	}
@@ -90,7 +90,7 @@ func reopen(queue *device.Queue, drive device.Device, c Config, opts hatch.Volum
 	return v, v.settle()
 }
 
-func build(queue *device.Queue, drive device.Device, c Config, opts hatch.VolumeOptions) (*Volume, error) {
+func build(queue *device.Queue, drive device.Device, c Config, opts private.VolumeOptions) (*Volume, error) {
 	if err := c.Validate(); err != nil {
 		return nil, err
 	}
@@ -103,7 +103,7 @@ func build(queue *device.Queue, drive device.Device, c Config, opts hatch.Volume
 		queue: queue, drive: drive, config: c, opts: opts, shift: bits.TrailingZeros64(uint64(c.SegmentSize)), boot: boot.Sum64(),
 		table: newTable(c), cache: newCache(c), bus: newBus(c), buffer: make([]byte, c.SegmentSize),
 	}
-	v.door = hatch.To(inside{v})
+	v.door = private.To(inside{v})
 	v.resumption = v.resume
 	v.transfers.ends.older, v.transfers.ends.newer = &v.transfers.ends, &v.transfers.ends
 	v.committer = committer{volume: v, onData: v.committer.dataSynced, onHeader: v.committer.headerSynced}

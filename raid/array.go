@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"flashemu/device"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 // Limits on the work in flight. Jobs past them wait their turn.
@@ -116,7 +116,7 @@ func assemble(q *device.Queue, r records, members []Member, o Options) (*Array, 
 		return nil, fmt.Errorf("the array's plan: %w", err)
 	}
 	a := &Array{queue: q, options: o, shape: r.Plan.Shape, addresses: ad, records: r}
-	a.door = hatch.To(inside{a})
+	a.door = private.To(inside{a})
 	a.count = &a.records.Counters
 	a.code = code{slots: a.shape.slots(), parities: a.shape.parities()}
 	a.journal = newJournal(r.store, a.shape, mapStart+mapEntry*ad.chunks)

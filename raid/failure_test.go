@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"flashemu/device"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 func small(t tester, level int) (*rig, []byte) {
@@ -149,7 +149,7 @@ func TestWrongMembersAreDetected(t *testing.T) {
 		"is missing":   func(g *rig) { g.drives[1] = nil },
 		"has no label": func(g *rig) { g.drives[1] = g.newDrive(g.drives[1].Drive) },
 		"belongs to another array": func(g *rig) {
-			must(t, writeJSON(g.drives[1].label, 0, hatch.LabelSize, labelMagic, label{"other", 1, g.records.Generation, 0}))
+			must(t, writeJSON(g.drives[1].label, 0, private.LabelSize, labelMagic, label{"other", 1, g.records.Generation, 0}))
 		},
 		"is stale (a drive that has been replaced)": func(g *rig) {
 			old := g.drives[1]

@@ -2,11 +2,11 @@ package raid
 
 import (
 	"flashemu/device"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 // door leads the rest of this module to an array's inside.
-type door = hatch.Door[inside]
+type door = private.Door[inside]
 
 // inside is what keeping an array in an image takes. The methods with no named
 // receiver need no array, and work on the inside of a zero one.

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"flashemu/device"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
 )
 
 // The store holds two copies of the header, then the map of moved chunks, and
@@ -121,7 +121,7 @@ func (r *records) load() error {
 		}
 		return nil
 	}
-	return fmt.Errorf("the array's records are missing or %w", hatch.ErrArrayDamaged)
+	return fmt.Errorf("the array's records are missing or %w", private.ErrArrayDamaged)
 }
 
 // stamp begins a new generation, so that a copy of a member made before now is
@@ -151,7 +151,7 @@ func (r *records) label(i int, m *member, generation int64) error {
 	if r.store == nil {
 		return nil
 	}
-	if err := writeJSON(m.labelStore, 0, hatch.LabelSize, labelMagic, label{r.ID, i, generation, m.Serial}); err != nil {
+	if err := writeJSON(m.labelStore, 0, private.LabelSize, labelMagic, label{r.ID, i, generation, m.Serial}); err != nil {
 		return fmt.Errorf("saving the label of member %d: %w", i, err)
 	}
 	return nil
@@ -205,7 +205,7 @@ func (a *Array) checkLabel(i int) (failure string, err error) {
 	if m.labelStore == nil {
 		return "", a.checkMember(i, m.Member)
 	}
-	body, err := readFrame(m.labelStore, 0, hatch.LabelSize, labelMagic)
+	body, err := readFrame(m.labelStore, 0, private.LabelSize, labelMagic)
 	if err != nil {
 		return "", fmt.Errorf("the label of member %d: %w", i, err)
 	}
@@ -249,7 +249,7 @@ func (r *records) savePlace(chunk, slot int64) error {
 	return nil
 }
 
-var errMapDamaged = fmt.Errorf("the array's map of moved chunks is %w", hatch.ErrArrayDamaged)
+var errMapDamaged = fmt.Errorf("the array's map of moved chunks is %w", private.ErrArrayDamaged)
 
 func (a *Array) loadMap() error {
 	const step = 1 << 20

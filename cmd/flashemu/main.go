@@ -4,8 +4,8 @@ package main
 import (
 	"os"
 
-	"flashemu/internal/cli"
-	"flashemu/internal/emucmd"
+	"flashemu/internal/base/cmdline"
+	"flashemu/internal/cli/emucmd"
 )
 
-func main() { os.Exit(cli.Execute(emucmd.Root())) }
+func main() { os.Exit(cmdline.Execute(emucmd.Root())) }

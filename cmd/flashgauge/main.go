@@ -4,8 +4,8 @@ package main
 import (
 	"os"
 
-	"flashemu/internal/cli"
-	"flashemu/internal/gaugecmd"
+	"flashemu/internal/base/cmdline"
+	"flashemu/internal/cli/gaugecmd"
 )
 
-func main() { os.Exit(cli.Execute(gaugecmd.Root())) }
+func main() { os.Exit(cmdline.Execute(gaugecmd.Root())) }

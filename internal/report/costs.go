@@ -6,10 +6,10 @@ import (
 	"slices"
 	"strings"
 
-	"flashemu/internal/breakeven"
-	"flashemu/internal/chart"
-	"flashemu/internal/figure"
-	"flashemu/internal/provision"
+	"flashemu/internal/advice/breakeven"
+	"flashemu/internal/advice/provision"
+	"flashemu/internal/base/units"
+	"flashemu/internal/report/chart"
 )
 
 // breakevenSection sets the intervals of all files side by side.
@@ -30,11 +30,11 @@ func breakevenSection(files []string, results []breakeven.Result) (*Section, err
 	}
 	s.row("Case", "Break-even", "Classic rule", "IOPS a drive", "Limit")
 	for i, r := range results {
-		name := fmt.Sprintf("%s, %s", r.Inputs.Platform.Name, figure.Block(r.Inputs.Mix.BlockSize))
+		name := fmt.Sprintf("%s, %s", r.Inputs.Platform.Name, units.BlockSize(r.Inputs.Mix.BlockSize))
 		if len(results) > 1 {
 			name = strings.TrimSuffix(filepath.Base(files[i]), ".json") + ": " + name
 		}
-		s.row(name, r.Interval(), figure.Seconds(r.ClassicSeconds), figure.Count(r.IOPS), r.Limit.Phrase())
+		s.row(name, r.Interval(), units.Seconds(r.ClassicSeconds), units.ShortCount(r.IOPS), r.Limit.Phrase())
 		if i < fewBars {
 			bar(name, r.Parts.SSD, r.Parts.Host, r.Parts.DRAMBandwidth, r.Parts.Wear)
 			s.print(r.Write)
@@ -53,7 +53,7 @@ func breakevenSection(files []string, results []breakeven.Result) (*Section, err
 			low, high = min(low, r.Seconds), max(high, r.Seconds)
 		}
 		s.say("A block that stays idle longer than the break-even interval is cheaper on flash than in DRAM. In these %d cases that is from %s to %s.",
-			len(results), figure.Seconds(low), figure.Seconds(high))
+			len(results), units.Seconds(low), units.Seconds(high))
 	}
 	if !slices.ContainsFunc(results, func(r breakeven.Result) bool { return r.Parts.Wear > 0 }) {
 		bars.Series = bars.Series[:3]
@@ -71,7 +71,7 @@ func provisionSection(r provision.Result) (*Section, error) {
 	var marks []chart.Mark
 	for i, size := range []*provision.Size{r.Least, r.Best, r.Given} {
 		if size != nil {
-			marks = append(marks, chart.Mark{Name: [...]string{"least", "best", "yours"}[i] + ", " + figure.Bytes(size.Bytes), X: size.Bytes})
+			marks = append(marks, chart.Mark{Name: [...]string{"least", "best", "yours"}[i] + ", " + units.DecimalSize(size.Bytes), X: size.Bytes})
 		}
 	}
 	plot := func(name string, limit float64, of func(provision.Size) float64) {
@@ -83,8 +83,8 @@ func provisionSection(r provision.Result) (*Section, error) {
 			}
 		}
 		s.plot(chart.Lines{
-			Title: fmt.Sprintf("%s traffic, against %s available", name, figure.Bandwidth(limit)),
-			X:     chart.Axis{Label: "DRAM size", Format: figure.Bytes}, Y: chart.Axis{Format: figure.Bandwidth},
+			Title: fmt.Sprintf("%s traffic, against %s available", name, units.Bandwidth(limit)),
+			X:     chart.Axis{Label: "DRAM size", Format: units.DecimalSize}, Y: chart.Axis{Format: units.Bandwidth},
 			Series: []chart.Series{needed, most}, Marks: marks,
 		})
 	}

@@ -6,12 +6,11 @@ import (
 	"strconv"
 	"strings"
 
-	"flashemu/internal/chart"
-	"flashemu/internal/failslow"
-	"flashemu/internal/figure"
+	"flashemu/internal/base/units"
+	"flashemu/internal/gauge/failslow"
+	"flashemu/internal/gauge/watch"
+	"flashemu/internal/report/chart"
 	"flashemu/internal/result"
-	"flashemu/internal/units"
-	"flashemu/internal/watch"
 )
 
 // statSection shows a drive's last state, and how it got there if the file has more.
@@ -24,7 +23,7 @@ func statSection(_ []string, stats []result.Stat) (*Section, error) {
 	s.say("It is %s, with %s exported and room for %s. The host has written %s, at a write amplification of %.2f.",
 		st.State, units.Size(st.SizeBytes), units.Size(st.CapacityBytes), units.Size(st.HostBytesWritten), st.WriteAmplification)
 	s.say("Erase counts run from %d to %d, with a mean of %s. It has retired %s blocks, and reads have needed %s retries.",
-		st.EraseCount.Min, st.EraseCount.Max, figure.Number(st.EraseCount.Mean), units.Count(st.RetiredBlocks), units.Count(st.ReadRetries))
+		st.EraseCount.Min, st.EraseCount.Max, units.Number(st.EraseCount.Mean), units.Count(st.RetiredBlocks), units.Count(st.ReadRetries))
 	s.plotDrive(st)
 	if stats[0].HostBytesWritten < st.HostBytesWritten {
 		wear := chart.Lines{
@@ -45,12 +44,12 @@ func statSection(_ []string, stats []result.Stat) (*Section, error) {
 			name = fmt.Sprintf("member %d, %s", i-1, name)
 		}
 		s.row(name, m.State, units.Size(m.SizeBytes), units.Size(m.HostBytesWritten), fmt.Sprintf("%.2f", m.WriteAmplification),
-			figure.Number(m.EraseCount.Mean), units.Count(m.EraseCount.Max), units.Count(m.RetiredBlocks))
+			units.Number(m.EraseCount.Mean), units.Count(m.EraseCount.Max), units.Count(m.RetiredBlocks))
 	}
 	return s, nil
 }
 
-var writtenAxis = chart.Axis{Label: "written by the host", Format: figure.Bytes}
+var writtenAxis = chart.Axis{Label: "written by the host", Format: units.DecimalSize}
 
 // plotDrive draws the wear and the writes of a drive that has any.
 func (s *Section) plotDrive(st result.Stat) {
@@ -68,7 +67,7 @@ func (s *Section) plotDrive(st result.Stat) {
 	if by := st.FlashBytesByCause; by != (result.WriteCauses{}) {
 		s.plot(chart.Bars{
 			Title: "Writes to flash, by cause", Categories: []string{"host", "garbage collection", "wear levelling", "refresh", "metadata"},
-			Value: chart.Axis{Format: figure.Bytes}, Horizontal: true,
+			Value: chart.Axis{Format: units.DecimalSize}, Horizontal: true,
 			Series: []chart.BarSeries{{Values: []float64{float64(by.Host), float64(by.GC), float64(by.Levelling), float64(by.Refresh), float64(by.Metadata)}}},
 		})
 	}
@@ -96,11 +95,11 @@ func watchSection(_ []string, readings []watch.Reading) (*Section, error) {
 	s := &Section{Title: "Activity of " + readings[0].Target}
 	sides := func(title string, y chart.Axis) chart.Lines {
 		return chart.Lines{
-			Title: title, X: chart.Axis{Label: "time", Format: figure.Seconds}, Y: y,
+			Title: title, X: chart.Axis{Label: "time", Format: units.Seconds}, Y: y,
 			Series: []chart.Series{{Name: "read", Style: chart.Line}, {Name: "write", Style: chart.Line}},
 		}
 	}
-	iops, latency := sides("IOPS", chart.Axis{Label: "IOPS"}), sides("Mean latency", chart.Axis{Log: true, Format: figure.Micros})
+	iops, latency := sides("IOPS", chart.Axis{Label: "IOPS"}), sides("Mean latency", chart.Axis{Log: true, Format: units.Micros})
 	var requests int64
 	var busiest float64
 	for _, r := range readings {
@@ -112,7 +111,7 @@ func watchSection(_ []string, readings []watch.Reading) (*Section, error) {
 		busiest = max(busiest, r.Read.IOPS+r.Write.IOPS)
 	}
 	s.say("In %s the drive served %s requests, and %s IOPS at its busiest. That is what was asked of it, and may be far below its peak.",
-		figure.Seconds(readings[len(readings)-1].Elapsed), units.Count(requests), figure.Count(busiest))
+		units.Seconds(readings[len(readings)-1].Elapsed), units.Count(requests), units.ShortCount(busiest))
 	s.plot(iops)
 	s.plot(latency)
 	return s, nil
@@ -124,7 +123,7 @@ func failslowSection(r failslow.Result) (*Section, error) {
 	}
 	s := &Section{Title: "Fail-slow", Sentences: r.Sentences(), Warnings: r.Warnings}
 	s.print(r.Write)
-	speed := chart.Bars{Title: "Speed against the reference", Value: chart.Axis{Format: figure.Percent}, Horizontal: true, Stacked: true}
+	speed := chart.Bars{Title: "Speed against the reference", Value: chart.Axis{Format: units.Percent}, Horizontal: true, Stacked: true}
 	var shown []failslow.Comparison
 	for i, c := range r.Comparisons[:min(len(r.Comparisons), 2*fewBars)] {
 		if i == 0 { // Gives the scale, so that a lone slow drive's bar looks short.
@@ -155,9 +154,9 @@ func (s *Section) plotAging(steps []failslow.Step) {
 		format func(float64) string
 		of     func(failslow.Step) float64
 	}{
-		{"IOPS", figure.Count, func(s failslow.Step) float64 { return s.IOPS }},
-		{"p99 latency", figure.Micros, func(s failslow.Step) float64 { return s.P99US }},
-		{"Retries a read", figure.Number, func(s failslow.Step) float64 { return s.RetriesPerRead }},
+		{"IOPS", units.ShortCount, func(s failslow.Step) float64 { return s.IOPS }},
+		{"p99 latency", units.Micros, func(s failslow.Step) float64 { return s.P99US }},
+		{"Retries a read", units.Number, func(s failslow.Step) float64 { return s.RetriesPerRead }},
 		{"Break-even", plainSeconds, func(s failslow.Step) float64 { return s.BreakEven }},
 	} {
 		var line chart.Series
@@ -173,4 +172,4 @@ func (s *Section) plotAging(steps []failslow.Step) {
 }
 
 // plainSeconds keeps an axis in one unit, where ticks of 8.33 min would puzzle.
-func plainSeconds(v float64) string { return figure.Number(v) + " s" }
+func plainSeconds(v float64) string { return units.Number(v) + " s" }

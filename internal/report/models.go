@@ -6,10 +6,10 @@ import (
 	"strconv"
 	"strings"
 
-	"flashemu/internal/chart"
-	"flashemu/internal/figure"
-	"flashemu/internal/lsm"
-	"flashemu/internal/mqssd"
+	"flashemu/internal/advice/lsm"
+	"flashemu/internal/advice/mqssd"
+	"flashemu/internal/base/units"
+	"flashemu/internal/report/chart"
 )
 
 func fitSection(fit mqssd.Fit) (*Section, error) {
@@ -20,15 +20,15 @@ func fitSection(fit mqssd.Fit) (*Section, error) {
 	s.print(fit.Print)
 	s.row("Model", "R²", "Mean error", "Worst")
 	costs := chart.Lines{
-		Title: "Costs: dots from each depth, lines fitted", X: chart.Axis{Label: "concurrency k", Log: true, Format: figure.Number},
-		Y: chart.Axis{Label: "drive time", Log: true, Format: figure.Micros},
+		Title: "Costs: dots from each depth, lines fitted", X: chart.Axis{Label: "concurrency k", Log: true, Format: units.Number},
+		Y: chart.Axis{Label: "drive time", Log: true, Format: units.Micros},
 	}
 	for _, side := range fit.Sides() {
 		s.plot(throughputPlot(side))
 		costs.Series = append(costs.Series, costSeries(side, "setup", side.Setup, func(c mqssd.Cost) float64 { return c.Setup })...)
 		costs.Series = append(costs.Series, costSeries(side, "page", side.Transfer, func(c mqssd.Cost) float64 { return c.Transfer })...)
 		for _, m := range side.Models {
-			s.row(m.Model+", "+side.Name+"s", fmt.Sprintf("%.3f", m.R2), figure.Percent(m.MeanError), figure.Percent(m.MaxError))
+			s.row(m.Model+", "+side.Name+"s", fmt.Sprintf("%.3f", m.R2), units.Percent(m.MeanError), units.Percent(m.MaxError))
 		}
 	}
 	s.plot(costs)
@@ -39,7 +39,7 @@ func fitSection(fit mqssd.Fit) (*Section, error) {
 func throughputPlot(side mqssd.NamedSide) chart.Lines {
 	c := chart.Lines{
 		Title: "Random " + side.Name + "s: dots measured, lines modelled", X: chart.Axis{Label: "request size", Log: true, Format: blockTick},
-		Y: chart.Axis{Log: true, Format: figure.Bandwidth},
+		Y: chart.Axis{Log: true, Format: units.Bandwidth},
 	}
 	for i := 0; i < len(side.Costs); i += (len(side.Costs)-1)/fewLines + 1 {
 		k := side.Costs[i].K
@@ -80,9 +80,9 @@ func lsmSection(r lsm.Result) (*Section, error) {
 		s.row(o.Name, strconv.FormatInt(o.Value, 10))
 	}
 	s.print(r.Write)
-	y := chart.Axis{Label: "drive time an operation", Log: true, Format: figure.Micros}
+	y := chart.Axis{Label: "drive time an operation", Log: true, Format: units.Micros}
 	bars := chart.Bars{Title: "Costs by layout", CategoryLabel: "fanout", Value: y}
-	lines := chart.Lines{Title: "Costs by concurrency, " + r.Best.Name(), X: chart.Axis{Label: "threads", Log: true, Format: figure.Number}, Y: y}
+	lines := chart.Lines{Title: "Costs by concurrency, " + r.Best.Name(), X: chart.Axis{Label: "threads", Log: true, Format: units.Number}, Y: y}
 	for _, l := range r.Layouts {
 		bars.Categories = append(bars.Categories, strings.TrimPrefix(l.Name(), "fanout "))
 	}

@@ -16,21 +16,21 @@ import (
 	"strings"
 	"text/tabwriter"
 
-	"flashemu/internal/ann"
-	"flashemu/internal/breakeven"
-	"flashemu/internal/chart"
-	"flashemu/internal/failslow"
-	"flashemu/internal/figure"
-	"flashemu/internal/kvstudy"
-	"flashemu/internal/lsm"
-	"flashemu/internal/measurement"
-	"flashemu/internal/memlatency"
-	"flashemu/internal/mqssd"
-	"flashemu/internal/provision"
+	"flashemu/internal/advice/ann"
+	"flashemu/internal/advice/breakeven"
+	"flashemu/internal/advice/kvstudy"
+	"flashemu/internal/advice/lsm"
+	"flashemu/internal/advice/memlatency"
+	"flashemu/internal/advice/mqssd"
+	"flashemu/internal/advice/provision"
+	"flashemu/internal/base/units"
+	"flashemu/internal/base/usage"
+	"flashemu/internal/gauge/failslow"
+	"flashemu/internal/gauge/watch"
+	"flashemu/internal/report/chart"
 	"flashemu/internal/result"
-	"flashemu/internal/sweep"
-	"flashemu/internal/usage"
-	"flashemu/internal/watch"
+	"flashemu/internal/result/resultfile"
+	"flashemu/internal/sim/sweep"
 )
 
 // What one page holds. Past the last three, a section says what it leaves out.
@@ -61,7 +61,7 @@ type Section struct {
 }
 
 // A maker makes a section from documents of one kind.
-type maker func([]measurement.Document) (*Section, error)
+type maker func([]resultfile.Document) (*Section, error)
 
 // A scope is which documents share a section.
 type scope int
@@ -99,7 +99,7 @@ var handlers = map[string]handler{
 var errIncomplete = errors.New("figures are missing from it")
 
 func decoding[T any](version int, section func(names []string, results []T) (*Section, error)) maker {
-	return func(docs []measurement.Document) (*Section, error) {
+	return func(docs []resultfile.Document) (*Section, error) {
 		names, results := make([]string, len(docs)), make([]T, len(docs))
 		for i, doc := range docs {
 			if err := doc.Decode(&results[i], version); err != nil {
@@ -126,7 +126,7 @@ func Build(title string, paths []string, stdin io.Reader) (Report, error) {
 		file, doc int
 	}
 	var order []key
-	groups := map[key][]measurement.Document{}
+	groups := map[key][]resultfile.Document{}
 	for f, path := range paths {
 		docs, err := documents(path, stdin)
 		if err != nil {
@@ -141,7 +141,7 @@ func Build(title string, paths []string, stdin io.Reader) (Report, error) {
 			switch {
 			case !ok:
 				return Report{}, usage.Errorf("%s: a report cannot show JSON of kind %q; it takes %s",
-					doc.Source, doc.Kind, figure.List(slices.Sorted(maps.Keys(handlers))))
+					doc.Source, doc.Kind, units.List(slices.Sorted(maps.Keys(handlers))))
 			case h.scope == eachFile:
 				k.doc = 0
 			case h.scope == allFiles:
@@ -226,7 +226,7 @@ var pageSource string
 
 // HTML gives the page.
 func (r Report) HTML() ([]byte, error) {
-	page, err := template.New("page").Funcs(template.FuncMap{"list": figure.List}).Parse(pageSource)
+	page, err := template.New("page").Funcs(template.FuncMap{"list": units.List}).Parse(pageSource)
 	if err != nil {
 		return nil, err
 	}

@@ -9,19 +9,19 @@ import (
 	"strings"
 	"testing"
 
-	"flashemu/internal/ann"
-	"flashemu/internal/breakeven"
-	"flashemu/internal/failslow"
-	"flashemu/internal/kvstudy"
-	"flashemu/internal/locality"
-	"flashemu/internal/lsm"
-	"flashemu/internal/machine"
-	"flashemu/internal/memlatency"
-	"flashemu/internal/mqssd"
-	"flashemu/internal/provision"
+	"flashemu/internal/advice/ann"
+	"flashemu/internal/advice/breakeven"
+	"flashemu/internal/advice/kvstudy"
+	"flashemu/internal/advice/locality"
+	"flashemu/internal/advice/lsm"
+	"flashemu/internal/advice/memlatency"
+	"flashemu/internal/advice/mqssd"
+	"flashemu/internal/advice/provision"
+	"flashemu/internal/advice/throughput"
+	"flashemu/internal/base/usage"
+	"flashemu/internal/gauge/failslow"
+	"flashemu/internal/gauge/watch"
 	"flashemu/internal/result"
-	"flashemu/internal/usage"
-	"flashemu/internal/watch"
 )
 
 // markup stands in every text of the samples that a user can choose.
@@ -56,10 +56,10 @@ type sample struct {
 func samples() []sample {
 	in := breakeven.Paper(breakeven.CPU(), breakeven.PaperDesign("slc"), 512)
 	in.Drive.Name = markup
-	m := machine.Paper(breakeven.GPU(), breakeven.PaperDesign("slc"))
+	m := throughput.Paper(breakeven.GPU(), breakeven.PaperDesign("slc"))
 	m.Name = markup
 	table, search, fit := kvstudy.Default(), ann.Default(), must(mqssd.FitRuns(depthSweep()))
-	table.Machines, search.Machines = []machine.Machine{m}, []machine.Machine{m}
+	table.Machines, search.Machines = []throughput.Machine{m}, []throughput.Machine{m}
 	one := depthSweep()[0]
 	one.Kind = result.KindSim
 	workload := provision.Workload{Name: markup, Profile: locality.LogNormal{Count: 1e9, Rate: 4e8, Sigma: 1.2}}

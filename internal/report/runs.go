@@ -7,10 +7,10 @@ import (
 	"strconv"
 	"strings"
 
-	"flashemu/internal/chart"
-	"flashemu/internal/figure"
-	"flashemu/internal/measurement"
+	"flashemu/internal/base/units"
+	"flashemu/internal/report/chart"
 	"flashemu/internal/result"
+	"flashemu/internal/result/resultfile"
 )
 
 // How many loads get a sentence, how many curves share a plot, and how many
@@ -21,10 +21,10 @@ const (
 	fewBars  = 24
 )
 
-func blockTick(v float64) string { return figure.Block(int64(v)) }
+func blockTick(v float64) string { return units.BlockSize(int64(v)) }
 
 // runsSection sets the runs of all files side by side.
-func runsSection(docs []measurement.Document) (*Section, error) {
+func runsSection(docs []resultfile.Document) (*Section, error) {
 	runs, err := namedRuns(docs)
 	if err != nil {
 		return nil, err
@@ -33,9 +33,9 @@ func runsSection(docs []measurement.Document) (*Section, error) {
 	if !v.several && runs[0].Target != "" {
 		v.Title += " of " + runs[0].Target
 	}
-	var curves []measurement.Series
+	var curves []resultfile.Series
 	var loose []result.Run
-	all := measurement.Group(runs)
+	all := resultfile.Group(runs)
 	for _, series := range all {
 		if depths := slices.CompactFunc(slices.Clone(series), sameDepth); len(series) > 1 && len(depths) == len(series) {
 			curves = append(curves, series)
@@ -55,8 +55,8 @@ func runsSection(docs []measurement.Document) (*Section, error) {
 
 // namedRuns reads each file's runs. With several files, the file stands for the
 // target, as one drive before and after aging has the same name.
-func namedRuns(docs []measurement.Document) (all []result.Run, err error) {
-	files := slices.CompactFunc(slices.Clone(docs), func(a, b measurement.Document) bool { return a.File == b.File })
+func namedRuns(docs []resultfile.Document) (all []result.Run, err error) {
+	files := slices.CompactFunc(slices.Clone(docs), func(a, b resultfile.Document) bool { return a.File == b.File })
 	short := map[string]bool{}
 	for _, f := range files {
 		short[filepath.Base(f.File)] = true
@@ -66,7 +66,7 @@ func namedRuns(docs []measurement.Document) (all []result.Run, err error) {
 		for n < len(docs) && docs[n].File == docs[0].File {
 			n++
 		}
-		runs, err := measurement.Runs(docs[:n])
+		runs, err := resultfile.Runs(docs[:n])
 		if err != nil {
 			return nil, err
 		}
@@ -87,7 +87,7 @@ func namedRuns(docs []measurement.Document) (all []result.Run, err error) {
 	return all, nil
 }
 
-func sameDepth(a, b result.Run) bool { return measurement.Depth(a) == measurement.Depth(b) }
+func sameDepth(a, b result.Run) bool { return resultfile.Depth(a) == resultfile.Depth(b) }
 
 // latency is that of a run's reads, or of its writes if it has none.
 func latency(r result.Run) result.Latency {
@@ -112,10 +112,10 @@ func (v runsView) name(r result.Run, load string) string {
 	return load
 }
 
-func (v runsView) describe(all []measurement.Series) {
+func (v runsView) describe(all []resultfile.Series) {
 	if len(all) > fewLoads {
 		v.say("Of %d loads, these two have the most IOPS and the most bandwidth.", len(all))
-		by := func(of func(result.Run) float64) measurement.Series {
+		by := func(of func(result.Run) float64) resultfile.Series {
 			best := all[0]
 			for _, s := range all {
 				if of(s.Fastest()) > of(best.Fastest()) {
@@ -124,27 +124,27 @@ func (v runsView) describe(all []measurement.Series) {
 			}
 			return best
 		}
-		all = []measurement.Series{by(measurement.IOPS), by(bandwidth)}
+		all = []resultfile.Series{by(resultfile.IOPS), by(bandwidth)}
 	}
 	for _, series := range all {
 		r := series.Fastest()
-		sentence := fmt.Sprintf("%s does %s IOPS (%s), with a mean latency of %s and a p99 of %s.", v.name(r, measurement.Describe(r)),
-			figure.Count(measurement.IOPS(r)), figure.Bandwidth(bandwidth(r)), figure.Micros(latency(r).Mean), figure.Micros(latency(r).P99))
-		if peak, err := measurement.FindPeak(series, measurement.Filter{}); err == nil && peak.Light {
+		sentence := fmt.Sprintf("%s does %s IOPS (%s), with a mean latency of %s and a p99 of %s.", v.name(r, resultfile.Describe(r)),
+			units.ShortCount(resultfile.IOPS(r)), units.Bandwidth(bandwidth(r)), units.Micros(latency(r).Mean), units.Micros(latency(r).P99))
+		if peak, err := resultfile.FindPeak(series, resultfile.Filter{}); err == nil && peak.Light {
 			sentence += " A deeper queue would likely get more."
 		}
 		if c := r.Cuckoo; c != nil {
 			sentence += fmt.Sprintf(" The table does %s operations a second, with %.2f reads a lookup; it lost %d keys and had %d wrong values.",
-				figure.Count(c.OpsPerSecond), c.ReadsPerLookup, c.LostKeys, c.WrongValues)
+				units.ShortCount(c.OpsPerSecond), c.ReadsPerLookup, c.LostKeys, c.WrongValues)
 		}
 		v.Sentences = append(v.Sentences, sentence)
 	}
 }
 
 // plotCurves draws the sweeps of depth. Many are split by target and pattern.
-func (v runsView) plotCurves(curves []measurement.Series) {
+func (v runsView) plotCurves(curves []resultfile.Series) {
 	var titles []string
-	groups := map[string][]measurement.Series{}
+	groups := map[string][]resultfile.Series{}
 	for _, series := range curves {
 		title := ""
 		if len(curves) > fewLines {
@@ -161,22 +161,22 @@ func (v runsView) plotCurves(curves []measurement.Series) {
 		plot := func(name string, y chart.Axis, of func(result.Run) float64) {
 			c := chart.Lines{Title: name + title, X: depth, Y: y}
 			for _, series := range group {
-				line := chart.Series{Name: v.name(series[0], measurement.Pattern(series[0]))}
+				line := chart.Series{Name: v.name(series[0], resultfile.Pattern(series[0]))}
 				for _, r := range series {
-					line.Add(float64(measurement.Depth(r)), of(r))
+					line.Add(float64(resultfile.Depth(r)), of(r))
 				}
 				c.Series = append(c.Series, line)
 			}
 			v.plot(c)
 		}
-		sizes := slices.ContainsFunc(group, func(s measurement.Series) bool {
-			return measurement.BlockSize(s[0]) != measurement.BlockSize(group[0][0])
+		sizes := slices.ContainsFunc(group, func(s resultfile.Series) bool {
+			return resultfile.BlockSize(s[0]) != resultfile.BlockSize(group[0][0])
 		})
-		plot("IOPS", chart.Axis{Label: "IOPS", Log: sizes}, measurement.IOPS)
+		plot("IOPS", chart.Axis{Label: "IOPS", Log: sizes}, resultfile.IOPS)
 		if sizes {
-			plot("Bandwidth", chart.Axis{Label: "bandwidth", Format: figure.Bandwidth}, bandwidth)
+			plot("Bandwidth", chart.Axis{Label: "bandwidth", Format: units.Bandwidth}, bandwidth)
 		}
-		plot("Tail latency", chart.Axis{Label: "p99", Log: true, Format: figure.Micros}, func(r result.Run) float64 { return latency(r).P99 })
+		plot("Tail latency", chart.Axis{Label: "p99", Log: true, Format: units.Micros}, func(r result.Run) float64 { return latency(r).P99 })
 	}
 }
 
@@ -187,10 +187,10 @@ func (v runsView) plotLoose(runs []result.Run) {
 		runs = runs[:fewBars]
 	}
 	iops := chart.Bars{Title: "IOPS", Value: chart.Axis{Label: "IOPS"}, Stacked: true, Horizontal: true, Series: []chart.BarSeries{{Name: "read"}, {Name: "write"}}}
-	latencies := chart.Bars{Title: "Latency", Categories: []string{"mean", "p50", "p90", "p99", "p99.9", "max"}, Value: chart.Axis{Log: true, Format: figure.Micros}}
-	course := chart.Lines{Title: "IOPS over time", X: chart.Axis{Label: "time", Format: figure.Seconds}, Y: chart.Axis{Label: "IOPS"}}
+	latencies := chart.Bars{Title: "Latency", Categories: []string{"mean", "p50", "p90", "p99", "p99.9", "max"}, Value: chart.Axis{Log: true, Format: units.Micros}}
+	course := chart.Lines{Title: "IOPS over time", X: chart.Axis{Label: "time", Format: units.Seconds}, Y: chart.Axis{Label: "IOPS"}}
 	for _, r := range runs {
-		name := v.name(r, measurement.Describe(r))
+		name := v.name(r, resultfile.Describe(r))
 		iops.Categories = append(iops.Categories, name)
 		for i, side := range []result.Side{r.Read, r.Write} {
 			iops.Series[i].Values = append(iops.Series[i].Values, side.IOPS)
@@ -224,11 +224,11 @@ func (v runsView) tabulate(runs []result.Run) {
 	var firsts []result.Run
 	warnings := map[string][]string{}
 	for _, r := range runs {
-		name := v.name(r, measurement.Describe(r))
+		name := v.name(r, resultfile.Describe(r))
 		for i, side := range []result.Side{r.Read, r.Write} {
 			if l := side.Latency; side.IOPS > 0 {
-				v.row(name, [...]string{"read", "write"}[i], figure.Count(side.IOPS), figure.Bandwidth(side.BytesPerSecond),
-					figure.Micros(l.Mean), figure.Micros(l.P50), figure.Micros(l.P99), figure.Micros(l.P999), figure.Micros(l.Max))
+				v.row(name, [...]string{"read", "write"}[i], units.ShortCount(side.IOPS), units.Bandwidth(side.BytesPerSecond),
+					units.Micros(l.Mean), units.Micros(l.P50), units.Micros(l.P99), units.Micros(l.P999), units.Micros(l.Max))
 			}
 		}
 		if _, ok := warnings[r.Target]; !ok {
@@ -240,7 +240,7 @@ func (v runsView) tabulate(runs []result.Run) {
 		}
 	}
 	for _, r := range firsts {
-		for _, w := range measurement.Distinct(warnings[r.Target]) {
+		for _, w := range resultfile.Distinct(warnings[r.Target]) {
 			v.Warnings = append(v.Warnings, v.name(r, w))
 		}
 	}

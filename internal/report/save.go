@@ -10,7 +10,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"flashemu/internal/usage"
+	"flashemu/internal/base/usage"
 )
 
 // signature stands near the top of every report.

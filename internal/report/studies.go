@@ -4,11 +4,11 @@ import (
 	"fmt"
 	"slices"
 
-	"flashemu/internal/ann"
-	"flashemu/internal/chart"
-	"flashemu/internal/figure"
-	"flashemu/internal/kvstudy"
-	"flashemu/internal/memlatency"
+	"flashemu/internal/advice/ann"
+	"flashemu/internal/advice/kvstudy"
+	"flashemu/internal/advice/memlatency"
+	"flashemu/internal/base/units"
+	"flashemu/internal/report/chart"
 )
 
 func kvSection(r memlatency.Result) (*Section, error) {
@@ -17,12 +17,12 @@ func kvSection(r memlatency.Result) (*Section, error) {
 	}
 	s := &Section{Title: "Key-value store on slower memory", Sentences: r.Summary(), Warnings: r.Warnings, Notes: r.Notes}
 	s.print(r.Write)
-	x := chart.Axis{Label: "memory latency", Format: figure.Seconds}
-	speed := chart.Lines{Title: "Throughput, relative to DRAM", X: x, Y: chart.Axis{Format: figure.Percent}, Series: []chart.Series{
+	x := chart.Axis{Label: "memory latency", Format: units.Seconds}
+	speed := chart.Lines{Title: "Throughput, relative to DRAM", X: x, Y: chart.Axis{Format: units.Percent}, Series: []chart.Series{
 		{Name: "this store (eq. 14)"}, {Name: "best case (eq. 7)", Style: chart.Dashed}, {Name: "masking only (eq. 5)", Style: chart.Dashed},
 		{Name: "no I/O (eq. 3)", Style: chart.Dashed}, {Name: "one thread (eq. 1)", Style: chart.Dashed},
 	}}
-	worth := chart.Lines{Title: "Throughput for the price, relative to DRAM", X: x, Y: chart.Axis{Format: figure.Number}, Series: []chart.Series{
+	worth := chart.Lines{Title: "Throughput for the price, relative to DRAM", X: x, Y: chart.Axis{Format: units.Number}, Series: []chart.Series{
 		{Name: "slower memory"}, {Name: "DRAM", Style: chart.Dashed},
 	}}
 	for _, p := range r.Curve {
@@ -36,9 +36,9 @@ func kvSection(r memlatency.Result) (*Section, error) {
 		if latency == 0 || latency > r.Curve[len(r.Curve)-1].Latency {
 			return nil
 		}
-		return []chart.Mark{{Name: name + figure.Seconds(latency), X: latency}}
+		return []chart.Mark{{Name: name + units.Seconds(latency), X: latency}}
 	}
-	speed.Marks, worth.Marks = mark("loses "+figure.Percent(r.System.MaxLoss)+" at ", r.Bearable), mark("even at ", r.Worthwhile)
+	speed.Marks, worth.Marks = mark("loses "+units.Percent(r.System.MaxLoss)+" at ", r.Bearable), mark("even at ", r.Worthwhile)
 	s.plot(speed)
 	s.plot(worth)
 	return s, nil
@@ -54,7 +54,7 @@ func (p *panels) add(title, unit string, line chart.Series) {
 	}
 	if i < 0 {
 		i = len(*p)
-		*p = append(*p, chart.Lines{Title: title, X: chart.Axis{Label: "DRAM size", Format: figure.Bytes}, Y: chart.Axis{Label: unit}})
+		*p = append(*p, chart.Lines{Title: title, X: chart.Axis{Label: "DRAM size", Format: units.DecimalSize}, Y: chart.Axis{Label: unit}})
 	}
 	(*p)[i].Series = append((*p)[i].Series, line)
 }
@@ -88,7 +88,7 @@ func annSection(r ann.Result) (*Section, error) {
 	s.print(r.Write)
 	var plots panels
 	for _, c := range r.Curves {
-		line, title := chart.Series{Name: c.Machine}, fmt.Sprintf("%s vectors, %s promoted", figure.Block(c.FullSize), figure.Percent(c.Share))
+		line, title := chart.Series{Name: c.Machine}, fmt.Sprintf("%s vectors, %s promoted", units.BlockSize(c.FullSize), units.Percent(c.Share))
 		if len(r.Study.Machines) == 1 {
 			line.Name, title = title, line.Name
 		}

@@ -8,21 +8,20 @@ import (
 	"strconv"
 	"strings"
 
-	"flashemu/internal/chart"
-	"flashemu/internal/figure"
-	"flashemu/internal/measurement"
-	"flashemu/internal/sweep"
-	"flashemu/internal/units"
-	"flashemu/internal/usage"
+	"flashemu/internal/base/units"
+	"flashemu/internal/base/usage"
+	"flashemu/internal/report/chart"
+	"flashemu/internal/result/resultfile"
+	"flashemu/internal/sim/sweep"
 )
 
 // documents gives a file's results. A sweep's table may be CSV, so it is one
 // document with no JSON, and its section reads the file.
-func documents(path string, stdin io.Reader) ([]measurement.Document, error) {
+func documents(path string, stdin io.Reader) ([]resultfile.Document, error) {
 	if path != "-" && sweep.IsTable(path) {
-		return []measurement.Document{{File: path, Source: path, Kind: sweep.Kind}}, nil
+		return []resultfile.Document{{File: path, Source: path, Kind: sweep.Kind}}, nil
 	}
-	return measurement.Documents(path, stdin)
+	return resultfile.Documents(path, stdin)
 }
 
 // A metric is a column of a sweep's table that gets a plot, unless it is all zero.
@@ -32,16 +31,16 @@ type metric struct {
 }
 
 var (
-	amplification = metric{"write_amplification", "Write amplification", figure.Number}
+	amplification = metric{"write_amplification", "Write amplification", units.Number}
 	simMetrics    = []metric{
-		{"read_iops", "Read IOPS", figure.Count}, {"read_latency_us_p99", "Read p99", figure.Micros},
-		{"write_iops", "Write IOPS", figure.Count}, {"write_latency_us_p99", "Write p99", figure.Micros}, amplification,
-		{"memory_hit_rate", "Hit rate", figure.Percent},
+		{"read_iops", "Read IOPS", units.ShortCount}, {"read_latency_us_p99", "Read p99", units.Micros},
+		{"write_iops", "Write IOPS", units.ShortCount}, {"write_latency_us_p99", "Write p99", units.Micros}, amplification,
+		{"memory_hit_rate", "Hit rate", units.Percent},
 	}
-	ageMetrics = []metric{{"host_bytes_written", "Bytes written", figure.Bytes}, amplification, {"erase_count_max", "Most erases", figure.Count}}
+	ageMetrics = []metric{{"host_bytes_written", "Bytes written", units.DecimalSize}, amplification, {"erase_count_max", "Most erases", units.ShortCount}}
 )
 
-func sweepSection(docs []measurement.Document) (*Section, error) {
+func sweepSection(docs []resultfile.Document) (*Section, error) {
 	if docs[0].JSON != nil {
 		if err := docs[0].Decode(new(any), sweep.FormatVersion); err != nil {
 			return nil, err
@@ -64,8 +63,8 @@ func sweepSection(docs []measurement.Document) (*Section, error) {
 		axes = append(slices.Clip(axes), "seed")
 		v.Notes = append(v.Notes, "Runs that differ only in their seed are plotted as their mean.")
 	}
-	v.Title = "Sweep of " + figure.List(v.axes)
-	v.say("%d runs over %s, by flashemu %s. The first is: %s", len(v.rows), figure.List(axes), t.Version, t.Cell(v.rows[0], "command"))
+	v.Title = "Sweep of " + units.List(v.axes)
+	v.say("%d runs over %s, by flashemu %s. The first is: %s", len(v.rows), units.List(axes), t.Version, t.Cell(v.rows[0], "command"))
 	if len(v.rows) < t.Runs {
 		v.Warnings = append(v.Warnings, fmt.Sprintf("the table has only %d of the grid's %d runs", len(v.rows), t.Runs))
 	}
@@ -142,7 +141,7 @@ type scale struct {
 
 var settingScales = []scale{
 	{units.ParseFraction, func(x float64) string { return strconv.FormatFloat(x, 'g', 6, 64) }},
-	{func(s string) (float64, error) { d, err := units.ParseDuration(s); return d.Seconds(), err }, figure.Seconds},
+	{func(s string) (float64, error) { d, err := units.ParseDuration(s); return d.Seconds(), err }, units.Seconds},
 	{func(s string) (float64, error) { n, err := units.ParseSize(s); return float64(n), err }, blockTick},
 }
 

@@ -5,7 +5,7 @@ import (
 	"io"
 	"strings"
 
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
 )
 
 // Failed is the state of a member that is out of use, and of an array that has

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"io"
 
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
 )
 
 // Memory is the part of a Stat that only flash memory behind a DRAM cache has. The

@@ -3,7 +3,7 @@ package result
 import (
 	"fmt"
 
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
 )
 
 const ratesColumns = "%9s %9s %10s %10s %9s %9s %9s %6s %9s %7s  %s"

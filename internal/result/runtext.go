@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
 )
 
 // WriteText prints r for people, with tabs between columns. It leaves out Drive

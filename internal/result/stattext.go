@@ -5,7 +5,7 @@ import (
 	"io"
 	"strings"
 
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
 )
 
 // WriteText prints s for people, with tabs between columns.

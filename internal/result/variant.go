@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"io"
 
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
 )
 
 // Variant is the part of a Stat that only a capacity-variant drive has.

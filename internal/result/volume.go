@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"io"
 
-	"flashemu/internal/units"
+	"flashemu/internal/base/units"
 )
 
 // Volume is the part of a Stat that only a drive with an elastic volume has. The

@@ -7,9 +7,9 @@ import (
 	"path/filepath"
 	"sync"
 
-	"flashemu/internal/aging"
-	"flashemu/internal/control"
-	"flashemu/internal/usage"
+	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/control"
+	"flashemu/internal/sim/aging"
 )
 
 // handleAge adds the verb "age", of which one runs at a time.

@@ -10,10 +10,10 @@ import (
 	"strings"
 	"testing"
 
-	"flashemu/internal/image"
-	"flashemu/internal/profile"
+	"flashemu/internal/emu/image"
+	"flashemu/internal/emu/profile"
+	"flashemu/internal/emu/stack"
 	"flashemu/internal/serve"
-	"flashemu/internal/stack"
 )
 
 // allocationsPerRequest sends batches of 4 KiB random reads and writes over NBD

@@ -3,8 +3,8 @@ package serve
 import (
 	"context"
 
-	"flashemu/internal/control"
-	"flashemu/internal/stack"
+	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/stack"
 )
 
 func (s *Server) addArrayVerbs(verbs control.Verbs) {

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"os"
 
-	"flashemu/internal/attach"
-	"flashemu/internal/blockdev"
+	"flashemu/internal/base/blockdev"
+	"flashemu/internal/serve/attach"
 )
 
 func (s *Server) startAttachment() (err error) {

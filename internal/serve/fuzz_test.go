@@ -10,10 +10,10 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"flashemu/internal/control"
-	"flashemu/internal/image"
-	"flashemu/internal/profile"
-	"flashemu/internal/stack"
+	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/image"
+	"flashemu/internal/emu/profile"
+	"flashemu/internal/emu/stack"
 )
 
 // Whatever comes down the control socket gets an answer in JSON, and the drive

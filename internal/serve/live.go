@@ -5,10 +5,10 @@ import (
 	"fmt"
 	"net"
 
-	"flashemu/internal/listen"
-	"flashemu/internal/live"
+	"flashemu/internal/base/usage"
 	"flashemu/internal/result"
-	"flashemu/internal/usage"
+	"flashemu/internal/serve/listen"
+	"flashemu/internal/serve/live"
 )
 
 // listenHTTP gives nil if no page was asked for.

@@ -7,9 +7,9 @@ import (
 	"sync"
 	"time"
 
-	"flashemu/internal/aging"
-	"flashemu/internal/control"
-	"flashemu/internal/hatch"
+	"flashemu/internal/base/private"
+	"flashemu/internal/emu/control"
+	"flashemu/internal/sim/aging"
 )
 
 const (
@@ -101,7 +101,7 @@ func (s *Server) age(ctx context.Context, r aging.Request, hooks aging.Hooks) (a
 			return s.loop.Do(f)
 		}
 		var capacity int64
-		err := s.loop.Do(func() { f(); capacity = hatch.Of(s.stack.Drives[0]).NextCapacity() })
+		err := s.loop.Do(func() { f(); capacity = private.Of(s.stack.Drives[0]).NextCapacity() })
 		if err == nil && s.awaitFollower(ctx, capacity) {
 			stop(errStuck)
 		}
@@ -164,7 +164,7 @@ func (s *Server) follow(ctx context.Context, _ struct{}, progress func(any)) (an
 	defer s.follower.leave()
 	for told, ticks := int64(-1), time.Tick(lookEvery); ; {
 		var capacity int64
-		if err := s.loop.Do(func() { capacity = hatch.Of(s.stack.Drives[0]).NextCapacity() }); err != nil {
+		if err := s.loop.Do(func() { capacity = private.Of(s.stack.Drives[0]).NextCapacity() }); err != nil {
 			return nil, err
 		}
 		if capacity != told {

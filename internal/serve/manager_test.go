@@ -3,7 +3,7 @@ package serve
 import (
 	"testing"
 
-	"flashemu/internal/control"
+	"flashemu/internal/emu/control"
 )
 
 func TestAgingWaitsOnlyWhileAManagerIsBehind(t *testing.T) {

@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 
-	"flashemu/internal/blockdev"
-	"flashemu/internal/control"
+	"flashemu/internal/base/blockdev"
+	"flashemu/internal/emu/control"
 )
 
 func (s *Server) addMemoryVerbs(verbs control.Verbs) {

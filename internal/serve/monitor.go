@@ -6,8 +6,8 @@ import (
 	"math"
 	"time"
 
+	"flashemu/internal/base/units"
 	"flashemu/internal/result"
-	"flashemu/internal/units"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"flashemu/device"
-	"flashemu/internal/trace"
+	"flashemu/internal/workload/trace"
 )
 
 // A tap is a device that logs each request and passes it on.

@@ -14,14 +14,13 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"flashemu/internal/attach"
-	"flashemu/internal/control"
-	"flashemu/internal/listen"
-	"flashemu/internal/nbd"
-	"flashemu/internal/pacer"
-	"flashemu/internal/rundir"
-	"flashemu/internal/stack"
-	"flashemu/internal/usage"
+	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/stack"
+	"flashemu/internal/serve/attach"
+	"flashemu/internal/serve/listen"
+	"flashemu/internal/serve/nbd"
+	"flashemu/internal/serve/pacer"
 )
 
 // drainTime is how long requests in flight get to finish when the server stops.
@@ -86,7 +85,7 @@ func Start(s *stack.Stack, opts Options) (*Server, error) {
 }
 
 func (s *Server) start() error {
-	slot, err := rundir.Take()
+	slot, err := control.TakeSlot()
 	if err != nil {
 		return err
 	}
@@ -146,7 +145,7 @@ func (s *Server) open(how func(string) (net.Listener, error), address string) (n
 	return l, err
 }
 
-func (s *Server) listen(slot *rundir.Slot) (listeners []net.Listener, err error) {
+func (s *Server) listen(slot *control.Slot) (listeners []net.Listener, err error) {
 	add := func(how func(string) (net.Listener, error), address string) {
 		var l net.Listener
 		if address == "" || err != nil {
@@ -165,7 +164,7 @@ func (s *Server) listen(slot *rundir.Slot) (listeners []net.Listener, err error)
 	return listeners, err
 }
 
-func (s *Server) listenControl(slot *rundir.Slot) (net.Listener, error) {
+func (s *Server) listenControl(slot *control.Slot) (net.Listener, error) {
 	if s.opts.Control == "" {
 		s.opts.Control = slot.Control()
 	}

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"flashemu/internal/control"
-	"flashemu/internal/stack"
+	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/stack"
 )
 
 // addVariantVerbs adds the verbs of capacity variance.

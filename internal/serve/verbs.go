@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"context"
 
-	"flashemu/internal/control"
+	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
-	"flashemu/internal/stack"
 )
 
 // verbs is what the control socket can do.

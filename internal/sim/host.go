@@ -6,9 +6,9 @@ import (
 	"io"
 
 	"flashemu/device"
-	"flashemu/internal/hatch"
-	"flashemu/internal/load"
-	"flashemu/internal/units"
+	"flashemu/internal/base/private"
+	"flashemu/internal/base/units"
+	"flashemu/internal/workload/load"
 )
 
 const (
@@ -115,11 +115,11 @@ func (h *host) refill() bool {
 			h.err = err
 		}
 	}
-	if dev, ok := h.dev.(hatch.Owner[hatch.Drive]); ok {
+	if dev, ok := h.dev.(private.Owner[private.Drive]); ok {
 		for i := range h.have {
 			h.offsets[i] = h.batch[i].Offset
 		}
-		hatch.Of(dev).Prefetch(h.offsets[:h.have])
+		private.Of(dev).Prefetch(h.offsets[:h.have])
 	}
 	return err == nil
 }

@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"flashemu/device"
-	"flashemu/internal/load"
+	"flashemu/internal/base/units"
+	"flashemu/internal/base/usage"
 	"flashemu/internal/result"
-	"flashemu/internal/units"
-	"flashemu/internal/usage"
+	"flashemu/internal/workload/load"
 )
 
 // Hooks let the caller watch a run. Each may be nil.

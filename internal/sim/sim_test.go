@@ -12,9 +12,9 @@ import (
 	"github.com/spf13/pflag"
 
 	"flashemu/device"
-	"flashemu/internal/load"
+	"flashemu/internal/base/usage"
 	"flashemu/internal/result"
-	"flashemu/internal/usage"
+	"flashemu/internal/workload/load"
 )
 
 const service = 100 * time.Microsecond

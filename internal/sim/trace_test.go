@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
-	"flashemu/internal/load"
-	"flashemu/internal/usage"
+	"flashemu/internal/base/usage"
+	"flashemu/internal/workload/load"
 )
 
 func traced(t *testing.T, text, args string) *load.Spec {

@@ -1,0 +1,76 @@
+package private
+
+import (
+	"encoding/json"
+
+	"flashemu/device"
+)
+
+// A Drive is the inside of an ftl.Drive.
+type Drive interface {
+	// Map gives the logical-to-physical map, for saving, and a number that changes
+	// whenever it does. It is the drive's own table: write to it only before Restore
+	// or Recover, to load it. An entry of 0 is an unmapped unit.
+	Map() (entries []uint32, version uint64)
+	// Snapshot copies the drive's state. Requests may be in flight.
+	Snapshot() *Snapshot
+	// Restore puts a new drive in the state of a snapshot. Its Map must have been
+	// loaded as it stood at that snapshot. After an error the drive is of no use.
+	Restore(s *Snapshot) error
+	// Recover is Restore after a crash. The snapshot gives wear and counters, or is
+	// nil if those are lost. The Map may be a patchwork of different moments, or
+	// empty. Every unit that it maps, or that has contents, is mapped afterwards;
+	// a capacity-variant drive drops those without contents that do not fit.
+	Recover(s *Snapshot) error
+
+	// Ager begins to age the drive. It fails until the last one has been closed.
+	Ager() (Ager, error)
+	// BeginLoad is for a load with no contents on a capacity-variant drive. From now
+	// on, what is mapped in the first footprint bytes, and whatever the load writes,
+	// counts as data in use. The rest of what preconditioning or aging has mapped is
+	// freed as capacity falls.
+	BeginLoad(footprint int64)
+	// Prefetch tells the drive where coming requests will start. It changes no
+	// result. A large map misses the processor's cache on every random lookup, which
+	// is most of what a request costs to simulate; looked up together, the misses
+	// overlap.
+	Prefetch(offsets []int64)
+
+	// Store is the drive's store, or nil if it keeps none. A layer above the drive
+	// may look at it, outside the ranges of a Remap under way, and must not change it.
+	Store() device.Store
+	// NextCapacity is what a capacity-variant drive's capacity will be once the
+	// superblocks that retire at their next erase have gone. That can come very soon:
+	// such an erase frees nothing, so garbage collection goes straight on to the next.
+	NextCapacity() int64
+	// Writable gives the error of a drive that refuses all writes, or nil.
+	Writable() error
+}
+
+// A Snapshot is all of a drive's state but its map and its contents. Taking one
+// is quick; encoding it, as JSON, can be left to another goroutine.
+type Snapshot struct {
+	// State is package ftl's own.
+	State any
+}
+
+// NewState gives an empty State to decode into. Package ftl sets it.
+var NewState func() any
+
+// MarshalJSON encodes the snapshot.
+func (s *Snapshot) MarshalJSON() ([]byte, error) { return json.Marshal(s.State) }
+
+// UnmarshalJSON decodes a snapshot. Restore checks it.
+func (s *Snapshot) UnmarshalJSON(text []byte) error {
+	s.State = NewState()
+	return json.Unmarshal(text, s.State)
+}
+
+// A Mover is a device.Store that moves a range by itself, all at once as far as
+// a crash can tell. With any other store, Remap copies and zeroes.
+type Mover interface {
+	// Move gives dst the bytes of src, and zeroes src. It calls done once, then
+	// or later, on the goroutine that owns the drive, which leaves both ranges
+	// alone meanwhile. After an error nothing has changed.
+	Move(dst, src, length int64, done func(error))
+}

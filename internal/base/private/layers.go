@@ -1,0 +1,39 @@
+package private
+
+import (
+	"errors"
+
+	"flashemu/device"
+)
+
+// ErrArrayDamaged matches the error of opening an array whose records fail their
+// checksums.
+var ErrArrayDamaged = errors.New("damaged; restore the image from a copy")
+
+// LabelSize is the size of the label of an array's member: one page, so that it is
+// never torn.
+const LabelSize = 4096
+
+// VolumeOptions say where an nvmm.Volume keeps things. With the zero value it keeps
+// nothing, and models time alone.
+type VolumeOptions struct {
+	// Contents has Config.DriveSize bytes, by the drive's addresses. The drive gets
+	// requests without data, so it needs no store. It may share this one if it
+	// applies a trim when that is submitted, as an ftl.Drive does.
+	Contents device.Store
+	// Table has the table's size. Without it the volume cannot be opened again.
+	Table device.Store
+	// Sync makes both stores durable and then calls done, at once or later from
+	// the queue's owner. A flush calls it only if the page table has changed:
+	// making the rest durable is the caller's task, as for any device.
+	Sync func(done func(error))
+	// Boot names the present run of the host. If it has changed when a volume is
+	// opened, what was not synced is not trusted.
+	Boot string
+	// Nonce should differ at each Create and Open. It tells this volume's tokens from
+	// those of others, and of copies of itself.
+	Nonce uint64
+	// Writable, if not nil, gives the error that the drive would give a write. The
+	// volume otherwise learns of it at the next write-back.
+	Writable func() error
+}

@@ -1,0 +1,106 @@
+package emucmd
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/image"
+)
+
+// A ctlVerb is one thing that ctl can ask of a running drive.
+type ctlVerb struct {
+	name string
+	// help has a line for each form: the form, a tab, and what it does.
+	help string
+	// takesMember says that --member applies.
+	takesMember bool
+	// flags names the other flags of ctl that apply.
+	flags []string
+	run   func(c ctlCall) error
+}
+
+// A ctlCall is one use of a verb.
+type ctlCall struct {
+	cmd    *cobra.Command
+	socket string
+	// args are the words after the verb.
+	args []string
+	// member is nil unless --member was given.
+	member *int
+}
+
+func (c ctlCall) call(verb string, args, result any) error {
+	return control.Call(c.cmd.Context(), c.socket, verb, args, result)
+}
+
+func ctlVerbs() []ctlVerb {
+	return []ctlVerb{
+		faultVerb,
+		remapVerb, shrinkVerb, retireVerb, reportVerb,
+		failVerb,
+		replaceVerb,
+		scrubVerb,
+		checkpointVerb, rollbackVerb,
+	}
+}
+
+func ctlCommand() *cobra.Command {
+	var member int
+	verbs := ctlVerbs()
+	var names []string
+	help := "Change a running drive, through the control socket that 'serve' printed or\nthe image that it serves.\n"
+	for _, v := range verbs {
+		names = append(names, v.name)
+		for line := range strings.Lines(v.help) {
+			form, what, _ := strings.Cut(strings.TrimSpace(line), "\t")
+			help += fmt.Sprintf("\n  %-32s %s", form, what)
+		}
+	}
+	cmd := &cobra.Command{
+		Use:   "ctl CONTROL VERB [ARGUMENT...]",
+		Short: "Change a running drive",
+		Long:  help,
+		Example: `  flashemu ctl /run/flashemu/drive0.ctl fault slow-die 3 10
+  flashemu ctl /run/flashemu/drive0.ctl fault clear`,
+		Args: cobra.MinimumNArgs(2),
+		ValidArgsFunction: func(_ *cobra.Command, args []string, _ string) ([]string, cobra.ShellCompDirective) {
+			if len(args) == 1 {
+				return names, cobra.ShellCompDirectiveNoFileComp
+			}
+			return nil, cobra.ShellCompDirectiveDefault
+		},
+		RunE: func(cmd *cobra.Command, args []string) error {
+			i := slices.Index(names, strings.ToLower(args[1]))
+			if i < 0 {
+				return usage.Errorf("ctl has no verb %q; it has %s", args[1], strings.Join(names, ", "))
+			}
+			c := ctlCall{cmd: cmd, socket: args[0], args: args[2:]}
+			if cmd.Flags().Changed("member") {
+				if c.member = &member; !verbs[i].takesMember {
+					return usage.Errorf("--member does not apply to %s", verbs[i].name)
+				}
+			}
+			for _, v := range verbs {
+				others := slices.DeleteFunc(slices.Clone(v.flags), func(name string) bool { return slices.Contains(verbs[i].flags, name) })
+				if err := refuseFlags(cmd, "does not apply to "+verbs[i].name, others...); err != nil {
+					return err
+				}
+			}
+			if image.Is(c.socket) {
+				var err error
+				if c.socket, err = image.Server(args[0]); err != nil {
+					return err
+				}
+			}
+			return verbs[i].run(c)
+		},
+	}
+	cmd.Flags().IntVar(&member, "member", 0, "the drive of an array that gets a fault, counted from 0")
+	addArrayVerbFlags(cmd.Flags())
+	return cmd
+}

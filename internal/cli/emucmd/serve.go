@@ -1,0 +1,140 @@
+package emucmd
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"flashemu/internal/base/cmdline"
+	"flashemu/internal/base/units"
+	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/image"
+	"flashemu/internal/emu/stack"
+	"flashemu/internal/result"
+	"flashemu/internal/serve"
+	"flashemu/internal/serve/pacer"
+)
+
+type serveFlags struct {
+	drive  driveFlags
+	opts   serve.Options
+	timing string
+}
+
+func serveCommand() *cobra.Command {
+	f := serveFlags{opts: serve.Options{Slowdown: 1, Version: cmdline.Version()}, timing: "model"}
+	cmd := &cobra.Command{
+		Use:   "serve [IMAGE]",
+		Short: "Serve a drive over NBD or as a block device, in real time",
+		Long: `Serve an image, or else a drive that lasts until the server stops. No reply leaves
+before the flash would have answered. Ctrl-C answers the requests in flight and
+saves the image.
+
+With --attach the drive is also a block device, for file systems and any program.
+If that is mounted or open, Ctrl-C says so, and a second Ctrl-C forces it.
+
+The transport adds its own latency and limits IOPS. For a drive faster than that,
+stretch its times with --slowdown and scale the results back.`,
+		Example: `  flashemu serve
+  flashemu serve --size 4GiB --precondition steady --slowdown 20
+  flashemu serve drive.img --listen 10809 --http 8080
+  sudo flashemu serve drive.img --attach`,
+		Args: cobra.MaximumNArgs(1),
+		RunE: f.run,
+	}
+	f.drive.add(cmd, stack.None)
+	flags := cmd.Flags()
+	flags.StringVar(&f.opts.Socket, "socket", "", "Unix socket for NBD, for its owner alone (default: a `PATH` in your run folder)")
+	flags.StringVar(&f.opts.Listen, "listen", "", "TCP address for NBD, as `HOST:PORT`; loopback if only a port is given")
+	flags.StringVar(&f.opts.Control, "control", "", "control socket for stat, ctl and age (default: a `PATH` in your run folder)")
+	flags.StringVar(&f.opts.HTTP, "http", "", "serve a read-only live page and Prometheus metrics at `HOST:PORT`; loopback if only a port is given")
+	flags.Var(cmdline.Choice(&f.timing, "model", "off"), "timing", "off answers at once, and still runs the FTL")
+	flags.Var(cmdline.Number(&f.opts.Slowdown), "slowdown", "stretch all modelled times by this factor")
+	flags.StringVar(&f.opts.Record, "record", "", "write every request to a new `FILE`, as a fio version 3 log")
+	addAttachFlags(cmd, &f.opts.Attach)
+	return cmd
+}
+
+func (f *serveFlags) validate(cmd *cobra.Command, args []string) error {
+	switch f.opts.TimingOff = f.timing == "off"; {
+	case f.opts.Slowdown < 1 || f.opts.Slowdown > pacer.MaxSlowdown:
+		return usage.Errorf("--slowdown %v is out of range; use 1 to %.0f", f.opts.Slowdown, pacer.MaxSlowdown)
+	case f.opts.TimingOff && f.opts.Slowdown != 1:
+		return usage.Errorf("--slowdown has no times to stretch under --timing off; drop one of them")
+	case len(args) > 0:
+		return refuseFlags(cmd, "describes a new drive, and the image has its own", "seed")
+	}
+	return nil
+}
+
+func (f *serveFlags) run(cmd *cobra.Command, args []string) error {
+	if err := f.validate(cmd, args); err != nil {
+		return err
+	}
+	if err := completeAttach(cmd, args, &f.opts.Attach); err != nil {
+		return err
+	}
+	signals := make(chan os.Signal, 2)
+	signal.Notify(signals, cmdline.StopSignals...)
+	if f.opts.Attach.Method != "" && !signal.Ignored(syscall.SIGHUP) {
+		signal.Notify(signals, syscall.SIGHUP) // A closed terminal must not pull a mounted disk away.
+	}
+	defer signal.Stop(signals)
+	signal.Ignore(syscall.SIGPIPE) // A closed log must not take the drive down.
+	ctx, stop := cmdline.Interruptible(cmd)
+	defer stop()
+	s, err := f.drive.open(ctx, cmd, args, image.ReadWrite, image.Scratch)
+	if err != nil {
+		return err
+	}
+	// The loop holds one processor, so all else needs another.
+	runtime.GOMAXPROCS(max(2, runtime.GOMAXPROCS(0)))
+	f.opts.Log = cmdline.Log(cmd)
+	stat := s.Stat(false)
+	server, err := serve.Start(s, f.opts)
+	if err == nil {
+		err = cmdline.Print(cmd, server.Info, func(w io.Writer) { printReady(w, server.Info, stat) })
+		if err == nil {
+			if err := serve.NotifyReady(); err != nil {
+				f.opts.Log.Warn().Msgf("cannot tell systemd that the drive is ready: %v", err)
+			}
+			server.Wait(signals)
+		}
+		// One more signal cuts the draining short.
+		_, stopErr := serve.Interruptibly(signals, server.Stop)
+		err = errors.Join(err, stopErr)
+	}
+	if closeErr := s.Close(); closeErr != nil {
+		err = errors.Join(err, fmt.Errorf("saving the image: %w; it will open as after a crash", closeErr))
+	}
+	return err
+}
+
+func printReady(w io.Writer, info serve.Info, stat result.Stat) {
+	fmt.Fprintf(w, "Serving %s, %s. Ctrl-C stops it.\n", stat.Profile, units.Size(stat.SizeBytes))
+	for _, uri := range info.URIs {
+		fmt.Fprintf(w, "  NBD\t%s\n", uri)
+	}
+	fmt.Fprintf(w, "  control\t%s\n", info.Control)
+	if info.HTTP != "" {
+		fmt.Fprintf(w, "  live page\t%s\n", info.HTTP)
+	}
+	if info.Device != "" {
+		fmt.Fprintf(w, "  device\t%s (through %s)\n", info.Device, info.Method)
+		printAttachedHints(w, info, stat)
+		return
+	}
+	job := "--name=read --rw=randread"
+	if stat.MappedBytes == 0 {
+		// Only an empty drive gets a job that writes: it needs one, and loses nothing.
+		job = fmt.Sprintf("--size=%d --name=fill --rw=write --iodepth=32 --name=read --stonewall --rw=randread", min(stat.SizeBytes, 64*units.MiB))
+	}
+	fmt.Fprintf(w, "\nIn another terminal:\n  fio --ioengine=nbd --uri=%s --bs=4k %s --iodepth=1 --time_based --runtime=5\n", cmdline.Quote(info.URI), job)
+	fmt.Fprintf(w, "  flashemu stat %s\n", cmdline.Quote(info.Control))
+}

@@ -1,0 +1,72 @@
+package emucmd
+
+import (
+	"context"
+	"runtime/debug"
+
+	"github.com/spf13/cobra"
+
+	"flashemu/device"
+	"flashemu/internal/base/cmdline"
+	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/image"
+	"flashemu/internal/emu/stack"
+	"flashemu/internal/result"
+	"flashemu/internal/sim/aging"
+)
+
+// simulate runs the load on s and, if that is a memory, on its rivals.
+func (f *simFlags) simulate(ctx context.Context, cmd *cobra.Command, args []string, s *stack.Stack) (run result.Run, err error) {
+	once := func(what string, do func(progress func(done int64)) error) error {
+		progress := cmdline.NewProgress(cmd, what)
+		defer progress.Close()
+		return do(func(done int64) {
+			if limit := f.load.Limit(); limit > 0 {
+				progress.Set(float64(done) / float64(limit+f.load.Warmup))
+			}
+		})
+	}
+	own := func(progress func(int64)) (err error) {
+		run, err = s.Simulate(ctx, &f.load, progress)
+		return err
+	}
+	if !s.HasMemory() {
+		if f.load.Words() {
+			return run, usage.Errorf("--bs %d is less than a drive's %d-byte sector; use a multiple of that, or add --set memory.cache_size=SIZE",
+				f.load.BlockSize, device.SectorSize)
+		}
+		err = once("simulating", own)
+		return run, err
+	}
+	trace := f.load.Trace
+	err = aging.WithTraceFile(ctx, &f.load, func() error {
+		if err := once("simulating", own); err != nil {
+			return err
+		}
+		s = nil
+		debug.FreeOSMemory() // Its twin needs as much.
+		twin, err := f.twin(ctx, cmd, args)
+		if err != nil {
+			return err
+		}
+		defer twin.Image.Abandon()
+		if err := f.fault.arm(cmd, twin, f.load.Warmup); err != nil {
+			return err
+		}
+		return once("simulating paging", func(progress func(int64)) error { return twin.CompareMemory(ctx, &run, &f.load, progress) })
+	})
+	run.Load.Trace = trace
+	return run, err
+}
+
+// twin gives a second stack like the first, without logging the same things again.
+func (f *simFlags) twin(ctx context.Context, cmd *cobra.Command, args []string) (*stack.Stack, error) {
+	if len(args) > 0 {
+		return f.drive.open(ctx, cmd, args, image.ReadOnly, image.TimingOnly)
+	}
+	s, err := stack.New(image.Temporary(image.TimingOnly), f.drive.plan)
+	if err != nil {
+		return nil, err
+	}
+	return f.drive.condition(ctx, cmd, s)
+}

@@ -1,0 +1,95 @@
+package gaugecmd
+
+import (
+	"cmp"
+	"io"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"flashemu/internal/advice/breakeven"
+	"flashemu/internal/base/cmdline"
+	"flashemu/internal/base/units"
+	"flashemu/internal/base/usage"
+	"flashemu/internal/gauge/watch"
+)
+
+// leastInterval keeps watching from becoming a load on an emulator's loop.
+const leastInterval = 10 * time.Millisecond
+
+func watchCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "watch DEVICE|PATH|CONTROL",
+		Short: "Follow a drive's IOPS, latency and break-even interval, adding no load",
+		Long: `Follow a drive's IOPS, latency and break-even interval while other programs use it.
+
+It reads the kernel's counters for a block device, or for the one that holds a
+path, or an emulator's through its control socket, URI or image. It sends no
+request.
+
+A load's IOPS is not the drive's peak, so the interval is shown as an upper bound
+unless --measured or --iops gives the peak. With --json each reading is a line.`,
+		Example: `  flashgauge watch /dev/nvme0n1
+  flashgauge watch /var/lib/rocksdb --measured sweep.json
+  flashgauge watch /tmp/ssd.ctl --interval 5s --count 12 --json`,
+		Args: cobra.ExactArgs(1),
+	}
+	source := (&sourceFlags{costs: newCostFlags(cmd).withPrices()}).withIOPS()
+	mix := breakeven.PaperMix(4 * units.KiB)
+	interval, runtime, count := time.Second, time.Duration(0), int64(0)
+	f := cmd.Flags()
+	f.StringVar(&source.measured, "measured", "", "take the drive's peak from a `FILE` of flashgauge measure, flashemu sim or fio JSON")
+	f.Var(blockFlag(&mix.BlockSize), "bs", "the block size of the peak")
+	f.Var(cmdline.Duration(&interval), "interval", "the time between readings")
+	f.Var(wholeFlag(&count), "count", "stop after this many readings (default: at Ctrl-C)")
+	f.Var(runtimeFlag(&runtime), "runtime", "stop after this long")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if interval < leastInterval {
+			return usage.Errorf("--interval %v is below the limit of %v", interval, leastInterval)
+		}
+		if f.Changed("runtime") {
+			if runtime < interval {
+				return usage.Errorf("--runtime %v is shorter than the --interval of %v", runtime, interval)
+			}
+			count = min(int64(runtime/interval), cmp.Or(count, int64(runtime/interval)))
+		}
+		costs, err := watchCosts(source, mix)
+		if err != nil {
+			return err
+		}
+		ctx, stop := cmdline.Interruptible(cmd)
+		defer stop()
+		counters, err := watch.Open(ctx, args[0])
+		if err != nil {
+			return err
+		}
+		if !cmdline.WantsJSON(cmd) {
+			watch.WriteHeader(cmd.OutOrStdout(), counters, costs)
+		}
+		return watch.Follow(ctx, counters, costs, interval, count, func(r watch.Reading) error {
+			return cmdline.Print(cmd, r, func(w io.Writer) { r.WriteLine(w, costs) })
+		})
+	}
+	return cmd
+}
+
+func watchCosts(source *sourceFlags, mix breakeven.Mix) (costs watch.Costs, err error) {
+	cmd := source.costs.cmd
+	if costs.Inputs, err = source.costs.borrowed(mix); err != nil {
+		return costs, err
+	}
+	if firstGiven(cmd, "measured", "iops") == "" {
+		return costs, refuseGiven(cmd, "without --measured or --iops", "bs")
+	}
+	in, err := source.inputs(mix)
+	if err != nil {
+		return costs, err
+	}
+	peak, err := breakeven.Compute(in)
+	log := cmdline.Log(cmd)
+	for _, warning := range peak.Warnings {
+		log.Warn().Msg("--measured: " + warning)
+	}
+	costs.Peak = &peak
+	return costs, err
+}

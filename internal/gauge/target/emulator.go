@@ -1,0 +1,151 @@
+package target
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"flashemu/internal/base/blockdev"
+	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/control"
+	"flashemu/internal/result"
+)
+
+const (
+	// statPatience bounds the wait for an emulator's counters, and
+	// searchPatience that for one that may have nothing to do with the target.
+	statPatience   = 30 * time.Second
+	searchPatience = 5 * time.Second
+	// maxSlowdown is past any that a server takes.
+	maxSlowdown = 1e9
+)
+
+// An Emulator is a running flashemu drive.
+type Emulator struct {
+	// Control is its control socket, or "" if that is out of reach.
+	Control string
+	// Timing is "model" or "off".
+	Timing   string
+	Slowdown float64
+}
+
+// Reach gives the emulator whose control socket is at path.
+func Reach(ctx context.Context, path string) (*Emulator, result.Stat, error) {
+	e := &Emulator{Control: path}
+	stat, err := e.Stat(ctx)
+	if err != nil {
+		return nil, stat, err
+	}
+	e.setClock(stat.Serving.Timing, stat.Serving.Slowdown)
+	return e, stat, nil
+}
+
+func (e *Emulator) setClock(timing string, slowdown float64) {
+	e.Timing, e.Slowdown = "model", 1
+	switch {
+	case timing == "off":
+		e.Timing = timing
+	case slowdown >= 1/maxSlowdown && slowdown <= maxSlowdown:
+		e.Slowdown = slowdown
+	}
+}
+
+// Stat gives the emulator's counters, with Serving among them.
+func (e *Emulator) Stat(ctx context.Context) (result.Stat, error) {
+	ctx, cancel := context.WithTimeout(ctx, statPatience)
+	defer cancel()
+	var stat result.Stat
+	err := control.Call(ctx, e.Control, "stat", control.StatArgs{}, &stat)
+	if err == nil && stat.Serving == nil {
+		err = usage.Errorf("%s is not the control socket of a drive that is being served", e.Control)
+	}
+	return stat, err
+}
+
+// described gives the emulator that an export's description tells of, or nil.
+// A server across a network does not get to name a socket on this machine.
+func described(text string, at address) *Emulator {
+	d, ok := control.ParseDescription(text)
+	if !ok {
+		return nil
+	}
+	e := new(Emulator)
+	e.setClock(d.Timing, d.Slowdown)
+	if at.network == "unix" {
+		e.Control = d.Control
+	}
+	return e
+}
+
+// Beneath gives this user's emulator whose attached device is, or stores, the
+// file at path. It gives nil if there is none.
+func Beneath(ctx context.Context, path string) *Emulator {
+	ctx, cancel := context.WithTimeout(ctx, searchPatience)
+	defer cancel()
+	if !mayBeEmulated(path) {
+		return nil
+	}
+	sockets := control.Running()
+	found := make(chan *Emulator, len(sockets))
+	for _, socket := range sockets {
+		go func() { // Together, so that a stopped server hides no other.
+			e, stat, err := Reach(ctx, socket)
+			if err == nil {
+				if d, err := blockdev.Find(stat.Serving.Device); err == nil && d.Holds(path) {
+					found <- e
+					return
+				}
+			}
+			found <- nil
+		}()
+	}
+	for range sockets {
+		if e := <-found; e != nil {
+			return e
+		}
+	}
+	return nil
+}
+
+// mayBeEmulated spares running servers a question about a plain disk.
+func mayBeEmulated(path string) bool {
+	for _, d := range append(blockdev.Disks("loop"), blockdev.Disks("nbd")...) {
+		if size, _ := d.Size(); size > 0 && d.Holds(path) {
+			return true
+		}
+	}
+	return false
+}
+
+// reachEmulator settles t.Emulator, and refuses to write through NBD to a drive
+// that the kernel is using as a device.
+func (t *Target) reachEmulator(ctx context.Context, opts Options) error {
+	path := opts.Control
+	if path == "" && t.Emulator != nil {
+		path = t.Emulator.Control
+	}
+	if path == "" {
+		return nil
+	}
+	e, stat, err := Reach(ctx, path)
+	switch {
+	case err != nil && opts.Control != "":
+		return fmt.Errorf("--control: %w", err)
+	case err != nil: // It may be in another container, or another user's.
+		t.Emulator.Control = ""
+		return nil
+	case t.Kind == NBD && stat.SizeBytes != t.Size(), t.Emulator != nil && t.Emulator.Slowdown != e.Slowdown:
+		if opts.Control != "" {
+			return usage.Errorf("--control %s belongs to another drive than %s", path, t.Name)
+		}
+		t.Emulator.Control = ""
+		return nil
+	}
+	t.Emulator = e
+	if t.Kind == NBD && opts.Write && stat.Serving.Device != "" {
+		if err := checkDeviceUnused(stat.Serving.Device); err != nil {
+			return usage.Errorf("will not write to %s, which is also %s: %w", t.Name, stat.Serving.Device, err)
+		}
+	}
+	return nil
+}

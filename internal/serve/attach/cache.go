@@ -1,0 +1,79 @@
+package attach
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"golang.org/x/sys/unix"
+
+	"flashemu/internal/base/blockdev"
+)
+
+func (a *Attachment) live() bool { return a.transport != nil && a.owner.owns(a.device) }
+
+// WriteBack sends the drive all that the kernel has cached for the device and its
+// file systems. It does nothing on a nil Attachment.
+func (a *Attachment) WriteBack() error {
+	if a == nil {
+		return nil
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if !a.live() {
+		return nil
+	}
+	if err := errors.Join(syncMounts(a.device.Claims()), a.flush()); err != nil {
+		return fmt.Errorf("writing back the cache of %s: %w", a.Path(), err)
+	}
+	return nil
+}
+
+// Replace calls change, which alters the contents beneath the kernel, and then has
+// the kernel forget what it knew of them. Nothing can mount the device meanwhile.
+// If it is in use, the error is a blockdev.InUseError. On a nil Attachment it only
+// calls change.
+func (a *Attachment) Replace(ctx context.Context, change func() error) error {
+	if a == nil {
+		return change()
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if !a.live() {
+		return change()
+	}
+	if uses := a.lastingUses(ctx); len(uses) > 0 {
+		return blockdev.InUseError(uses)
+	}
+	if err := a.flush(); err != nil {
+		return fmt.Errorf("writing back the cache of %s: %w", a.Path(), err)
+	}
+	err := a.device.With(unix.O_RDONLY|unix.O_EXCL, func(fd int) error {
+		// This thread lacks the process's descriptors.
+		changed := make(chan error)
+		go func() { changed <- change() }()
+		return errors.Join(<-changed, a.forget(fd))
+	})
+	if errors.Is(err, unix.EBUSY) {
+		return blockdev.InUseError{{Device: a.Path(), Kind: blockdev.Claimed}}
+	}
+	return err
+}
+
+// forget drops the page cache of the disk, which fd has open, and reads its
+// partition table again.
+func (a *Attachment) forget(fd int) error {
+	drop := func(fd int) error { return unix.IoctlSetInt(fd, unix.BLKFLSBUF, 0) }
+	errs := []error{drop(fd)}
+	for _, part := range a.device.Partitions() {
+		errs = append(errs, part.With(unix.O_RDONLY, drop))
+	}
+	if err := errors.Join(errs...); err != nil {
+		return fmt.Errorf("the contents have changed, but the kernel may still cache the old ones; run blockdev --flushbufs %s: %w", a.Path(), err)
+	}
+	// EINVAL is from a device that cannot have partitions.
+	if err := unix.IoctlSetInt(fd, unix.BLKRRPART, 0); err != nil && !errors.Is(err, unix.EINVAL) {
+		a.log.Warn().Msgf("the kernel keeps the partitions that it knew on %s: %v", a.Path(), err)
+	}
+	return nil
+}

@@ -1,0 +1,191 @@
+package nbd
+
+import (
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"flashemu/internal/serve/pacer"
+)
+
+// A conn is a connection in the transmission phase, and a pacer.Handler. Once
+// it has joined the loop, only the loop touches it.
+type conn struct {
+	features
+	server *Server
+	socket socket
+	port   *pacer.Port
+	name   string
+	// adopted connections are the kernel's: dropping one fails a file system.
+	adopted bool
+
+	mapped   []byte // holds own and in.buf
+	own      arena
+	borrowed int  // bytes of the pool that it holds
+	waiting  bool // for the pool
+
+	free     *exchange
+	inFlight int // exchanges that are not free
+	in       input
+	out      output
+	stall    stall
+
+	// deaf says that no more requests are taken, and mute that no more replies
+	// can be sent. Requests that a client sent before it left are still done.
+	deaf, mute bool
+	ended      bool
+	// fault is what the client was dropped for.
+	fault error
+}
+
+// An exchange is one request from its header to the last byte of its reply.
+type exchange struct {
+	pacer.Call
+	header header
+	buffer buffer
+	// paced says that the loop has yet to be told when the reply leaves. The
+	// server's own answers have no modelled time to be late for.
+	paced bool
+	// head and body are what is left to send of the reply.
+	head, body []byte
+	headBytes  [28]byte
+	next       *exchange
+}
+
+func newConn(s *Server, fd int, name string, f features) (*conn, error) {
+	sock, err := newSocket(fd)
+	if err != nil {
+		return nil, err
+	}
+	mem, err := mapMemory(ownBytes + inputBytes)
+	if err != nil {
+		return nil, err
+	}
+	return &conn{
+		features: f, server: s, socket: sock, name: name,
+		mapped: mem, own: newArena(mem[:ownBytes]), in: input{buf: mem[ownBytes:]},
+	}, nil
+}
+
+// Ready gives the connection a turn.
+func (c *conn) Ready(events uint32) {
+	if c.ended {
+		return
+	}
+	if events&(unix.EPOLLHUP|unix.EPOLLERR) != 0 {
+		c.hangUp()
+	}
+	if events&unix.EPOLLOUT != 0 {
+		c.out.full = false
+	}
+	c.send() // What is left from earlier turns.
+	c.receive(events&unix.EPOLLIN != 0 || c.mute)
+	c.settle()
+}
+
+// Reply queues the answer to a call.
+func (c *conn) Reply(call *pacer.Call) { c.answer(call.Tag.(*exchange)) }
+
+// Flush sends the answers.
+func (c *conn) Flush() {
+	if !c.ended {
+		c.send()
+		c.settle()
+	}
+}
+
+// settle ends a turn, and arranges for the next.
+func (c *conn) settle() {
+	if c.inFlight == 0 && (c.deaf || c.server.draining && !c.in.paused && c.in.buffered() < requestSize) {
+		c.end()
+		return
+	}
+	var events uint32
+	if !c.deaf && !c.in.paused {
+		events |= unix.EPOLLIN
+	}
+	if c.out.full {
+		events |= unix.EPOLLOUT
+	}
+	if err := c.port.Watch(events); err != nil {
+		c.drop(err)
+	}
+	// A mute connection's port is closed, so nothing else would read it on.
+	if c.out.first != nil && !c.out.full && !c.out.fresh || c.mute && events&unix.EPOLLIN != 0 {
+		c.port.Again()
+	}
+	c.watchForStall()
+}
+
+func (c *conn) acquire(h header) *exchange {
+	x := c.free
+	if x == nil {
+		x = new(exchange)
+		x.Tag = x
+	}
+	c.free, x.next, x.header = x.next, nil, h
+	c.inFlight++
+	return x
+}
+
+func (c *conn) release(x *exchange) {
+	c.server.pool.give(c, x.buffer)
+	x.buffer, x.Data, x.body, x.paced = buffer{}, nil, nil, false
+	c.free, x.next = x, c.free
+	c.inFlight--
+	if c.in.paused {
+		c.port.Again()
+	}
+}
+
+// stopReading takes no more requests, and forgets a write that has not come whole.
+func (c *conn) stopReading() {
+	if x := c.in.writing; x != nil {
+		c.release(x)
+	}
+	c.deaf, c.in = true, input{}
+	c.server.pool.leave(c)
+}
+
+// hangUp throws away the replies of a client that can take no more.
+func (c *conn) hangUp() {
+	c.mute = true
+	c.port.Close()
+	for c.out.first != nil {
+		c.release(c.out.pop())
+	}
+	c.out.full = false
+}
+
+// drop disconnects the client. The connection ends once the device is done with
+// its requests.
+func (c *conn) drop(why error) {
+	if c.fault == nil {
+		c.fault = why
+	}
+	c.stopReading()
+	c.hangUp()
+	_ = unix.Shutdown(c.socket.fd, unix.SHUT_RDWR) // Fails if the client has left.
+	c.port.Again()
+}
+
+// end leaves the loop. Closing and logging may block, so they happen elsewhere.
+func (c *conn) end() {
+	c.ended = true
+	c.port.Close()
+	c.server.pool.leave(c)
+	delete(c.server.conns, c)
+	go c.close()
+}
+
+func (c *conn) close() {
+	s := c.server
+	var linger time.Duration
+	if !c.mute {
+		linger = s.patience.hog
+	}
+	s.complain(c.name, c.fault)
+	c.socket.close(linger)
+	_ = unix.Munmap(c.mapped) // Fails only for what is not mapped.
+	s.vacate(c.adopted)
+}

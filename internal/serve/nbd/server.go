@@ -1,0 +1,304 @@
+package nbd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"flashemu/device"
+	"flashemu/internal/serve/pacer"
+)
+
+// maxComplaints is how many dropped clients are logged in a minute.
+const maxComplaints = 20
+
+var errFull = fmt.Errorf("the server has its limit of %d connections; close some", maxConnections)
+
+// A Server is the NBD front end of a device that other front ends may share.
+// Any goroutine but the device's may call its methods.
+type Server struct {
+	// Description goes to clients that ask for one, if it is within the
+	// protocol's 4,096 bytes. Set it before Serve.
+	Description string
+
+	loop     *pacer.Loop
+	sparse   device.Sparse // or nil
+	patience patience
+	// clients counts the handshakes and connections that have not ended.
+	clients sync.WaitGroup
+	drained chan struct{}
+
+	mu         sync.Mutex
+	closed     bool
+	listeners  []net.Listener
+	handshakes []net.Conn // oldest first
+	admitted   int
+
+	logging    sync.Mutex
+	log        func(error)
+	minute     time.Time
+	complaints int
+
+	// The rest is the loop's.
+	conns    map[*conn]struct{}
+	pool     pool
+	draining bool
+	sweeper  *time.Timer
+	sweepDue bool
+}
+
+// New makes a server on a loop that the caller runs, and stops after Shutdown.
+// If log is not nil, it is told why a client was dropped.
+func New(loop *pacer.Loop, log func(error)) (*Server, error) {
+	mem, err := mapMemory(sharedBytes)
+	if err != nil {
+		return nil, fmt.Errorf("reserving %d MiB for NBD payloads: %w", sharedBytes>>20, err)
+	}
+	s := &Server{
+		loop: loop, log: log, patience: usualPatience, drained: make(chan struct{}),
+		conns: map[*conn]struct{}{}, pool: pool{arena: newArena(mem)},
+	}
+	s.sparse, _ = loop.Device().(device.Sparse)
+	sweep := s.sweep
+	s.sweeper = time.AfterFunc(time.Hour, func() { _ = loop.Post(sweep) }) // A stopped loop has no clients.
+	s.sweeper.Stop()
+	return s, nil
+}
+
+// Serve accepts clients from a TCP or Unix listener, and closes it in the end.
+// It returns nil after Shutdown, or else the error that broke the listener.
+// Several listeners may be served at once.
+func (s *Server) Serve(l net.Listener) error {
+	defer l.Close()
+	if !s.unlessClosed(func() { s.listeners = append(s.listeners, l) }) {
+		return nil
+	}
+	for {
+		client, err := l.Accept()
+		switch {
+		case err == nil:
+			s.welcome(client)
+		case !s.unlessClosed(func() {}):
+			return nil
+		case isAny(err, unix.EMFILE, unix.ENFILE, unix.ENOBUFS, unix.ENOMEM):
+			time.Sleep(50 * time.Millisecond) // Until another client leaves.
+		default:
+			return fmt.Errorf("accepting NBD clients: %w", err)
+		}
+	}
+}
+
+func isAny(err error, targets ...error) bool {
+	return slices.ContainsFunc(targets, func(target error) bool { return errors.Is(err, target) })
+}
+
+// unlessClosed runs f under the lock, if Shutdown has not been called.
+func (s *Server) unlessClosed(f func()) (ran bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.closed {
+		f()
+	}
+	return !s.closed
+}
+
+func (s *Server) welcome(client net.Conn) {
+	if !s.unlessClosed(func() {
+		if len(s.handshakes) == maxHandshakes {
+			_ = s.handshakes[0].Close()
+			s.handshakes = slices.Delete(s.handshakes, 0, 1)
+		}
+		s.handshakes = append(s.handshakes, client)
+		s.clients.Go(func() {
+			name := clientName(client)
+			s.complain(name, s.negotiate(client, name))
+		})
+	}) {
+		_ = client.Close()
+	}
+}
+
+// negotiate takes a client through the handshake and hands it to the loop. It
+// returns nil too for a client that just leaves.
+func (s *Server) negotiate(client net.Conn, name string) error {
+	defer client.Close()
+	var admitted bool
+	h := handshake{client: client, description: s.Description, sparse: s.sparse != nil, size: s.size, admit: func() error {
+		err := s.admit()
+		admitted = err == nil
+		s.complain(name, err)
+		return err
+	}}
+	_ = client.SetDeadline(time.Now().Add(s.patience.handshake)) // If it is closed, the handshake finds out.
+	err := h.run()
+	s.unlessClosed(func() {
+		s.handshakes = slices.DeleteFunc(s.handshakes, func(c net.Conn) bool { return c == client })
+	})
+	var fd int
+	if err == nil {
+		fd, err = detach(client)
+	}
+	if err == nil {
+		err = s.open(fd, name, h.features, false)
+	}
+	if err != nil && admitted {
+		s.vacate(false)
+	}
+	switch {
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		return fmt.Errorf("it did not finish the handshake in %v", s.patience.handshake)
+	case isAny(err, errAborted, errFull, io.EOF, net.ErrClosed, syscall.EPIPE, syscall.ECONNRESET, pacer.ErrStopped):
+		return nil
+	}
+	return err
+}
+
+func (s *Server) size() (size int64, err error) {
+	err = s.loop.Do(func() { size = s.loop.Device().Size() })
+	return size, err
+}
+
+// admit takes a place for a connection, which vacate gives back.
+func (s *Server) admit() error {
+	err := errShutdown
+	s.unlessClosed(func() {
+		if err = errFull; s.admitted < maxConnections {
+			s.admitted++
+			s.clients.Add(1)
+			err = nil
+		}
+	})
+	return err
+}
+
+func (s *Server) vacate(adopted bool) {
+	if !adopted {
+		s.unlessClosed(func() { s.admitted-- })
+	}
+	s.clients.Done()
+}
+
+// Adopt serves a connected stream socket that needs no handshake, such as one
+// whose other end the kernel's NBD driver has. It uses simple replies and
+// [TransmissionFlags], and is never dropped for being slow. The server owns fd
+// from now on, and closes it even if Adopt fails.
+func (s *Server) Adopt(fd int) error {
+	if !s.unlessClosed(func() { s.clients.Add(1) }) {
+		_ = unix.Close(fd)
+		return errShutdown
+	}
+	if err := s.open(fd, "adopted connection", features{}, true); err != nil {
+		s.vacate(true)
+		return fmt.Errorf("adopting an NBD connection: %w", err)
+	}
+	return nil
+}
+
+// open starts the transmission phase on fd, or closes it.
+func (s *Server) open(fd int, name string, f features, adopted bool) error {
+	c, err := newConn(s, fd, name, f)
+	if err != nil {
+		_ = unix.Close(fd)
+		return err
+	}
+	c.adopted = adopted
+	stopped := s.loop.Do(func() {
+		if c.port, err = s.loop.Open(fd, unix.EPOLLIN, c); err == nil {
+			s.conns[c] = struct{}{}
+			c.port.Again() // Ends it, if the server is draining.
+		}
+	})
+	if err = errors.Join(err, stopped); err != nil {
+		_, _ = unix.Close(fd), unix.Munmap(c.mapped)
+	}
+	return err
+}
+
+// Shutdown closes the listeners, finishes and answers the requests that have
+// been taken, refuses later ones with ESHUTDOWN, and closes each connection
+// once it has none left. If ctx ends first, Shutdown drops the clients and
+// returns its error; the device may then still have requests.
+func (s *Server) Shutdown(ctx context.Context) error {
+	s.unlessClosed(func() {
+		s.closed = true
+		for _, l := range s.listeners {
+			_ = l.Close()
+		}
+		for _, client := range s.handshakes {
+			_ = client.Close()
+		}
+		go func() {
+			s.clients.Wait()
+			_ = unix.Munmap(s.pool.mem)
+			close(s.drained)
+		}()
+	})
+	if err := s.loop.Do(func() {
+		s.draining = true
+		for c := range s.conns {
+			c.Ready(unix.EPOLLIN)
+		}
+	}); err != nil {
+		return fmt.Errorf("draining NBD clients: %w", err)
+	}
+	select {
+	case <-s.drained:
+		return nil
+	case <-ctx.Done():
+	}
+	var dropped int
+	_ = s.loop.Do(func() { // A stopped loop has no clients.
+		dropped = len(s.conns)
+		for c := range s.conns {
+			c.drop(errors.New("the shutdown could not wait for its requests"))
+		}
+	})
+	if dropped == 0 {
+		return nil
+	}
+	return fmt.Errorf("draining NBD clients: %w", ctx.Err())
+}
+
+// complain logs why a client was dropped, if it was.
+func (s *Server) complain(name string, why error) {
+	if why == nil || s.log == nil || errors.Is(why, errShutdown) {
+		return
+	}
+	s.logging.Lock()
+	defer s.logging.Unlock()
+	if time.Since(s.minute) > time.Minute {
+		s.minute, s.complaints = time.Now(), 0
+	}
+	switch s.complaints++; {
+	case s.complaints <= maxComplaints:
+		s.log(fmt.Errorf("dropped an NBD client (%s): %w", name, why))
+	case s.complaints == maxComplaints+1:
+		s.log(errors.New("more NBD clients are being dropped; the rest of this minute's are not logged"))
+	}
+}
+
+// clientName is a TCP client's address or a local one's process.
+func clientName(client net.Conn) string {
+	local, ok := client.(*net.UnixConn)
+	if !ok {
+		return fmt.Sprint(client.RemoteAddr())
+	}
+	name := "local"
+	if raw, err := local.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			if peer, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
+				name = fmt.Sprint("process ", peer.Pid)
+			}
+		})
+	}
+	return name
+}

@@ -1,0 +1,153 @@
+package load
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"flashemu/internal/base/cmdline"
+	"flashemu/internal/base/units"
+	"flashemu/internal/workload/trace"
+)
+
+var patterns = []string{Read, Write, RandRead, RandWrite, RandRW}
+
+// AddFlags adds the LOAD flags, but for those named in omit. What s holds now
+// is their default.
+func (s *Spec) AddFlags(to *pflag.FlagSet, omit ...string) {
+	all := pflag.NewFlagSet("load", pflag.ContinueOnError)
+	all.SortFlags = false
+	all.Var(cmdline.Choice(&s.RW, patterns...), "rw", "pattern of the load")
+	all.Var(cmdline.Flag(&s.BlockSize, "SIZE", s.parseBlockSize, units.ExactSize), "bs", "size of each request")
+	all.Var(cmdline.Flag(&s.Depth, "N", parseDepth, strconv.Itoa), "iodepth",
+		"requests kept in flight; without it, a trace runs at its own times")
+	all.Var(cmdline.Flag(&s.ReadMix, "PERCENT", parseMix, formatNumber), "rwmixread", "share of reads in randrw")
+	all.Var(cmdline.Flag(&s.Dist, "DIST", ParseDist, Dist.String), "dist",
+		"where random requests go: uniform (the default), zipf:THETA or hotcold:R/H")
+	all.Var(cmdline.Flag(&s.Footprint, "PERCENT|SIZE", ParseFootprint, Footprint.String), "footprint",
+		"part of the drive to use, from its start, like 30% or 8GiB")
+	all.Var(cmdline.Count(&s.IOs), "ios", "requests to count; without it, a trace runs to its end")
+	all.Var(cmdline.Count(&s.Warmup), "warmup", "requests to run first and not count")
+	all.StringVar(&s.Trace, "trace", s.Trace, "replay the block trace in `FILE`, or - for standard input")
+	all.Var(cmdline.Flag(&s.TraceFormat, "FORMAT", parseFormat, strings.Clone), "trace-format",
+		"the trace's format, where it cannot be detected: "+strings.Join(trace.Formats(), ", "))
+	all.StringArrayVar(&s.TraceVolumes, "trace-volume", s.TraceVolumes, "replay only this `VOLUME` of the trace (repeatable)")
+
+	s.flags = pflag.NewFlagSet("load", pflag.ContinueOnError)
+	all.VisitAll(func(f *pflag.Flag) {
+		if !slices.Contains(omit, f.Name) {
+			s.flags.AddFlag(f)
+			to.AddFlag(f)
+		}
+	})
+}
+
+// Given reports whether the user gave the LOAD flag of this name, like "iodepth".
+func (s *Spec) Given(name string) bool { return s.flags != nil && s.flags.Changed(name) }
+
+// Args gives the LOAD flags that the user gave, as arguments that parse to the
+// same load in another process.
+func (s *Spec) Args() []string {
+	var args []string
+	if s.flags == nil {
+		return nil
+	}
+	s.flags.VisitAll(func(f *pflag.Flag) {
+		if !f.Changed {
+			return
+		}
+		text := f.Value.String()
+		switch f.Name {
+		case "trace-volume":
+			for _, volume := range s.TraceVolumes {
+				args = append(args, "--trace-volume="+volume)
+			}
+			return
+		case "rwmixread":
+			text = formatNumber(s.ReadMix) + "%"
+		case "dist":
+			text = s.Dist.String()
+		case "warmup":
+			text = strconv.FormatInt(s.Warmup, 10)
+		}
+		args = append(args, "--"+f.Name+"="+text)
+	})
+	return args
+}
+
+// chosen is Given for a Spec with flags, and otherwise for one that code filled in.
+func (s *Spec) chosen(name string, otherwise bool) bool {
+	if s.flags == nil {
+		return otherwise
+	}
+	return s.Given(name)
+}
+
+func formatNumber(f float64) string { return strconv.FormatFloat(f, 'g', 12, 64) }
+
+func parseFormat(text string) (string, error) { return units.ParseChoice(text, trace.Formats()...) }
+
+func parseDepth(text string) (int, error) {
+	n, err := units.ParseCount(text)
+	if err == nil && (n < 1 || n > MaxDepth) {
+		err = fmt.Errorf("%s is out of range; use 1 to %d", text, MaxDepth)
+	}
+	return int(n), err
+}
+
+func parseMix(text string) (float64, error) {
+	number, marked := strings.CutSuffix(strings.TrimSpace(text), "%")
+	percent, err := strconv.ParseFloat(number, 64)
+	switch {
+	case err != nil || !(percent >= 0 && percent <= 100):
+		return 0, fmt.Errorf("%q is not a percentage from 0 to 100", text)
+	case !marked && percent > 0 && percent < 1:
+		return 0, fmt.Errorf("%s is ambiguous; write %s%% or %[1]s%%", number, formatNumber(percent*100))
+	}
+	return percent, nil
+}
+
+// A Footprint is the start of a drive: a Fraction of it, or so many Bytes. The
+// zero value is the whole drive.
+type Footprint struct {
+	Fraction float64
+	Bytes    int64
+}
+
+// ParseFootprint reads 30%, 0.3 or a size like 8GiB.
+func ParseFootprint(text string) (Footprint, error) {
+	fraction, err := units.ParseFraction(text)
+	if err == nil && fraction > 0 && fraction <= 1 {
+		return Footprint{Fraction: fraction}, nil
+	}
+	// A bare 30 is a percentage that lacks its sign, and no request fits in it.
+	if bytes, err := units.ParseSize(text); err == nil && bytes >= 512 {
+		return Footprint{Bytes: bytes}, nil
+	}
+	return Footprint{}, fmt.Errorf("%q is not a footprint; write a share up to 100%%, like 30%%, or a size, like 8GiB", text)
+}
+
+// String gives the form that ParseFootprint reads.
+func (f Footprint) String() string {
+	switch {
+	case f.Bytes > 0:
+		return units.ExactSize(f.Bytes)
+	case f.Fraction > 0:
+		return formatNumber(f.Fraction*100) + "%"
+	}
+	return "100%"
+}
+
+func (f Footprint) of(size int64) int64 {
+	switch {
+	case f.Bytes > 0:
+		return f.Bytes
+	case f.Fraction > 0 && f.Fraction < 1:
+		return int64(math.Round(f.Fraction * float64(size)))
+	}
+	return size
+}

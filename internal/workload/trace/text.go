@@ -1,0 +1,80 @@
+package trace
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+
+	"flashemu/internal/base/textfile"
+)
+
+// headSize is how much of a text is looked at to detect its format.
+const headSize = 2 * MaxLine
+
+// maxBlank is the most blank lines in a row: twice the rows of a spreadsheet.
+const maxBlank = 1 << 21
+
+// text gives the numbered lines of one file.
+type text struct {
+	name string
+	// member says that the file is in an archive.
+	member bool
+	from   *bufio.Reader
+	// end is the byte that ends a line.
+	end  byte
+	line int64
+	// blank counts the blank lines since the last that was not.
+	blank int
+	// head is the first whole lines. It is good until next is called.
+	head []byte
+}
+
+func newText(name string, from io.Reader, member bool) (*text, error) {
+	t := &text{name: name, member: member, end: '\n'}
+	t.from = bufio.NewReaderSize(&sticky{from: textfile.Decode(from)}, headSize)
+	var err error
+	if t.head, err = t.from.Peek(headSize); err != nil && !errors.Is(err, io.EOF) {
+		return nil, err
+	}
+	if bytes.Count(t.head, []byte{'\n'}) == 0 && bytes.Contains(t.head, []byte{'\r'}) {
+		t.end = '\r'
+	}
+	if last := bytes.LastIndexByte(t.head, t.end); err == nil && last >= 0 {
+		t.head = t.head[:last]
+	}
+	return t, nil
+}
+
+// next gives a line that is good until the next call, or io.EOF.
+func (t *text) next() ([]byte, error) {
+	line, err := t.from.ReadSlice(t.end)
+	t.line++
+	if t.blank++; len(bytes.TrimSpace(line)) > 0 {
+		t.blank = 0
+	}
+	switch {
+	case t.blank > maxBlank:
+		return nil, t.blame(fmt.Errorf("more than the limit of %d blank lines in a row", maxBlank))
+	case len(line) > MaxLine:
+		return nil, t.blame(fmt.Errorf("the line is longer than the limit of %d bytes", MaxLine))
+	case err == nil || errors.Is(err, io.EOF) && len(line) > 0:
+		return line, nil
+	case errors.Is(err, io.EOF):
+		return nil, io.EOF
+	}
+	return nil, t.blame(explain(err))
+}
+
+// blame puts the file and the present line before an error.
+func (t *text) blame(err error) error { return fmt.Errorf("%s:%d: %w", t.name, t.line, err) }
+
+// clean strips a line of what editors add: blanks, the Ctrl-Z of DOS tools, and
+// a byte-order mark where two files were joined.
+func clean(line []byte) []byte {
+	for n := len(line); n > 0 && (line[n-1] <= ' ' && line[n-1] >= '\t'); n-- {
+		line = line[:n-1]
+	}
+	return bytes.TrimSpace(bytes.TrimPrefix(line, []byte("\xef\xbb\xbf")))
+}
