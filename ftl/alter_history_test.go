@@ -104,11 +104,11 @@ func (h *history) alter(t *rapid.T, start func(done func(error)), verdict func(e
 }
 
 func (h *history) remap(t *rapid.T) {
-	l := h.drive.layer
-	count := 1 + h.random.Int64N(max(1, l.logicalUnits/pickOf(h.random, int64(2), 8)))
-	dst, src, length := h.random.Int64N(l.logicalUnits-count+1)*l.unit, h.random.Int64N(l.logicalUnits-count+1)*l.unit, count*l.unit
-	src += pick[int64](t, "skew", 0, 0, 0, 0, device.SectorSize, l.size)
-	malformed := max(dst, src)-min(dst, src) < length || src%l.unit != 0 || max(dst, src)+length > l.size
+	m := h.drive.mapper
+	count := 1 + h.random.Int64N(max(1, m.logicalUnits/pickOf(h.random, int64(2), 8)))
+	dst, src, length := h.random.Int64N(m.logicalUnits-count+1)*m.unit, h.random.Int64N(m.logicalUnits-count+1)*m.unit, count*m.unit
+	src += pick[int64](t, "skew", 0, 0, 0, 0, device.SectorSize, m.size)
+	malformed := max(dst, src)-min(dst, src) < length || src%m.unit != 0 || max(dst, src)+length > m.size
 	move := func() {
 		h.remapped += length
 		moveWithin(h.want, dst, src, length)
@@ -118,11 +118,11 @@ func (h *history) remap(t *rapid.T) {
 		switch wrong := malformed || max(dst, src)+length > h.size; {
 		case err == nil && !wrong:
 			move()
-		case err == nil || !wrong && !l.halted():
+		case err == nil || !wrong && !m.halted():
 			t.Fatalf("remap of %d from %d to %d, size %d: %v", length, src, dst, h.size, err)
 		}
 	}, func() {
-		if l.counters.RemappedBytes > h.remapped { // The contents had moved.
+		if m.counters.RemappedBytes > h.remapped { // The contents had moved.
 			move()
 		}
 	})
@@ -134,12 +134,12 @@ func moveWithin[T any](array []T, dst, src, length int64) {
 }
 
 func (h *history) shrink(t *rapid.T) {
-	l := h.drive.layer
-	size := (l.logicalUnits - h.random.Int64N(l.logicalUnits/4+1)) * l.unit
-	trimmed := size < l.size && rapid.Bool().Draw(t, "trim first")
+	m := h.drive.mapper
+	size := (m.logicalUnits - h.random.Int64N(m.logicalUnits/4+1)) * m.unit
+	trimmed := size < m.size && rapid.Bool().Draw(t, "trim first")
 	alone := h.shrinks == 1 // An earlier one would put the trim out of range.
 	if trimmed {
-		h.issue(t, &device.Request{Op: device.Trim, Offset: size, Length: l.size - size})
+		h.issue(t, &device.Request{Op: device.Trim, Offset: size, Length: m.size - size})
 	}
 	h.alter(t, func(done func(error)) { h.drive.Shrink(size, done) }, func(err error) {
 		switch {
@@ -147,7 +147,7 @@ func (h *history) shrink(t *rapid.T) {
 			t.Fatalf("a shrink from %d to %d dropped data", h.size, size)
 		case err == nil:
 			h.size = size
-		case trimmed && size <= h.size && !l.halted() && alone:
+		case trimmed && size <= h.size && !m.halted() && alone:
 			t.Fatalf("a shrink to %d was refused after a trim: %v", size, err)
 		}
 		h.shrinks--
@@ -161,7 +161,7 @@ func (h *history) addAlterations(actions map[string]func(*rapid.T)) map[string]f
 		h.shrink(t)
 	}
 	actions["fill"] = func(t *rapid.T) {
-		if err := h.drive.Fill(context.Background()); err != nil && !h.drive.layer.halted() {
+		if err := h.drive.Fill(context.Background()); err != nil && !h.drive.mapper.halted() {
 			t.Fatalf("%v", err)
 		}
 	}
@@ -169,13 +169,13 @@ func (h *history) addAlterations(actions map[string]func(*rapid.T)) map[string]f
 		_ = h.drive.SetPolicy(anyPolicy(t)) // It may refuse.
 	}
 	actions["age under a load"] = func(t *rapid.T) {
-		l := h.drive.layer
+		m := h.drive.mapper
 		a, err := private.Of(h.drive).Ager()
 		if err != nil {
 			t.Fatalf("%v", err)
 		}
-		footprint := 1 + h.random.Int64N(l.logicalUnits)
-		a.Footprint(footprint * l.unit)
+		footprint := 1 + h.random.Int64N(m.logicalUnits)
+		a.Footprint(footprint * m.unit)
 		for range 300 {
 			a.Write([]uint32{uint32(h.random.Int64N(footprint))})
 		}

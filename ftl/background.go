@@ -2,9 +2,9 @@ package ftl
 
 import "flashemu/flash"
 
-// moveDepth is how many programs a move has in flight, for each die. With two, a
+// relocationDepth is how many programs a move has in flight, for each die. With two, a
 // die has the next one's data while it programs the last.
-const moveDepth = 2
+const relocationDepth = 2
 
 // background issues the flash operations of the layer's moves. They share dies
 // and channels with the host's, which is all that makes collection cost time.
@@ -18,15 +18,15 @@ type background struct {
 
 // runBackground takes moves on until there is no need, or no more may be in flight.
 func (d *Drive) runBackground() {
-	l, b := d.layer, &d.background
-	for b.programs < moveDepth*l.dies && !d.mapBacklog() && l.hasWork() {
-		if l.victimEmpty() {
+	m, b := d.mapper, &d.background
+	for b.programs < relocationDepth*m.dies && !d.mapBacklog() && m.hasWork() {
+		if m.victimEmpty() {
 			d.eraseSuperblock()
-			l.finishMove()
-			d.cache.endMove(l)
+			m.finishRelocation()
+			d.cache.endRelocation(m)
 			continue
 		}
-		from, to := l.relocate(l.perGroup - int64(l.destination().Next)%l.perGroup)
+		from, to := m.relocate(m.perGroup - int64(m.destination().Next)%m.perGroup)
 		if b.open != nil && !b.open.continues(to) {
 			b.seal()
 		}
@@ -35,8 +35,8 @@ func (d *Drive) runBackground() {
 			b.programs++
 		}
 		b.open.units += int64(len(from))
-		d.readForMove(b.open, from)
-		d.remapMoved(to, len(from))
+		d.readForRelocation(b.open, from)
+		d.patchRelocated(to, len(from))
 		if b.open.complete() {
 			b.seal()
 		}
@@ -48,16 +48,16 @@ func (b *background) seal() {
 	b.open = nil
 }
 
-// readForMove reads each page that holds some of the units, from the first of
+// readForRelocation reads each page that holds some of the units, from the first of
 // them to the last.
-func (d *Drive) readForMove(p *program, units []physical) {
-	l := d.layer
+func (d *Drive) readForRelocation(p *program, units []physical) {
+	m := d.mapper
 	for len(units) > 0 {
 		n := 1
-		for n < len(units) && l.samePage(units[0], units[n]) {
+		for n < len(units) && m.samePage(units[0], units[n]) {
 			n++
 		}
-		read, _ := d.newRead(units[0], 0, int64(units[n-1]-units[0]+1)*l.unit)
+		read, _ := d.newRead(units[0], 0, int64(units[n-1]-units[0]+1)*m.unit)
 		read.program = p
 		p.pending++
 		d.media.Submit(&read.op)
@@ -75,15 +75,15 @@ type erasure struct {
 func (e *erasure) Fire() { e.drive.erases.put(e) }
 
 func (d *Drive) eraseSuperblock() {
-	l, b := d.layer, &d.background
-	g := l.config.Flash.Geometry
+	m, b := d.mapper, &d.background
+	g := m.config.Flash.Geometry
 	if b.unerased += g.PagesPerBlock; b.unerased < g.PagesPerErase {
 		return
 	}
 	b.unerased -= max(g.PagesPerErase, g.PagesPerBlock)
-	for i := range l.planes / l.groupPlanes {
+	for i := range m.planes / m.groupPlanes {
 		e := d.erases.get()
-		e.drive, e.op = d, flash.Op{Kind: flash.Erase, Die: int(i % l.dies), Done: e}
+		e.drive, e.op = d, flash.Op{Kind: flash.Erase, Die: int(i % m.dies), Done: e}
 		d.media.Submit(&e.op)
 	}
 }

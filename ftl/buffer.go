@@ -44,28 +44,28 @@ type program struct {
 }
 
 func (d *Drive) initBuffer() {
-	l, b := d.layer, &d.buffer
-	b.slots = unbufferedDepth * l.dies * l.perGroup
-	if b.enabled = l.config.BufferSize > 0; b.enabled {
-		b.slots = l.config.BufferSize / l.unit
-		b.held = newBitset(l.superblocks * l.perSuperblock / l.perGroup)
-		b.heldIn = make([]int32, l.superblocks)
+	m, b := d.mapper, &d.buffer
+	b.slots = unbufferedDepth * m.dies * m.perGroup
+	if b.enabled = m.config.BufferSize > 0; b.enabled {
+		b.slots = m.config.BufferSize / m.unit
+		b.held = newBitset(m.superblocks * m.perSuperblock / m.perGroup)
+		b.heldIn = make([]int32, m.superblocks)
 	}
 }
 
 func (b *buffer) full() bool { return b.used >= b.slots }
 
 // holds reports whether the unit at p can be read from the buffer.
-func (b *buffer) holds(l *layer, p physical) bool {
-	return b.enabled && b.used > 0 && b.heldIn[l.superblockOf(p)] > 0 && b.held.has(l.groupOf(p))
+func (b *buffer) holds(m *mapper, p physical) bool {
+	return b.enabled && b.used > 0 && b.heldIn[m.superblockOf(p)] > 0 && b.held.has(m.groupOf(p))
 }
 
 func (d *Drive) newProgram(first physical, forHost bool) *program {
-	l := d.layer
-	at := l.locate(first)
+	m := d.mapper
+	at := m.locate(first)
 	p := d.programs.get()
 	*p = program{drive: d, first: first, pending: 1, forHost: forHost, waiters: p.waiters[:0]}
-	p.op = flash.Op{Kind: flash.Program, Die: at.die, Plane: at.plane, Row: at.row, Bytes: l.perGroup * l.unit, Done: p}
+	p.op = flash.Op{Kind: flash.Program, Die: at.die, Plane: at.plane, Row: at.row, Bytes: m.perGroup * m.unit, Done: p}
 	return p
 }
 
@@ -74,7 +74,7 @@ func (d *Drive) newProgram(first physical, forHost bool) *program {
 func (p *program) continues(next physical) bool { return next == p.first+physical(p.units) }
 
 func (p *program) complete() bool {
-	return (int64(p.first)+p.units)%p.drive.layer.perGroup == 0
+	return (int64(p.first)+p.units)%p.drive.mapper.perGroup == 0
 }
 
 func (p *program) release() {
@@ -92,7 +92,7 @@ func (p *program) Fire() {
 		d.background.programs--
 		d.programs.put(p)
 	}
-	d.admit()
+	d.admitWrites()
 }
 
 // gather adds c's unit, just mapped at the given place, to the open program.
@@ -117,7 +117,7 @@ func (d *Drive) gather(c *command, at physical) {
 }
 
 func (d *Drive) openProgram(at physical) {
-	l, b := d.layer, &d.buffer
+	m, b := d.mapper, &d.buffer
 	p := d.newProgram(at, true)
 	b.opened++
 	b.open, p.number = p, b.opened
@@ -128,19 +128,19 @@ func (d *Drive) openProgram(at physical) {
 	}
 	b.newest = p
 	if b.enabled {
-		b.held.set(l.groupOf(at))
-		b.heldIn[l.superblockOf(at)]++
+		b.held.set(m.groupOf(at))
+		b.heldIn[m.superblockOf(at)]++
 	}
 }
 
 // seal issues the open program. Flash is programmed in whole pages, so what it
 // lacks is padded, and takes room like any other unit.
 func (d *Drive) seal() {
-	l, b := d.layer, &d.buffer
+	m, b := d.mapper, &d.buffer
 	p := b.open
-	if !p.complete() && l.host.Left > 0 && p.continues(l.host.Next) {
-		_, padding := l.take(&l.host, int(l.perGroup-int64(l.host.Next)%l.perGroup))
-		l.counters.Written[byMetadata] += int64(padding)
+	if !p.complete() && m.host.Left > 0 && p.continues(m.host.Next) {
+		_, padding := m.take(&m.host, int(m.perGroup-int64(m.host.Next)%m.perGroup))
+		m.counters.Written[byMetadata] += int64(padding)
 		p.units += int64(padding)
 		b.used += int64(padding)
 	}
@@ -175,7 +175,7 @@ func (s *sealer) Fire() {
 
 // flush holds c until all that is in the buffer has been programmed.
 func (d *Drive) flush(c *command) {
-	d.layer.counters.Flushes++
+	d.mapper.counters.Flushes++
 	if b := &d.buffer; b.enabled && b.durable < b.opened {
 		c.needs = b.opened
 		c.pending++
@@ -186,11 +186,11 @@ func (d *Drive) flush(c *command) {
 
 // drained frees the slots of a program that has ended, and those who wait for it.
 func (d *Drive) drained(p *program) {
-	l, b := d.layer, &d.buffer
+	m, b := d.mapper, &d.buffer
 	b.used -= p.units
 	if b.enabled {
-		b.held.clear(l.groupOf(p.first))
-		b.heldIn[l.superblockOf(p.first)]--
+		b.held.clear(m.groupOf(p.first))
+		b.heldIn[m.superblockOf(p.first)]--
 	}
 	for _, c := range p.waiters {
 		c.release()

@@ -9,8 +9,7 @@ type command struct {
 	stage   stage
 	// epoch is the fence's when the command was accepted.
 	epoch uint32
-	// pending counts what the stage still waits for, the command's own code
-	// among them while it runs.
+	// pending counts what the stage still waits for.
 	pending int
 	// sent is when the last of a read's data will have crossed the host link.
 	sent device.Time
@@ -22,82 +21,73 @@ type command struct {
 	next  *command
 }
 
+// A stage is what a command waits for.
 type stage uint8
 
 const (
-	arriving    stage = iota // in the host link and the controller
-	translating              // waits for its part of a cached map
-	merging                  // a write reads the units that it covers in part
-	working                  // in the flash
-	leaving
+	arriving    stage = iota // the host link and the controller
+	translating              // its part of a cached L2P map
+	merging                  // a write's reads of the units that it covers in part
+	inFlash                  // page reads, or buffer slots and programs
+	leaving                  // the host link, or the end of a stall
 )
 
-// Fire ends a wait at either end of the command's way.
-func (c *command) Fire() {
-	if c.stage == arriving {
-		c.start()
-		return
-	}
-	r := c.request
-	c.request = nil
-	c.drive.left(c)
-	c.drive.commands.put(c)
-	r.Done(r)
-}
-
-// start looks up the command's part of a cached map, and then does its work. What
-// deallocates takes effect at once, so that it cannot undo a later write.
-func (c *command) start() {
+// advance takes a command whose stage has ended into the next. It is every
+// command's whole way through the drive.
+func (c *command) advance() {
 	d, r := c.drive, c.request
-	if d.cache == nil || r.Op == device.Flush {
-		c.work()
-		return
+	switch c.stage {
+	case arriving:
+		c.stage = translating
+		if d.cache != nil && r.Op != device.Flush {
+			d.translate(c)
+		}
+		// A trim takes effect at once, so that it cannot undo a later write. It
+		// waits for its part of the map afterwards.
+		if c.pending == 0 || deallocates(r) {
+			c.advance()
+		}
+	case translating:
+		d.mapper.patrol(d.age())
+		switch c.stage = inFlash; r.Op {
+		case device.Read:
+			d.read(c)
+		case device.Flush:
+			d.flush(c)
+		case device.Trim:
+			d.trim(r) // As on real drives, a unit that is trimmed in part stays mapped.
+		default:
+			c.stage = merging
+			d.prepareWrite(c)
+		}
+		if c.pending == 0 {
+			c.advance()
+		}
+		if d.mapper.refreshCount > 0 {
+			d.admitWrites()
+		}
+	case merging:
+		c.stage = inFlash
+		d.queueWrite(c)
+	case inFlash:
+		c.stage = leaving
+		d.queue.At(c.leavesAt(), c)
+	case leaving:
+		c.request = nil
+		d.commandCompleted(c)
+		d.commands.put(c)
+		r.Done(r)
 	}
-	c.stage = translating
-	if d.translate(c); deallocates(r) {
-		c.work()
-		return
-	}
-	c.release()
 }
 
-func (c *command) work() {
-	d := c.drive
-	c.stage = working
-	d.layer.patrol(d.age())
-	switch c.request.Op {
-	case device.Read:
-		d.read(c)
-	case device.Flush:
-		d.flush(c)
-	default:
-		d.write(c)
-	}
-	c.release()
-	if d.layer.dueCount > 0 {
-		d.admit()
-	}
-}
+// Fire ends the stages that wait for a time: arriving and leaving.
+func (c *command) Fire() { c.advance() }
 
-// release ends one of the things that the command waits for.
+// release ends one of the things that the command's stage waits for.
 func (c *command) release() {
-	if c.pending--; c.pending > 0 {
-		return
+	if c.pending--; c.pending == 0 {
+		c.advance()
 	}
-	d := c.drive
-	if c.stage == translating {
-		c.pending = 1
-		c.work()
-		return
-	}
-	if c.stage == merging {
-		c.stage, c.pending = working, 1
-		d.waiting.push(c)
-		d.admit()
-		return
-	}
-	c.stage = leaving
-	d.queue.At(c.leavesAt(), c)
 }
 
 func (c *command) leavesAt() device.Time {

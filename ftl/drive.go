@@ -16,11 +16,11 @@ var errWornOut = fmt.Errorf("%w: the drive is worn out", device.ErrReadOnly)
 // it is submitted; the rest of its way through the drive decides only when it
 // completes.
 type Drive struct {
-	door
-	queue *device.Queue
-	store device.Store
-	layer *layer
-	media *flash.Media
+	hooks
+	queue  *device.Queue
+	store  device.Store
+	mapper *mapper
+	media  *flash.Media
 	// cache is nil if the whole map is in the controller's memory.
 	cache *mapCache
 	// born is the queue's time at which the drive's age was 0.
@@ -35,10 +35,10 @@ type Drive struct {
 	waiting commandList
 	fence   fence
 
-	commands spares[command]
-	reads    spares[pageRead]
-	programs spares[program]
-	erases   spares[erasure]
+	commands objectPool[command]
+	reads    objectPool[pageRead]
+	programs objectPool[program]
+	erases   objectPool[erasure]
 }
 
 // New makes an empty drive whose events go on queue. With a nil store it keeps
@@ -55,10 +55,10 @@ func New(queue *device.Queue, c Config, store device.Store) (*Drive, error) {
 		queue: queue, store: store, media: media, born: queue.Now(),
 		link: newLink(c.Host), random: rand.New(rand.NewPCG(c.Seed, fallbackStream)),
 	}
-	d.door = private.To[private.Drive](inside{d})
-	d.layer = newLayer(c, d.age)
+	private.Set[private.Drive](&d.hooks, driveHooks{d})
+	d.mapper = newMapper(c, d.age)
 	d.initBuffer()
-	d.cache = newMapCache(d.layer, segmentSize(c)/entrySize)
+	d.cache = newMapCache(d.mapper, segmentSize(c)/entrySize)
 	return d, nil
 }
 
@@ -66,7 +66,7 @@ func New(queue *device.Queue, c Config, store device.Store) (*Drive, error) {
 func (d *Drive) age() time.Duration { return d.queue.Now().Sub(d.born) }
 
 // Size is the exported size in bytes.
-func (d *Drive) Size() int64 { return d.layer.size }
+func (d *Drive) Size() int64 { return d.mapper.size }
 
 // Submit starts a request.
 func (d *Drive) Submit(r *device.Request) {
@@ -79,25 +79,25 @@ func (d *Drive) Submit(r *device.Request) {
 	}
 	r.Err = nil
 	c := d.commands.get()
-	*c = command{drive: d, request: r, pending: 1, epoch: d.fence.epoch}
-	d.fence.inside++
+	*c = command{drive: d, request: r, epoch: d.fence.epoch}
+	d.fence.inFlight++
 	if start := d.link.arrive(d.faults.afterStall(d.queue.Now()), r); start > d.queue.Now() {
 		d.queue.At(start, c)
 		return
 	}
-	c.start()
+	c.advance()
 }
 
 // accept checks r and applies it to the contents.
 func (d *Drive) accept(r *device.Request) error {
 	err := r.Check(d.Size())
-	if err == nil && r.Op != device.Read && r.Op != device.Flush && d.layer.variant() {
-		err = d.account(r)
+	if err == nil && r.Op != device.Read && r.Op != device.Flush && d.mapper.variant() {
+		err = d.reserveCapacity(r)
 	}
 	switch {
 	case err != nil || r.Op == device.Flush:
 		return err
-	case r.Op != device.Read && d.layer.halted():
+	case r.Op != device.Read && d.mapper.halted():
 		return errWornOut
 	case d.store == nil && r.Op == device.Read:
 		clear(r.Data)
@@ -116,24 +116,24 @@ func (d *Drive) accept(r *device.Request) error {
 // Extent tells holes, which are neither mapped nor hold contents, from the rest.
 func (d *Drive) Extent(offset, limit int64) (length int64, hole bool) {
 	const mostUnits = 1 << 16 // bounds the time that one call takes
-	l := d.layer
-	s := l.touched(offset, min(limit, mostUnits*l.unit))
-	hole = l.toPhysical[s.first] == 0
+	m := d.mapper
+	s := m.touched(offset, min(limit, mostUnits*m.unit))
+	hole = m.l2p[s.first] == 0
 	end := s.first + 1
-	for end < s.end && hole == (l.toPhysical[end] == 0) {
+	for end < s.end && hole == (m.l2p[end] == 0) {
 		end++
 	}
-	length = min(limit, int64(end)*l.unit-offset)
+	length = min(limit, int64(end)*m.unit-offset)
 	if hole && d.store != nil {
 		return d.store.Extent(offset, length) // A write may still be waiting for flash.
 	}
 	return length, hole
 }
 
-// spares keeps objects for reuse, so that a request allocates nothing.
-type spares[T any] struct{ idle []*T }
+// objectPool keeps objects for reuse, so that a request allocates nothing.
+type objectPool[T any] struct{ idle []*T }
 
-func (s *spares[T]) get() *T {
+func (s *objectPool[T]) get() *T {
 	n := len(s.idle) - 1
 	if n < 0 {
 		return new(T)
@@ -143,4 +143,4 @@ func (s *spares[T]) get() *T {
 	return v
 }
 
-func (s *spares[T]) put(v *T) { s.idle = append(s.idle, v) }
+func (s *objectPool[T]) put(v *T) { s.idle = append(s.idle, v) }

@@ -43,7 +43,7 @@ func (d *Drive) Faults() Faults { return d.faults.clone() }
 
 // SetFaults replaces the faults in force, or changes nothing and says why.
 func (d *Drive) SetFaults(f Faults) error {
-	dies := int(d.layer.dies)
+	dies := int(d.mapper.dies)
 	if err := f.validate(dies, d.Size()); err != nil {
 		return err
 	}
@@ -105,13 +105,13 @@ func (d *Drive) AddRetention(days float64) error {
 	if !(days > 0 && days <= maxDays) {
 		return fmt.Errorf("%v days of retention are out of range; use more than 0 and at most %d", days, maxDays)
 	}
-	d.layer.bake(days)
-	d.layer.patrol(d.age())
-	if d.layer.dueCount > 0 {
-		d.admit()
+	d.mapper.addRetention(days)
+	d.mapper.patrol(d.age())
+	if d.mapper.refreshCount > 0 {
+		d.admitWrites()
 	}
 	return nil
 }
 
 // ClearRetention takes back what AddRetention added.
-func (d *Drive) ClearRetention() { d.layer.unbake() }
+func (d *Drive) ClearRetention() { d.mapper.clearRetention() }

@@ -6,8 +6,8 @@ import (
 	"flashemu/device"
 )
 
-// An alteration is a remap or a shrink. They run one at a time, in order.
-type alteration struct {
+// An adminOp is a remap or a shrink. They run one at a time, in order.
+type adminOp struct {
 	// ranges are the bytes that it changes.
 	ranges [2]Range
 	// run does the work, and calls Drive.altered at its end.
@@ -19,22 +19,22 @@ type alteration struct {
 // every command that was accepted before it has left the drive. Later requests
 // that touch its ranges wait outside, and all others pass.
 type fence struct {
-	// line holds the alterations and the waiting requests, in order of arrival.
+	// queue holds the alterations and the waiting requests, in order of arrival.
 	// If it is not empty, its first is the alteration under way.
-	line []waiter
-	// inside counts the commands in the drive. Those of an earlier epoch than the
+	queue []waiter
+	// inFlight counts the commands in the drive. Those of an earlier epoch than the
 	// present are ahead of the first alteration.
-	inside, ahead int
-	epoch         uint32
+	inFlight, ahead int
+	epoch           uint32
 }
 
 // A waiter is a request or an alteration.
 type waiter struct {
-	request    *device.Request
-	alteration *alteration
+	request *device.Request
+	adminOp *adminOp
 }
 
-func (f *fence) active() bool { return len(f.line) > 0 }
+func (f *fence) active() bool { return len(f.queue) > 0 }
 
 func (a Range) overlaps(b Range) bool {
 	return a.Offset < b.Offset+b.Length && b.Offset < a.Offset+a.Length
@@ -44,58 +44,58 @@ func (w waiter) overlaps(r Range) bool {
 	if w.request != nil {
 		return r.overlaps(Range{w.request.Offset, w.request.Length})
 	}
-	return r.overlaps(w.alteration.ranges[0]) || r.overlaps(w.alteration.ranges[1])
+	return r.overlaps(w.adminOp.ranges[0]) || r.overlaps(w.adminOp.ranges[1])
 }
 
 // holds puts r in line if it touches anything that is there.
 func (f *fence) holds(r *device.Request) bool {
 	touches := func(w waiter) bool { return w.overlaps(Range{r.Offset, r.Length}) }
-	if r.Op == device.Flush || !slices.ContainsFunc(f.line, touches) {
+	if r.Op == device.Flush || !slices.ContainsFunc(f.queue, touches) {
 		return false
 	}
-	f.line = append(f.line, waiter{request: r})
+	f.queue = append(f.queue, waiter{request: r})
 	return true
 }
 
-func (d *Drive) alter(a *alteration) {
+func (d *Drive) submitAdmin(a *adminOp) {
 	f := &d.fence
-	if f.line = append(f.line, waiter{alteration: a}); len(f.line) > 1 {
+	if f.queue = append(f.queue, waiter{adminOp: a}); len(f.queue) > 1 {
 		return
 	}
 	f.epoch++
-	if f.ahead = f.inside; f.ahead == 0 {
-		d.runAlteration()
+	if f.ahead = f.inFlight; f.ahead == 0 {
+		d.runAdmin()
 	}
 }
 
-func (d *Drive) runAlteration() {
-	d.queue.At(d.queue.Now(), device.EventFunc(d.fence.line[0].alteration.run))
+func (d *Drive) runAdmin() {
+	d.queue.At(d.queue.Now(), device.EventFunc(d.fence.queue[0].adminOp.run))
 }
 
-// left notes that a command has completed.
-func (d *Drive) left(c *command) {
+// commandCompleted notes that a command has completed.
+func (d *Drive) commandCompleted(c *command) {
 	f := &d.fence
-	if f.inside--; c.epoch != f.epoch {
+	if f.inFlight--; c.epoch != f.epoch {
 		if f.ahead--; f.ahead == 0 {
-			d.runAlteration()
+			d.runAdmin()
 		}
 	}
 }
 
-// altered ends the alteration under way, and lets in what waited for it.
-func (d *Drive) altered(err error) {
-	line := d.fence.line
-	if d.fence.line = nil; d.layer.ending {
+// finishAdmin ends the alteration under way, and lets in what waited for it.
+func (d *Drive) finishAdmin(err error) {
+	line := d.fence.queue
+	if d.fence.queue = nil; d.mapper.endPending {
 		d.endLoad()
 	}
 	for _, w := range line[1:] {
 		if w.request != nil {
 			d.Submit(w.request)
 		} else {
-			d.alter(w.alteration)
+			d.submitAdmin(w.adminOp)
 		}
 	}
-	line[0].alteration.done(err)
+	line[0].adminOp.done(err)
 }
 
 // refuse answers an alteration that cannot begin, from a later event.

@@ -11,7 +11,7 @@ import (
 
 // fastForward takes any mix of an Ager's steps, with requests in flight.
 func (h *history) fastForward(t *rapid.T) {
-	l := h.drive.layer
+	m := h.drive.mapper
 	a, err := private.Of(h.drive).Ager()
 	if err != nil {
 		t.Fatalf("%v", err)
@@ -19,15 +19,15 @@ func (h *history) fastForward(t *rapid.T) {
 	defer a.Close()
 	before := h.drive.Stats().EraseCounts
 	for range pick(t, "steps", 1, 30, 300) {
-		place := h.random.IntN(len(l.blocks))
+		slot := h.random.IntN(len(m.blocks))
 		switch kind := h.random.IntN(4); {
-		case kind == 0 && !l.variant():
-			a.Write([]uint32{h.random.Uint32N(uint32(l.logicalUnits))})
+		case kind == 0 && !m.variant():
+			a.Write([]uint32{h.random.Uint32N(uint32(m.logicalUnits))})
 		case !a.Settle():
 		case kind == 1:
-			a.Erase(place)
+			a.Erase(slot)
 		default:
-			a.Collect(place, pickOf(h.random, nil, slices.Repeat([]bool{true}, len(l.blocks))))
+			a.Collect(slot, pickOf(h.random, nil, slices.Repeat([]bool{true}, len(m.blocks))))
 		}
 	}
 	var sum int64
@@ -46,26 +46,26 @@ func TestStressFollowsTheFlashThroughFastForwardAndRestore(t *testing.T) {
 	c := tlc(32*mib, 0.25)
 	c.Wear.Spread = 0.2
 	d := filled(t, c)
-	born := slices.Clone(d.layer.stress)
+	born := slices.Clone(d.mapper.stress)
 	a, err := private.Of(d).Ager()
 	if err != nil {
 		t.Fatal(err)
 	}
-	for place := range d.layer.blocks {
-		if _, ok := a.Collect(place, nil); !ok {
-			t.Fatalf("place %d was refused", place)
+	for slot := range d.mapper.blocks {
+		if _, ok := a.Collect(slot, nil); !ok {
+			t.Fatalf("place %d was refused", slot)
 		}
 	}
 	restored := newDrive(t, c, nil)
-	copy(restored.layer.toPhysical, d.layer.toPhysical)
+	copy(restored.mapper.l2p, d.mapper.l2p)
 	if err := private.Of(restored).Restore(private.Of(d).Snapshot()); err != nil {
 		t.Fatal(err)
 	}
-	if slices.Equal(d.layer.stress, born) || !slices.Equal(d.layer.stress, restored.layer.stress) {
-		t.Errorf("stress was %v, became %v and was restored as %v", born, d.layer.stress, restored.layer.stress)
+	if slices.Equal(d.mapper.stress, born) || !slices.Equal(d.mapper.stress, restored.mapper.stress) {
+		t.Errorf("stress was %v, became %v and was restored as %v", born, d.mapper.stress, restored.mapper.stress)
 	}
-	for id, stress := range d.layer.stress {
-		if flash := d.layer.flashOf(superblockID(id)); stress != born[flash] {
+	for id, stress := range d.mapper.stress {
+		if flash := d.mapper.flashOf(superblockID(id)); stress != born[flash] {
 			t.Errorf("flash %d has stress %v, and was made with %v", flash, stress, born[flash])
 		}
 	}

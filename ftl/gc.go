@@ -15,9 +15,9 @@ const (
 // relocateBatch is the most units that one step moves.
 const relocateBatch = 1024
 
-// A move empties one superblock, the victim, and erases it. There is one at a
+// A relocation empties one superblock, the victim, and erases it. There is one at a
 // time, whether for garbage collection, wear levelling or refresh.
-type move struct {
+type relocation struct {
 	Victim superblockID `json:"victim"`
 	Cause  cause        `json:"cause"`
 	// Scanned is how many of the victim's units have been passed.
@@ -25,16 +25,16 @@ type move struct {
 	// Swap says that the data goes to Into, a worn superblock that the leveller
 	// chose, and not to the write point of collected data. What it leaves of Into
 	// is the first that later moves fill.
-	Swap bool       `json:"swap,omitempty"`
-	Into writePoint `json:"into"`
+	Swap bool         `json:"swap,omitempty"`
+	Into writePointer `json:"into"`
 	// Then is a superblock whose data goes into the victim once that is erased.
 	Then superblockID `json:"then"`
 }
 
-var noMove = move{Victim: noSuperblock, Then: noSuperblock}
+var noRelocation = relocation{Victim: noSuperblock, Then: noSuperblock}
 
 type collector struct {
-	move       move
+	relocation relocation
 	pickVictim victimPolicy
 	leveler    leveler
 	// The host waits when slack is down to floor, and collection starts when it
@@ -43,16 +43,16 @@ type collector struct {
 	sources          []physical
 }
 
-func (l *layer) initCollector() {
-	l.move = noMove
-	l.pickVictim = victimPolicies[l.config.GC]
-	l.leveler, _ = newLeveler(l.config) // The Config has been validated.
-	l.floor = gcFloor * l.perSuperblock
-	l.threshold = l.floor + int64(l.config.GCHeadroom*float64(l.perSuperblock))
-	l.sources = make([]physical, relocateBatch)
+func (m *mapper) initCollector() {
+	m.relocation = noRelocation
+	m.pickVictim = victimPolicies[m.config.GC]
+	m.leveler, _ = newLeveler(m.config) // The Config has been validated.
+	m.floor = gcFloor * m.perSuperblock
+	m.threshold = m.floor + int64(m.config.GCHeadroom*float64(m.perSuperblock))
+	m.sources = make([]physical, relocateBatch)
 }
 
-// slack is the free units, counting the part of the victim that has been passed.
+// freeUnits is the free units, counting the part of the victim that has been passed.
 // So it grows as a move goes on, and the host is let in bit by bit and does not
 // wait for whole superblocks.
 //
@@ -60,111 +60,111 @@ func (l *layer) initCollector() {
 // last, the rest of slack is still above one superblock, which means that what
 // remains of the victim fits the open superblock of collected data. Erasing the
 // victim then refills the pool. For that to hold, what is left of Into does not count.
-func (l *layer) slack() int64 {
-	n := int64(len(l.freeList))*l.perSuperblock + l.host.Left + l.collected.Left
-	switch m := &l.move; {
-	case m.Victim == noSuperblock || l.wouldRetire(m.Victim):
+func (m *mapper) freeUnits() int64 {
+	n := int64(len(m.freeList))*m.perSuperblock + m.host.Left + m.collected.Left
+	switch rel := &m.relocation; {
+	case rel.Victim == noSuperblock || m.wouldRetire(rel.Victim):
 		return n
-	case m.Swap:
-		return n + l.perSuperblock
+	case rel.Swap:
+		return n + m.perSuperblock
 	default:
-		return n + m.Scanned
+		return n + rel.Scanned
 	}
 }
 
 // hostRoom is how many units the host may write before it must wait.
-func (l *layer) hostRoom() int64 { return l.slack() - l.floor }
+func (m *mapper) hostRoom() int64 { return m.freeUnits() - m.floor }
 
 // hasWork reports whether the present move should go on, and begins one if
 // there is a reason to.
-func (l *layer) hasWork() bool {
-	switch short := l.slack() <= l.threshold; {
-	case l.halted():
+func (m *mapper) hasWork() bool {
+	switch short := m.freeUnits() <= m.threshold; {
+	case m.halted():
 		return false
-	case l.move.Victim != noSuperblock:
-		return short || l.move.Cause != byGC || l.dueCount > 0
+	case m.relocation.Victim != noSuperblock:
+		return short || m.relocation.Cause != byGC || m.refreshCount > 0
 	case short:
-		l.shed()
-		l.begin(l.pickVictim(l), byGC)
-	case l.dueCount > 0:
-		l.begin(l.firstDue(), byRefresh)
+		m.dropSynthetic()
+		m.beginRelocation(m.pickVictim(m), byGC)
+	case m.refreshCount > 0:
+		m.beginRelocation(m.nextToRefresh(), byRefresh)
 	}
-	return l.move.Victim != noSuperblock
+	return m.relocation.Victim != noSuperblock
 }
 
-func (l *layer) begin(victim superblockID, why cause) {
-	l.move = move{Victim: victim, Cause: why, Into: l.move.Into, Then: noSuperblock}
+func (m *mapper) beginRelocation(victim superblockID, why cause) {
+	m.relocation = relocation{Victim: victim, Cause: why, Into: m.relocation.Into, Then: noSuperblock}
 }
 
 // destination is the write point that the present move fills.
-func (l *layer) destination() *writePoint {
-	if l.move.Into.Left > 0 {
-		return &l.move.Into
+func (m *mapper) destination() *writePointer {
+	if m.relocation.Into.Left > 0 {
+		return &m.relocation.Into
 	}
-	return &l.collected
+	return &m.collected
 }
 
 // victimEmpty reports whether the present move has only its erase left.
-func (l *layer) victimEmpty() bool { return l.valid[l.move.Victim] == 0 }
+func (m *mapper) victimEmpty() bool { return m.valid[m.relocation.Victim] == 0 }
 
 // relocate moves up to limit of the victim's valid units, and at least one. It
 // gives their old places, which last until the next call, and the first new one.
-func (l *layer) relocate(limit int64) (from []physical, to physical) {
-	m := &l.move
-	to, n := l.take(l.destination(), int(min(limit, int64(l.valid[m.Victim]), relocateBatch)))
-	from = l.sources[:n]
-	first := l.firstOf(m.Victim)
-	l.live.drain(uint32(first)+uint32(m.Scanned), from)
-	m.Scanned = int64(from[n-1]-first) + 1
+func (m *mapper) relocate(limit int64) (from []physical, to physical) {
+	rel := &m.relocation
+	to, n := m.take(m.destination(), int(min(limit, int64(m.valid[rel.Victim]), relocateBatch)))
+	from = m.sources[:n]
+	first := m.firstOf(rel.Victim)
+	m.live.drain(uint32(first)+uint32(rel.Scanned), from)
+	rel.Scanned = int64(from[n-1]-first) + 1
 
-	toPhysical, toLogical, moved := l.toPhysical, l.toLogical, l.toLogical[to:][:n]
+	l2p, p2l, moved := m.l2p, m.p2l, m.p2l[to:][:n]
 	for i, p := range from {
-		u := toLogical[p]
+		u := p2l[p]
 		moved[i] = u
-		toPhysical[u] = uint32(to) + uint32(i) + 1
+		l2p[u] = uint32(to) + uint32(i) + 1
 	}
-	l.live.setRun(uint32(to), n)
-	l.valid[m.Victim] -= int32(n)
-	l.valid[l.superblockOf(to)] += int32(n)
-	l.counters.Written[m.Cause] += int64(n)
-	l.mapVersion++
+	m.live.setRun(uint32(to), n)
+	m.valid[rel.Victim] -= int32(n)
+	m.valid[m.superblockOf(to)] += int32(n)
+	m.counters.Written[rel.Cause] += int64(n)
+	m.mapVersion++
 	return from, to
 }
 
-// finishMove erases the empty victim. Only a collection gives the leveller a
+// finishRelocation erases the empty victim. Only a collection gives the leveller a
 // turn, so levelling can never keep collection from going on.
-func (l *layer) finishMove() {
-	done := l.move
-	l.begin(noSuperblock, noMove.Cause)
-	l.erase(done.Victim)
-	if l.blocks[done.Victim].Worn {
-		l.shed()
+func (m *mapper) finishRelocation() {
+	done := m.relocation
+	m.beginRelocation(noSuperblock, noRelocation.Cause)
+	m.erase(done.Victim)
+	if m.blocks[done.Victim].Worn {
+		m.dropSynthetic()
 	}
-	l.ager.collected(done)
+	m.ager.collected(done)
 	switch {
-	case l.blocks[done.Victim].Worn || l.conditioning:
+	case m.blocks[done.Victim].Worn || m.conditioning:
 	case done.Then != noSuperblock:
-		l.level(done.Victim, done.Then)
-	case done.Cause == byGC && l.leveler != nil:
-		l.level(l.leveler.plan(l, done.Victim))
+		m.level(done.Victim, done.Then)
+	case done.Cause == byGC && m.leveler != nil:
+		m.level(m.leveler.plan(m, done.Victim))
 	}
 }
 
 // level starts to move cold's data into worn, emptying worn first if need be.
-func (l *layer) level(worn, cold superblockID) {
+func (m *mapper) level(worn, cold superblockID) {
 	switch {
 	case worn == noSuperblock || cold == noSuperblock:
-	case l.blocks[worn].State == closed:
-		l.begin(worn, byLevelling)
-		l.ager.levelling(worn)
-		l.move.Then = cold
+	case m.blocks[worn].State == closed:
+		m.beginRelocation(worn, byLevelling)
+		m.ager.levelling(worn)
+		m.relocation.Then = cold
 	default:
-		l.begin(cold, byLevelling)
-		l.ager.levelling(cold)
-		if l.move.Swap = !l.victimEmpty(); l.move.Swap {
-			l.abandon(&l.move.Into)
-			l.open(&l.move.Into, worn)
-			l.ager.swapped(worn, cold)
+		m.beginRelocation(cold, byLevelling)
+		m.ager.levelling(cold)
+		if m.relocation.Swap = !m.victimEmpty(); m.relocation.Swap {
+			m.abandon(&m.relocation.Into)
+			m.open(&m.relocation.Into, worn)
+			m.ager.swapped(worn, cold)
 		}
 	}
 }

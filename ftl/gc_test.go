@@ -27,7 +27,7 @@ func TestSteadyWriteAmplificationMatchesTheFormula(t *testing.T) {
 
 func TestClockDoesNotChangeWriteAmplification(t *testing.T) {
 	untimed := steady(t, tlc(256*mib, 0.25))
-	wearOut(untimed, untimed.layer.logicalUnits, 40_000)
+	wearOut(untimed, untimed.mapper.logicalUnits, 40_000)
 	for _, depth := range []int{1, 64} {
 		timed := steady(t, tlc(256*mib, 0.25))
 		job{depth: depth, ios: 40_000}.run(t, timed)
@@ -65,8 +65,8 @@ func TestCollectionGoesOnWhileTheHostIsIdle(t *testing.T) {
 	job{depth: 64, ios: 10_000}.run(t, d)
 	busy := d.Stats().FlashBytes.GC
 	d.queue.Run()
-	if idle := d.Stats().FlashBytes.GC; idle <= busy || d.layer.hostRoom() < 20*d.layer.perSuperblock {
-		t.Errorf("collected %d bytes under load and %d after it, which leaves room for %d units", busy, idle, d.layer.hostRoom())
+	if idle := d.Stats().FlashBytes.GC; idle <= busy || d.mapper.hostRoom() < 20*d.mapper.perSuperblock {
+		t.Errorf("collected %d bytes under load and %d after it, which leaves room for %d units", busy, idle, d.mapper.hostRoom())
 	}
 }
 
@@ -76,7 +76,7 @@ func TestCostBenefitBeatsGreedyBeatsFIFOUnderSkew(t *testing.T) {
 		c := tlc(128*mib, 0.11)
 		c.GC = gc
 		d := steady(t, c)
-		wearOut(d, d.layer.logicalUnits/10, 3*d.layer.logicalUnits)
+		wearOut(d, d.mapper.logicalUnits/10, 3*d.mapper.logicalUnits)
 		results = append(results, amplification(d))
 	}
 	if !slices.IsSorted(results) || results[0] == results[1] {

@@ -174,11 +174,11 @@ func (j job) run(t testing.TB, d *Drive) (o outcome) {
 func wearOut(d *Drive, units, writes int64) {
 	random := rand.New(rand.NewPCG(3, 4))
 	batch := make([]logical, 256)
-	for ; writes > 0 && !d.layer.wornOut(); writes -= int64(len(batch)) {
+	for ; writes > 0 && !d.mapper.wornOut(); writes -= int64(len(batch)) {
 		for i := range batch {
 			batch[i] = logical(random.Int64N(units))
 		}
-		d.layer.writeUntimed(batch)
+		d.mapper.writeUntimed(batch)
 	}
 }
 

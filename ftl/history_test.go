@@ -96,10 +96,10 @@ func (h *history) submit(t *rapid.T) {
 }
 
 func (h *history) issue(t *rapid.T, r *device.Request) {
-	l, area := h.drive.layer, h.want[r.Offset:][:r.Length]
+	m, area := h.drive.mapper, h.want[r.Offset:][:r.Length]
 	var expected []byte
 	var accepted bool
-	halted := l.halted()
+	halted := m.halted()
 	r.Err = errUndecided
 	h.effects = append(h.effects, effect{decided: func() bool { return !errors.Is(r.Err, errUndecided) }, apply: func() {
 		expected, accepted = slices.Clone(area), r.Err == nil || errors.Is(r.Err, errWornOut) && !halted
@@ -118,8 +118,8 @@ func (h *history) issue(t *rapid.T, r *device.Request) {
 		switch {
 		case inSubmit:
 			t.Fatalf("Done was called within Submit")
-		case errors.Is(r.Err, device.ErrReadOnly) && l.halted() && r.Op != device.Read:
-		case errors.Is(r.Err, device.ErrNoSpace) && l.variant() && !accepted && r.Op != device.Read && !deallocates(r):
+		case errors.Is(r.Err, device.ErrReadOnly) && m.halted() && r.Op != device.Read:
+		case errors.Is(r.Err, device.ErrNoSpace) && m.variant() && !accepted && r.Op != device.Read && !deallocates(r):
 		case errors.Is(r.Err, device.ErrRange) && r.Offset+r.Length > h.size:
 		case r.Err != nil:
 			t.Fatalf("%v failed: %v", r.Op, r.Err)
@@ -153,13 +153,13 @@ func (h *history) drain(t *rapid.T) {
 }
 
 func (h *history) checkWrittenIsMapped(t *rapid.T) {
-	l := h.drive.layer
+	m := h.drive.mapper
 	for sector, written := range h.written[:h.size/device.SectorSize] {
 		offset := int64(sector) * device.SectorSize
 		if _, hole := h.drive.Extent(offset, device.SectorSize); written && hole {
 			t.Fatalf("sector %d holds data, and is reported as a hole", sector)
 		}
-		if _, mapped := l.lookup(logical(offset >> l.unitShift)); written && !mapped && !l.halted() {
+		if _, mapped := m.lookup(logical(offset >> m.unitShift)); written && !mapped && !m.halted() {
 			t.Fatalf("sector %d holds data, and is not mapped", sector)
 		}
 	}
@@ -200,8 +200,8 @@ func (h *history) actions() map[string]func(*rapid.T) {
 		"drain":        h.drain,
 		"fast-forward": h.fastForward,
 		"age": func(t *rapid.T) {
-			l := h.drive.layer
-			wearOut(h.drive, max(1, l.logicalUnits/pick[int64](t, "skew", 1, 5)), 1)
+			m := h.drive.mapper
+			wearOut(h.drive, max(1, m.logicalUnits/pick[int64](t, "skew", 1, 5)), 1)
 		},
 		"retention": func(t *rapid.T) {
 			if err := h.drive.AddRetention(3); err != nil {
@@ -240,7 +240,7 @@ func TestRandomHistories(t *testing.T) {
 			size: c.Size, random: rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0)),
 		}
 		h.drive = withShortSegments(newDrive(t, c, h.store))
-		h.patchwork = make([]uint32, h.drive.layer.logicalUnits)
+		h.patchwork = make([]uint32, h.drive.mapper.logicalUnits)
 		t.Repeat(h.addAlterations(h.actions()))
 		h.drain(t)
 		if !bytes.Equal(h.store, h.want) {
@@ -250,19 +250,19 @@ func TestRandomHistories(t *testing.T) {
 }
 
 func TestCheckerFindsFaults(t *testing.T) {
-	for name, spoil := range map[string]func(*layer){
-		"two units in one place": func(l *layer) { l.toPhysical[1] = l.toPhysical[0] },
-		"lost unit":              func(l *layer) { l.toPhysical[0] = 0 },
-		"wrong count":            func(l *layer) { l.valid[0]-- },
-		"data in a free block":   func(l *layer) { l.blocks[0].State, l.freeList = free, append(l.freeList, 0) },
-		"leaked superblock":      func(l *layer) { l.freeList = l.freeList[1:] },
-		"passed-over unit":       func(l *layer) { l.move = move{Victim: 0, Cause: byGC, Scanned: 1, Then: noSuperblock} },
+	for name, spoil := range map[string]func(*mapper){
+		"two units in one place": func(m *mapper) { m.l2p[1] = m.l2p[0] },
+		"lost unit":              func(m *mapper) { m.l2p[0] = 0 },
+		"wrong count":            func(m *mapper) { m.valid[0]-- },
+		"data in a free block":   func(m *mapper) { m.blocks[0].State, m.freeList = free, append(m.freeList, 0) },
+		"leaked superblock":      func(m *mapper) { m.freeList = m.freeList[1:] },
+		"passed-over unit":       func(m *mapper) { m.relocation = relocation{Victim: 0, Cause: byGC, Scanned: 1, Then: noSuperblock} },
 	} {
 		d := filled(t, tlc(32*mib, 0.25))
 		if err := d.Check(); err != nil {
 			t.Fatal(err)
 		}
-		if spoil(d.layer); d.Check() == nil {
+		if spoil(d.mapper); d.Check() == nil {
 			t.Errorf("%s went unnoticed", name)
 		}
 	}

@@ -52,70 +52,70 @@ type slot struct {
 }
 
 // newMapCache gives nil for a drive that holds its whole map.
-func newMapCache(l *layer, entries int64) *mapCache {
-	if l.config.MapCache == 0 {
+func newMapCache(m *mapper, entries int64) *mapCache {
+	if m.config.MapCache == 0 {
 		return nil
 	}
-	size := segmentSize(l.config)
-	count := (l.logicalUnits + entries - 1) / entries
-	m := &mapCache{
-		slots: make([]slot, count+1), entries: entries, room: l.config.MapCache / size,
-		log: mapLog{segmentSize: size, end: l.superblocks * l.perSuperblock * l.unit, move: 1},
+	size := segmentSize(m.config)
+	count := (m.logicalUnits + entries - 1) / entries
+	cache := &mapCache{
+		slots: make([]slot, count+1), entries: entries, room: m.config.MapCache / size,
+		log: mapLog{segmentSize: size, end: m.superblocks * m.perSuperblock * m.unit, relocation: 1},
 	}
 	for s := range count {
-		m.slots[s].home = physical(s * size % m.log.end >> l.unitShift)
+		cache.slots[s].home = physical(s * size % cache.log.end >> m.unitShift)
 	}
-	m.slots[count].newer, m.slots[count].older = m.head(), m.head()
-	return m
+	cache.slots[count].newer, cache.slots[count].older = cache.head(), cache.head()
+	return cache
 }
 
-func (m *mapCache) head() segment { return segment(len(m.slots) - 1) }
+func (cache *mapCache) head() segment { return segment(len(cache.slots) - 1) }
 
-func (m *mapCache) segmentOf(u logical) segment { return segment(int64(u) / m.entries) }
+func (cache *mapCache) segmentOf(u logical) segment { return segment(int64(u) / cache.entries) }
 
-func (m *mapCache) remove(s segment) {
-	at := &m.slots[s]
-	m.slots[at.newer].older, m.slots[at.older].newer = at.older, at.newer
+func (cache *mapCache) remove(s segment) {
+	at := &cache.slots[s]
+	cache.slots[at.newer].older, cache.slots[at.older].newer = at.older, at.newer
 	at.cached = false
-	m.used--
+	cache.used--
 }
 
-func (m *mapCache) insert(s segment) {
-	at, head := &m.slots[s], &m.slots[m.head()]
-	at.newer, at.older, at.cached = m.head(), head.older, true
-	m.slots[head.older].newer = s
+func (cache *mapCache) insert(s segment) {
+	at, head := &cache.slots[s], &cache.slots[cache.head()]
+	at.newer, at.older, at.cached = cache.head(), head.older, true
+	cache.slots[head.older].newer = s
 	head.older = s
-	m.used++
+	cache.used++
 }
 
 // blank reports whether s maps nothing. Flash holds no copy of such a segment.
-func (m *mapCache) blank(l *layer, s segment) bool {
-	first := int64(s) * m.entries
-	entries := l.toPhysical[first:min(first+m.entries, int64(len(l.toPhysical)))]
+func (cache *mapCache) blank(m *mapper, s segment) bool {
+	first := int64(s) * cache.entries
+	entries := m.l2p[first:min(first+cache.entries, int64(len(m.l2p)))]
 	return !slices.ContainsFunc(entries, func(entry uint32) bool { return entry != 0 })
 }
 
 // translate brings the segments of c's range into the cache, and has c wait for
 // those that must be read.
 func (d *Drive) translate(c *command) {
-	l, m := d.layer, d.cache
+	m, cache := d.mapper, d.cache
 	changes := c.request.Op != device.Read
-	touched := l.touched(c.request.Offset, c.request.Length)
+	touched := m.touched(c.request.Offset, c.request.Length)
 	if touched.empty() {
 		return
 	}
-	for s, last := m.segmentOf(touched.first), m.segmentOf(touched.end-1); s <= last; s++ {
-		at := &m.slots[s]
+	for s, last := cache.segmentOf(touched.first), cache.segmentOf(touched.end-1); s <= last; s++ {
+		at := &cache.slots[s]
 		switch {
 		case at.cached:
-			l.counters.MapHits++
-			m.remove(s)
-		case m.blank(l, s) && (!changes || deallocates(c.request)):
+			m.counters.MapHits++
+			cache.remove(s)
+		case cache.blank(m, s) && (!changes || deallocates(c.request)):
 			continue
 		default:
 			d.miss(c, s)
 		}
-		m.insert(s)
+		cache.insert(s)
 		at.dirty = at.dirty || changes
 		if at.load != nil {
 			at.load.waiters = append(at.load.waiters, c)
@@ -126,50 +126,50 @@ func (d *Drive) translate(c *command) {
 
 // miss makes room for s, and starts to read it.
 func (d *Drive) miss(c *command, s segment) {
-	m := d.cache
-	d.layer.counters.MapMisses++
-	if at := &m.slots[s]; at.load == nil && !m.blank(d.layer, s) {
+	cache := d.cache
+	d.mapper.counters.MapMisses++
+	if at := &cache.slots[s]; at.load == nil && !cache.blank(d.mapper, s) {
 		at.load = d.readSegment(s, true)
 	}
-	if m.used < m.room {
+	if cache.used < cache.room {
 		return
 	}
-	oldest := m.slots[m.head()].newer
-	m.remove(oldest)
-	if m.slots[oldest].dirty {
-		m.slots[oldest].dirty = false
+	oldest := cache.slots[cache.head()].newer
+	cache.remove(oldest)
+	if cache.slots[oldest].dirty {
+		cache.slots[oldest].dirty = false
 		d.writeBack(oldest, c)
 	}
 }
 
-// remapMoved updates the entries of n units that a move has just put at first. A
+// patchRelocated updates the entries of n units that a move has just put at first. A
 // segment that is not cached is read and rewritten, once for the whole victim,
 // and does not displace the host's.
-func (d *Drive) remapMoved(first physical, n int) {
-	m := d.cache
-	if m == nil {
+func (d *Drive) patchRelocated(first physical, n int) {
+	cache := d.cache
+	if cache == nil {
 		return
 	}
-	for _, u := range d.layer.toLogical[first:][:n] {
+	for _, u := range d.mapper.p2l[first:][:n] {
 		d.patch(logical(u))
 	}
 }
 
 func (d *Drive) patch(u logical) {
-	m := d.cache
-	s := m.segmentOf(u)
-	if at := &m.slots[s]; at.cached {
+	cache := d.cache
+	s := cache.segmentOf(u)
+	if at := &cache.slots[s]; at.cached {
 		at.dirty = true
-	} else if at.patched != m.log.move {
-		at.patched = m.log.move
-		m.log.patches++
+	} else if at.patched != cache.log.relocation {
+		at.patched = cache.log.relocation
+		cache.log.patches++
 		d.readSegment(s, false)
 	}
 }
 
-func (m *mapCache) endMove(l *layer) {
-	if m != nil {
-		m.log.move++
-		m.log.settle(l)
+func (cache *mapCache) endRelocation(m *mapper) {
+	if cache != nil {
+		cache.log.relocation++
+		cache.log.settle(m)
 	}
 }

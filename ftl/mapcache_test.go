@@ -12,30 +12,30 @@ const segmentSpan = 4 * mib
 
 // withShortSegments gives the tiny drives of the random histories many segments.
 func withShortSegments(d *Drive) *Drive {
-	d.cache = newMapCache(d.layer, 2)
+	d.cache = newMapCache(d.mapper, 2)
 	return d
 }
 
 // checkIdleMapCache runs the drive to rest, and verifies its cache.
 func checkIdleMapCache(t failer, d *Drive) {
-	m := d.cache
-	if m == nil {
+	cache := d.cache
+	if cache == nil {
 		return
 	}
 	d.queue.Run()
 	var ringed, cached int64
-	for s := m.slots[m.head()].older; s != m.head(); s = m.slots[s].older {
-		if ringed++; !m.slots[s].cached || m.slots[m.slots[s].older].newer != s {
+	for s := cache.slots[cache.head()].older; s != cache.head(); s = cache.slots[s].older {
+		if ringed++; !cache.slots[s].cached || cache.slots[cache.slots[s].older].newer != s {
 			t.Fatalf("segment %d is wrongly in the ring", s)
 		}
 	}
-	for s, at := range m.slots {
+	for s, at := range cache.slots {
 		if cached += oneIf(at.cached); at.load != nil || at.dirty && !at.cached {
 			t.Fatalf("segment %d is left as %+v", s, at)
 		}
 	}
-	if ringed != m.used || cached != m.used || m.used > m.room || m.log.programs != 0 || m.log.patches != 0 {
-		t.Fatalf("%d in the ring, %d cached, %d counted, room for %d; log %+v", ringed, cached, m.used, m.room, m.log)
+	if ringed != cache.used || cached != cache.used || cache.used > cache.room || cache.log.programs != 0 || cache.log.patches != 0 {
+		t.Fatalf("%d in the ring, %d cached, %d counted, room for %d; log %+v", ringed, cached, cache.used, cache.room, cache.log)
 	}
 }
 
@@ -120,8 +120,8 @@ func TestMapWritesAmplifyAndWear(t *testing.T) {
 	if slow.iops > 0.6*fast.iops || !within(float64(s.FlashBytes.GC), float64(whole.Stats().FlashBytes.GC), 0.03) {
 		t.Errorf("%.0f IOPS against %.0f; %+v against %+v", slow.iops, fast.iops, s.FlashBytes, whole.Stats().FlashBytes)
 	}
-	l := cached.layer
-	if erased := l.counters.Erases * l.perSuperblock * l.unit; !within(float64(erased), amplification(cached)*float64(s.FlashBytes.Host), 0.02) {
+	m := cached.mapper
+	if erased := m.counters.Erases * m.perSuperblock * m.unit; !within(float64(erased), amplification(cached)*float64(s.FlashBytes.Host), 0.02) {
 		t.Errorf("%d bytes were erased for %+v", erased, s.FlashBytes)
 	}
 }
@@ -132,14 +132,14 @@ func TestMapLogHoldsTheHostBack(t *testing.T) {
 	c.BufferSize, c.Flash.Features.ReadFirst = 8*mib, true
 	d := filled(t, c)
 	job{depth: 8, ios: 1500}.run(t, d)
-	if n := d.cache.log.programs; n > moveDepth*64+8 {
+	if n := d.cache.log.programs; n > relocationDepth*64+8 {
 		t.Errorf("%d programs of the map are in flight", n)
 	}
 }
 
 func TestNoClockNoMapTraffic(t *testing.T) {
 	d := steady(t, cachedTLC(64*mib, 1))
-	wearOut(d, d.layer.logicalUnits, 10_000)
+	wearOut(d, d.mapper.logicalUnits, 10_000)
 	if s := d.Stats(); s.MapMisses != 0 || s.FlashBytes.Metadata != 0 || d.queue.Step() {
 		t.Errorf("%+v", s)
 	}

@@ -11,13 +11,13 @@ type mapLog struct {
 	segmentSize, next, end int64
 	// programs are in flight, and so are patches, the reads for moves.
 	programs, patches int64
-	// move numbers the moves, from 1.
-	move uint32
+	// relocation numbers the moves, from 1.
+	relocation uint32
 	// unworn is the erases that no superblock has been charged with yet.
 	unworn int
 
-	spareReads    spares[mapRead]
-	sparePrograms spares[mapProgram]
+	spareReads    objectPool[mapRead]
+	sparePrograms objectPool[mapProgram]
 }
 
 // mapBacklog reports whether the map has as many programs coming as a move may.
@@ -25,8 +25,8 @@ func (d *Drive) mapBacklog() bool {
 	if d.cache == nil {
 		return false
 	}
-	l, g := d.layer, &d.cache.log
-	return g.programs+g.patches*g.segmentSize/(l.perGroup*l.unit) >= moveDepth*l.dies
+	m, g := d.mapper, &d.cache.log
+	return g.programs+g.patches*g.segmentSize/(m.perGroup*m.unit) >= relocationDepth*m.dies
 }
 
 // A mapRead fetches a segment: for commands if it is urgent, or else for a move.
@@ -38,37 +38,37 @@ type mapRead struct {
 }
 
 func (d *Drive) readSegment(s segment, urgent bool) *mapRead {
-	l, m := d.layer, d.cache
-	at := l.locate(m.slots[s].home)
+	m, cache := d.mapper, d.cache
+	at := m.locate(cache.slots[s].home)
 	// The map's blocks are as worn as any, but their data is young.
-	cycles := float64(l.blocks[at.superblock].Erases) * l.stress[at.superblock]
-	retries, _ := l.config.ECC.Retries(l.config.Errors.RBER(cycles, 0, 0))
-	l.counters.FlashReads++
-	l.counters.ReadRetries += int64(retries)
+	cycles := float64(m.blocks[at.superblock].Erases) * m.stress[at.superblock]
+	retries, _ := m.config.ECC.Retries(m.config.Errors.RBER(cycles, 0, 0))
+	m.counters.FlashReads++
+	m.counters.ReadRetries += int64(retries)
 
-	r := m.log.spareReads.get()
+	r := cache.log.spareReads.get()
 	r.drive, r.segment, r.waiters = d, s, r.waiters[:0]
 	r.op = flash.Op{
 		Kind: flash.Read, Urgent: urgent, Die: at.die, Plane: at.plane, Row: at.row,
-		Bytes: m.log.segmentSize, Retries: retries, Decode: l.config.ECC.DecodeTime, Done: r,
+		Bytes: cache.log.segmentSize, Retries: retries, Decode: m.config.ECC.DecodeTime, Done: r,
 	}
 	d.media.Submit(&r.op)
 	return r
 }
 
 func (r *mapRead) Fire() {
-	d, m := r.drive, r.drive.cache
+	d, cache := r.drive, r.drive.cache
 	if r.op.Urgent {
-		m.slots[r.segment].load = nil
+		cache.slots[r.segment].load = nil
 		for _, c := range r.waiters {
 			c.release()
 		}
 	} else {
-		m.log.patches--
+		cache.log.patches--
 		d.writeBack(r.segment, nil)
-		d.admit()
+		d.admitWrites()
 	}
-	m.log.spareReads.put(r)
+	cache.log.spareReads.put(r)
 }
 
 // A mapProgram writes one group of segments.
@@ -81,15 +81,15 @@ type mapProgram struct {
 // writeBack adds s to the log. The command that displaced it, if any, waits for
 // the program only when the log has fallen behind.
 func (d *Drive) writeBack(s segment, c *command) {
-	l, g := d.layer, &d.cache.log
-	home := physical(g.next >> l.unitShift)
+	m, g := d.mapper, &d.cache.log
+	home := physical(g.next >> m.unitShift)
 	d.cache.slots[s].home = home
 	g.next = (g.next + g.segmentSize) % g.end
-	group := l.perGroup * l.unit
+	group := m.perGroup * m.unit
 	if g.next%group != 0 {
 		return
 	}
-	at := l.locate(home)
+	at := m.locate(home)
 	p := g.sparePrograms.get()
 	*p = mapProgram{drive: d, op: flash.Op{Kind: flash.Program, Die: at.die, Plane: at.plane, Row: at.row, Bytes: group, Done: p}}
 	if c != nil && d.mapBacklog() {
@@ -97,13 +97,13 @@ func (d *Drive) writeBack(s segment, c *command) {
 		c.pending++
 	}
 	g.programs++
-	l.counters.Written[byMetadata] += l.perGroup
+	m.counters.Written[byMetadata] += m.perGroup
 	d.media.Submit(&p.op)
-	if g.next%(l.perSuperblock*l.unit) == 0 {
+	if g.next%(m.perSuperblock*m.unit) == 0 {
 		d.eraseSuperblock()
 		g.unworn++
 	}
-	g.settle(l)
+	g.settle(m)
 }
 
 func (p *mapProgram) Fire() {
@@ -113,18 +113,18 @@ func (p *mapProgram) Fire() {
 	if c != nil {
 		c.release()
 	}
-	d.admit()
+	d.admitWrites()
 }
 
 // settle charges the log's erases to free superblocks, when there are any. It
 // spares one that has only its last cycle left, since collection counts on it.
-func (g *mapLog) settle(l *layer) {
-	for ; g.unworn > 0 && len(l.freeList) > 0; g.unworn-- {
-		id := l.freeList[youngestFree(l)]
-		if l.spent(id) {
+func (g *mapLog) settle(m *mapper) {
+	for ; g.unworn > 0 && len(m.freeList) > 0; g.unworn-- {
+		id := m.freeList[youngestFree(m)]
+		if m.atEndOfLife(id) {
 			return
 		}
-		l.blocks[id].Erases++
-		l.counters.Erases++
+		m.blocks[id].Erases++
+		m.counters.Erases++
 	}
 }

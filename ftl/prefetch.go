@@ -1,7 +1,7 @@
 package ftl
 
-func (d inside) Prefetch(offsets []int64) {
-	entries, shift := d.layer.toPhysical, d.layer.unitShift
+func (d driveHooks) Prefetch(offsets []int64) {
+	entries, shift := d.mapper.l2p, d.mapper.unitShift
 	var sum uint32
 	for _, offset := range offsets {
 		if u := uint64(offset) >> shift; u < uint64(len(entries)) {

@@ -23,28 +23,28 @@ type pageRead struct {
 // read looks up each unit, and fetches each page once. What was never written,
 // or is still in the write buffer, comes straight from the controller.
 func (d *Drive) read(c *command) {
-	l, r := d.layer, c.request
-	l.counters.HostReads++
-	l.counters.HostBytesRead += r.Length
+	m, r := d.mapper, c.request
+	m.counters.HostReads++
+	m.counters.HostBytesRead += r.Length
 	var direct int64
 	for offset, end := r.Offset, r.Offset+r.Length; offset < end; {
-		u := logical(offset >> l.unitShift)
-		p, mapped := l.lookup(u)
-		next := int64(u+1) << l.unitShift
-		for q := p + 1; mapped && next < end && l.samePage(p, q) && l.toPhysical[next>>l.unitShift] == uint32(q)+1; q++ {
-			next += l.unit
+		u := logical(offset >> m.unitShift)
+		p, mapped := m.lookup(u)
+		next := int64(u+1) << m.unitShift
+		for q := p + 1; mapped && next < end && m.samePage(p, q) && m.l2p[next>>m.unitShift] == uint32(q)+1; q++ {
+			next += m.unit
 		}
 		bytes := min(next, end) - offset
 		switch unreadable := d.faults.unreadable(offset, bytes); {
 		case !mapped && unreadable:
 			d.failRead(c)
 		case !mapped:
-			l.counters.UnwrittenBytesRead += bytes
+			m.counters.UnwrittenBytesRead += bytes
 			direct += bytes
-		case !unreadable && d.buffer.holds(l, p):
+		case !unreadable && d.buffer.holds(m, p):
 			direct += bytes
 		default:
-			d.readForHost(c, p, offset&(l.unit-1), bytes, unreadable)
+			d.readForHost(c, p, offset&(m.unit-1), bytes, unreadable)
 		}
 		offset += bytes
 	}
@@ -58,15 +58,15 @@ func (s *shape) samePage(p, q physical) bool { return p>>s.pageShift == q>>s.pag
 func (d *Drive) readForHost(c *command, p physical, skip, bytes int64, unreadable bool) {
 	read, recovered := d.newRead(p, skip, bytes)
 	if unreadable {
-		most := d.layer.config.ECC.MaxRetries
-		d.layer.counters.ReadRetries += int64(most - read.op.Retries)
+		most := d.mapper.config.ECC.MaxRetries
+		d.mapper.counters.ReadRetries += int64(most - read.op.Retries)
 		read.op.Retries, recovered = most, false
 	}
 	if !recovered {
 		d.failRead(c)
 	}
-	if l := d.layer; l.variant() {
-		l.blocks[l.superblockOf(p)].HostReads++
+	if m := d.mapper; m.variant() {
+		m.blocks[m.superblockOf(p)].HostReads++
 	}
 	read.bytes = bytes
 	d.fetch(c, read)
@@ -75,7 +75,7 @@ func (d *Drive) readForHost(c *command, p physical, skip, bytes int64, unreadabl
 func (d *Drive) failRead(c *command) {
 	if c.request.Err == nil {
 		c.request.Err = errUncorrectable
-		d.layer.counters.UncorrectableReads++
+		d.mapper.counters.UncorrectableReads++
 	}
 }
 
@@ -89,11 +89,11 @@ func (d *Drive) fetch(c *command, read *pageRead) {
 // newRead prepares a read of bytes that start skip bytes into the unit at p and
 // lie in its page. It reports whether read retry will recover them.
 func (d *Drive) newRead(p physical, skip, bytes int64) (read *pageRead, recovered bool) {
-	l := d.layer
-	at := l.locate(p)
-	retries, recovered := l.sense(at, d.age())
-	l.counters.FlashReads++
-	l.counters.ReadRetries += int64(retries)
+	m := d.mapper
+	at := m.locate(p)
+	retries, recovered := m.sense(at, d.age())
+	m.counters.FlashReads++
+	m.counters.ReadRetries += int64(retries)
 
 	read = d.reads.get()
 	read.drive, read.command, read.program, read.bytes = d, nil, nil, 0
@@ -102,10 +102,10 @@ func (d *Drive) newRead(p physical, skip, bytes int64) (read *pageRead, recovere
 	op.Die, op.Plane, op.Row, op.Retries, op.Decode = at.die, at.plane, at.row, retries, 0
 
 	// Without an inner code, or past what it corrects, whole codewords must move.
-	page := l.config.Flash.Geometry.PageSize
-	start := (int64(p)<<l.unitShift + skip) & (page - 1)
+	page := m.config.Flash.Geometry.PageSize
+	start := (int64(p)<<m.unitShift + skip) & (page - 1)
 	codewords := min(page, (start+bytes+flash.CodewordSize-1)&^(flash.CodewordSize-1)-start&^(flash.CodewordSize-1))
-	switch ecc := &l.config.ECC; {
+	switch ecc := &m.config.ECC; {
 	case !ecc.SectorCode || retries > 0:
 		op.Bytes, op.Decode = codewords, ecc.DecodeTime
 	case ecc.Fallback > 0 && d.random.Float64() >= math.Pow(1-ecc.Fallback, float64(bytes/device.SectorSize)):
@@ -128,9 +128,9 @@ func (r *pageRead) Fire() {
 		c.sent = d.link.out.pass(d.queue.Now(), bytes)
 	}
 	// Most reads end here and now, and need no further event.
-	if c.pending == 1 && c.stage == working && c.leavesAt() == d.queue.Now() {
+	if c.pending == 1 && c.stage == inFlash && c.leavesAt() == d.queue.Now() {
 		c.stage = leaving
-		c.Fire()
+		c.advance()
 		return
 	}
 	c.release()

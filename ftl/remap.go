@@ -48,29 +48,29 @@ func (d *Drive) Remap(dst, src, length int64, done func(error)) {
 		d.refuse(err, done)
 		return
 	}
-	l := d.layer
-	m := &remapping{drive: d, from: l.touched(src, length), to: logical(dst >> l.unitShift)}
-	d.alter(&alteration{ranges: [2]Range{{dst, length}, {src, length}}, done: done, run: func() {
+	m := d.mapper
+	job := &remapping{drive: d, from: m.touched(src, length), to: logical(dst >> m.unitShift)}
+	d.submitAdmin(&adminOp{ranges: [2]Range{{dst, length}, {src, length}}, done: done, run: func() {
 		if err := d.checkRemap(dst, src, length); err != nil { // A shrink may have come first.
-			d.altered(err)
+			d.finishAdmin(err)
 			return
 		}
 		began := d.queue.Now()
 		d.moveContents(dst, src, length, func(err error) {
 			if err != nil {
-				d.altered(err)
+				d.finishAdmin(err)
 				return
 			}
-			l.counters.RemappedBytes += length
-			m.due = began
-			d.queue.At(d.queue.Now(), m)
+			m.counters.RemappedBytes += length
+			job.due = began
+			d.queue.At(d.queue.Now(), job)
 		})
 	}})
 }
 
 func (d *Drive) checkRemap(dst, src, length int64) error {
 	what := fmt.Sprintf("remap of %d bytes from %d to %d", length, src, dst)
-	switch size, unit := d.Size(), d.layer.unit; {
+	switch size, unit := d.Size(), d.mapper.unit; {
 	case dst < 0 || src < 0 || length < 0 || length > size-max(dst, src):
 		return fmt.Errorf("%w: %s, size %d", device.ErrRange, what, size)
 	case length == 0:
@@ -79,7 +79,7 @@ func (d *Drive) checkRemap(dst, src, length int64) error {
 		return fmt.Errorf("%w: %s is not aligned to the mapping unit of %s", device.ErrInvalid, what, units.ExactSize(unit))
 	case Range{dst, length}.overlaps(Range{src, length}):
 		return fmt.Errorf("%w: the ranges of a %s overlap; move it in parts", device.ErrInvalid, what)
-	case d.layer.halted():
+	case d.mapper.halted():
 		return errWornOut
 	}
 	return nil
@@ -125,37 +125,37 @@ type remapping struct {
 	spills int
 }
 
-func (m *remapping) Fire() {
-	d, l := m.drive, m.drive.layer
-	if m.from.empty() {
-		d.cache.endMove(l)
-		d.altered(nil)
+func (job *remapping) Fire() {
+	d, m := job.drive, job.drive.mapper
+	if job.from.empty() {
+		d.cache.endRelocation(m)
+		d.finishAdmin(nil)
 		return
 	}
-	n := min(m.from.end-m.from.first, sliceUnits)
+	n := min(job.from.end-job.from.first, sliceUnits)
 	for range n {
-		if d.cache != nil && l.toPhysical[m.to]|l.toPhysical[m.from.first] != 0 {
-			d.patch(m.to)
-			d.patch(m.from.first)
+		if d.cache != nil && m.l2p[job.to]|m.l2p[job.from.first] != 0 {
+			d.patch(job.to)
+			d.patch(job.from.first)
 		}
-		l.remap(m.to, m.from.first)
-		m.to, m.from.first = m.to+1, m.from.first+1
+		m.remap(job.to, job.from.first)
+		job.to, job.from.first = job.to+1, job.from.first+1
 	}
-	l.mapVersion++
-	m.due = m.due.Add(time.Duration(n) * l.config.RemapLog.EntryTime)
-	for l.logged*logEntrySize > l.config.RemapLog.Size {
-		m.spill()
+	m.mapVersion++
+	job.due = job.due.Add(time.Duration(n) * m.config.RemapLog.EntryTime)
+	for m.logged*logEntrySize > m.config.RemapLog.Size {
+		job.spill()
 	}
-	if m.spills == 0 {
-		m.next()
+	if job.spills == 0 {
+		job.next()
 	}
 }
 
 // next lets some time pass in any case, so that a paced drive answers requests
 // between slices.
-func (m *remapping) next() {
-	d := m.drive
-	d.queue.At(max(m.due, d.queue.Now().Add(sliceTime(m.from))), m)
+func (job *remapping) next() {
+	d := job.drive
+	d.queue.At(max(job.due, d.queue.Now().Add(sliceTime(job.from))), job)
 }
 
 // sliceTime is more than the host needs to change a slice of the map.
@@ -165,46 +165,46 @@ func sliceTime(left span) time.Duration {
 
 // spill programs a group's worth of the log. It goes to the drive's own area,
 // which takes no room from data, and whose wear is not modelled.
-func (m *remapping) spill() {
-	d, l := m.drive, m.drive.layer
-	bytes := l.perGroup * l.unit
-	left := min(l.logged, bytes/logEntrySize)
-	l.logged -= left
+func (job *remapping) spill() {
+	d, m := job.drive, job.drive.mapper
+	bytes := m.perGroup * m.unit
+	left := min(m.logged, bytes/logEntrySize)
+	m.logged -= left
 	for i := 0; left > 0; i++ {
-		n := min(left, l.blocks[i].Logged)
-		l.blocks[i].Logged, left = l.blocks[i].Logged-n, left-n
+		n := min(left, m.blocks[i].Logged)
+		m.blocks[i].Logged, left = m.blocks[i].Logged-n, left-n
 	}
-	turn := l.counters.LogSpills
-	l.counters.LogSpills++
-	l.counters.Written[byMetadata] += l.perGroup
-	m.spills++
+	turn := m.counters.LogSpills
+	m.counters.LogSpills++
+	m.counters.Written[byMetadata] += m.perGroup
+	job.spills++
 	d.media.Submit(&flash.Op{
-		Kind: flash.Program, Die: int(turn % l.dies), Row: int(turn / l.dies), Bytes: bytes,
+		Kind: flash.Program, Die: int(turn % m.dies), Row: int(turn / m.dies), Bytes: bytes,
 		Done: device.EventFunc(func() {
-			if m.spills--; m.spills == 0 {
-				m.due = max(m.due, d.queue.Now())
-				m.next()
+			if job.spills--; job.spills == 0 {
+				job.due = max(job.due, d.queue.Now())
+				job.next()
 			}
 		}),
 	})
 }
 
 // remap gives to the page and the claim of from.
-func (l *layer) remap(to, from logical) {
-	l.unmap(span{to, to + 1})
-	if p, ok := l.lookup(from); ok {
-		l.toPhysical[to], l.toPhysical[from] = l.toPhysical[from], 0
-		l.toLogical[p] = uint32(to)
-		l.blocks[l.superblockOf(p)].Logged++
-		l.logged++
+func (m *mapper) remap(to, from logical) {
+	m.unmap(span{to, to + 1})
+	if p, ok := m.lookup(from); ok {
+		m.l2p[to], m.l2p[from] = m.l2p[from], 0
+		m.p2l[p] = uint32(to)
+		m.blocks[m.superblockOf(p)].Logged++
+		m.logged++
 	}
-	if !l.variant() {
+	if !m.variant() {
 		return
 	}
-	claimed := l.inUse.has(uint32(from))
-	l.release(span{from, from + 1})
-	l.release(span{to, to + 1})
-	if l.markFiller(to); claimed {
-		l.claim(to)
+	claimed := m.hostAllocated.has(uint32(from))
+	m.deallocate(span{from, from + 1})
+	m.deallocate(span{to, to + 1})
+	if m.markSynthetic(to); claimed {
+		m.markAllocated(to)
 	}
 }

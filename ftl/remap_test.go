@@ -45,7 +45,7 @@ func TestRemapProgramsNothingUntilItsLogIsFull(t *testing.T) {
 		t.Errorf("with the log full, took %v: %+v, %d bytes of log", took, s.FlashBytes, s.RemapLogBytes)
 	}
 
-	if wearOut(d, d.layer.logicalUnits, 8*d.layer.logicalUnits); d.Stats().RemapLogBytes != 0 {
+	if wearOut(d, d.mapper.logicalUnits, 8*d.mapper.logicalUnits); d.Stats().RemapLogBytes != 0 {
 		t.Errorf("erases left %d bytes in the log", d.Stats().RemapLogBytes)
 	}
 }

@@ -13,99 +13,106 @@ import (
 // with timing off, or in long stalls, can come near it.
 const maxAge = 100 * 365 * day
 
-func (d inside) Restore(s *private.Snapshot) error {
-	saved := s.State.(*state)
-	if saved.Altering {
+func (d driveHooks) Restore(s *private.Snapshot) error {
+	saved, err := stateOf(s)
+	if err != nil {
+		return err
+	}
+	if saved.AdminPending {
 		return d.Recover(s) // The contents may have moved, and the map not yet.
 	}
-	l := d.layer
+	m := d.mapper
 	if err := d.restoreWear(saved); err != nil {
 		return err
 	}
-	l.freeList = slices.Clone(saved.Free)
-	l.host, l.collected, l.move = saved.Host, saved.Collected, saved.Move
-	if lost := l.invert(); len(lost) > 0 || l.mapped != saved.Mapped {
+	m.freeList = slices.Clone(saved.Free)
+	m.host, m.collected, m.relocation = saved.Host, saved.Collected, saved.Relocation
+	if lost := m.rebuildP2L(); len(lost) > 0 || m.mapped != saved.Mapped {
 		return errors.New("the map does not belong to this state")
 	}
-	if d.reclaim(false); l.checkRoom() != nil {
-		return l.checkRoom()
+	if d.rebuildAllocation(false); m.checkRoom() != nil {
+		return m.checkRoom()
 	}
-	if err := l.checkPool(); err != nil {
+	if err := m.checkPool(); err != nil {
 		return err
 	}
-	return l.checkMove()
+	return m.checkRelocation()
 }
 
-func (d inside) Recover(s *private.Snapshot) error {
-	l := d.layer
+func (d driveHooks) Recover(s *private.Snapshot) error {
+	m := d.mapper
 	if s != nil {
-		if err := d.restoreWear(s.State.(*state)); err != nil {
+		saved, err := stateOf(s)
+		if err == nil {
+			err = d.restoreWear(saved)
+		}
+		if err != nil {
 			return err
 		}
 	}
-	lost := l.invert()
-	d.reclaim(true)
-	l.shed()
-	lost = append(lost, l.rebuildPool()...)
-	l.condition(func() { l.writeUntimed(lost) })
+	lost := m.rebuildP2L()
+	d.rebuildAllocation(true)
+	m.dropSynthetic()
+	lost = append(lost, m.rebuildPool()...)
+	m.withoutWear(func() { m.writeUntimed(lost) })
 	if d.store != nil {
-		l.adopt(d.store)
+		m.mapContents(d.store)
 	}
-	l.mapVersion++
-	return l.checkPool()
+	m.mapVersion++
+	return m.checkPool()
 }
 
 func (d *Drive) restoreWear(s *state) error {
-	l := d.layer
+	m := d.mapper
 	switch {
 	case s.Version < 1 || s.Version > snapshotVersion:
 		return fmt.Errorf("drive state has version %d, and this build reads up to %d", s.Version, snapshotVersion)
-	case len(s.Superblocks) != len(l.blocks) || len(s.BlockReads) != len(l.reads):
-		return fmt.Errorf("drive state has %d superblocks, and its profile makes %d", len(s.Superblocks), len(l.blocks))
-	case s.Size < 0 || s.Size > l.size || s.Size%l.unit != 0:
-		return fmt.Errorf("drive state has a size of %d bytes, and its profile one of %d", s.Size, l.size)
+	case len(s.Superblocks) != len(m.blocks) || len(s.BlockReads) != len(m.reads):
+		return fmt.Errorf("drive state has %d superblocks, and its profile makes %d", len(s.Superblocks), len(m.blocks))
+	case s.Size < 0 || s.Size > m.size || s.Size%m.unit != 0:
+		return fmt.Errorf("drive state has a size of %d bytes, and its profile one of %d", s.Size, m.size)
 	case s.Age < 0:
 		return errors.New("drive state has a negative age")
 	}
-	copy(l.blocks, s.Superblocks)
-	copy(l.reads, s.BlockReads)
-	l.counters, l.closings = s.Counters, s.Closings
-	l.detoured, l.assuming = s.Detoured, s.Assuming && l.variant()
+	copy(m.blocks, s.Superblocks)
+	copy(m.reads, s.BlockReads)
+	m.counters, m.closings = s.Counters, s.Closings
+	m.freePickUsed, m.syntheticLoad = s.FreePickUsed, s.SyntheticLoad && m.variant()
 	if s.Size != 0 {
-		l.size, l.logicalUnits = s.Size, s.Size/l.unit
+		m.size, m.logicalUnits = s.Size, s.Size/m.unit
 	}
 	excess := max(0, s.Age-maxAge)
 	d.born = d.queue.Now().Add(excess - s.Age)
-	for i := range l.blocks {
-		b := &l.blocks[i]
+	for i := range m.blocks {
+		b := &m.blocks[i]
 		b.Opened = max(time.Duration(0), b.Opened-excess)
-		if s.Leveler != "" && s.Leveler != l.config.levelerName() {
+		if s.Leveler != "" && s.Leveler != m.config.levelerName() {
 			b.Cold, b.Mark = i%2 == 1, 0 // As on a new drive.
 		}
-		l.wornCount += oneIf(b.Worn)
-		l.retiredCount += oneIf(b.State == retired)
-		l.logged += b.Logged
-		l.dueCount += int(oneIf(b.Due))
+		m.wornCount += oneIf(b.Worn)
+		m.retiredCount += oneIf(b.State == retired)
+		m.logged += b.Logged
+		m.refreshCount += int(oneIf(b.NeedsRefresh))
 	}
-	return l.restoreFlash()
+	return m.restoreFlash()
 }
 
-// invert builds all that follows from toPhysical. It unmaps and lists the units
+// rebuildP2L builds all that follows from toPhysical. It unmaps and lists the units
 // whose place does not exist or is taken.
-func (l *layer) invert() (lost []logical) {
-	for u, entry := range l.toPhysical {
+func (m *mapper) rebuildP2L() (lost []logical) {
+	for u, entry := range m.l2p {
 		switch p := entry - 1; {
 		case entry == 0:
-		case int64(u) >= l.logicalUnits:
-			l.toPhysical[u] = 0 // The map was saved before a shrink.
-		case int(p) >= len(l.toLogical) || l.live.has(p):
-			l.toPhysical[u] = 0
+		case int64(u) >= m.logicalUnits:
+			m.l2p[u] = 0 // The map was saved before a shrink.
+		case int(p) >= len(m.p2l) || m.live.has(p):
+			m.l2p[u] = 0
 			lost = append(lost, logical(u))
 		default:
-			l.toLogical[p] = uint32(u)
-			l.live.set(p)
-			l.valid[l.superblockOf(physical(p))]++
-			l.mapped++
+			m.p2l[p] = uint32(u)
+			m.live.set(p)
+			m.valid[m.superblockOf(physical(p))]++
+			m.mapped++
 		}
 	}
 	return lost
@@ -113,32 +120,32 @@ func (l *layer) invert() (lost []logical) {
 
 // rebuildPool closes every superblock that holds data and frees the others. If
 // none is left for collection, it empties one and lists its units.
-func (l *layer) rebuildPool() (lost []logical) {
-	l.freeList, l.retiredCount = l.freeList[:0], 0
-	for i := range l.blocks {
+func (m *mapper) rebuildPool() (lost []logical) {
+	m.freeList, m.retiredCount = m.freeList[:0], 0
+	for i := range m.blocks {
 		id := superblockID(i)
-		switch state := l.blocks[id].State; {
-		case l.valid[id] == 0:
-			l.condition(func() { l.erase(id) })
+		switch state := m.blocks[id].State; {
+		case m.valid[id] == 0:
+			m.withoutWear(func() { m.erase(id) })
 		case state == open:
-			l.close(id)
+			m.close(id)
 		case state != closed:
-			l.blocks[id].Opened = l.now()
-			l.close(id)
+			m.blocks[id].Opened = m.now()
+			m.close(id)
 		}
 	}
-	if len(l.freeList) > 0 || l.nextToFill() != noSuperblock {
+	if len(m.freeList) > 0 || m.nextToFill() != noSuperblock {
 		return nil
 	}
-	id := greedy(l)
-	units := make([]physical, l.valid[id])
-	l.live.drain(uint32(l.firstOf(id)), units)
+	id := greedy(m)
+	units := make([]physical, m.valid[id])
+	m.live.drain(uint32(m.firstOf(id)), units)
 	for _, p := range units {
-		lost = append(lost, logical(l.toLogical[p]))
-		l.toPhysical[l.toLogical[p]] = 0
+		lost = append(lost, logical(m.p2l[p]))
+		m.l2p[m.p2l[p]] = 0
 	}
-	l.mapped -= int64(len(units))
-	l.valid[id] = 0
-	l.condition(func() { l.erase(id) })
+	m.mapped -= int64(len(units))
+	m.valid[id] = 0
+	m.withoutWear(func() { m.erase(id) })
 	return lost
 }

@@ -72,8 +72,8 @@ func (s *shape) firstOf(id superblockID) physical { return physical(int64(id) * 
 
 func (s *shape) groupOf(p physical) uint32 { return uint32(p) / uint32(s.perGroup) }
 
-// A place is where a unit lies in the flash.
-type place struct {
+// A ppa is where a unit lies in the flash.
+type ppa struct {
 	superblock superblockID
 	die, plane int
 	// row counts a plane's pages across its blocks, so that even the shortest
@@ -85,10 +85,10 @@ type place struct {
 
 // locate finds p. Successive groups go to successive dies, and so to successive
 // channels.
-func (s *shape) locate(p physical) place {
+func (s *shape) locate(p physical) ppa {
 	page, planes, dies := uint32(p)>>s.pageShift, uint32(s.planes), uint32(s.dies)
 	column := page % planes
-	at := place{superblock: s.superblockOf(p), row: int(page / planes), die: int(column)}
+	at := ppa{superblock: s.superblockOf(p), row: int(page / planes), die: int(column)}
 	at.block = int(at.superblock)*int(planes) + int(column)
 	switch n := uint32(s.groupPlanes); {
 	case n > 1:

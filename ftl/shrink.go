@@ -16,23 +16,23 @@ func (d *Drive) Shrink(size int64, done func(error)) {
 		d.refuse(err, done)
 		return
 	}
-	l := d.layer
+	m := d.mapper
 	var left span
 	var step device.EventFunc
 	step = func() {
 		slice := span{left.first, left.first + min(left.end-left.first, sliceUnits)}
-		if l.unmap(slice); slice.end < left.end {
+		if m.unmap(slice); slice.end < left.end {
 			left.first = slice.end
 			d.queue.After(sliceTime(left), step)
 			return
 		}
 		d.resize(size)
-		d.altered(nil)
+		d.finishAdmin(nil)
 	}
-	d.alter(&alteration{ranges: [2]Range{{size, d.Size() - size}}, done: done, run: func() {
-		left = l.touched(size, max(0, d.Size()-size))
+	d.submitAdmin(&adminOp{ranges: [2]Range{{size, d.Size() - size}}, done: done, run: func() {
+		left = m.touched(size, max(0, d.Size()-size))
 		if err := cmp.Or(d.checkShrink(size), d.checkVacant(left)); err != nil {
-			d.altered(err)
+			d.finishAdmin(err)
 			return
 		}
 		step()
@@ -40,12 +40,12 @@ func (d *Drive) Shrink(size int64, done func(error)) {
 }
 
 func (d *Drive) checkShrink(size int64) error {
-	switch unit := d.layer.unit; {
+	switch unit := d.mapper.unit; {
 	case size > d.Size():
 		return fmt.Errorf("%w: a drive of %s cannot grow to %s", device.ErrInvalid, units.ExactSize(d.Size()), units.ExactSize(size))
 	case size <= 0 || size%unit != 0 && size != d.Size():
 		return fmt.Errorf("%w: a size of %d bytes is not one or more mapping units of %s", device.ErrInvalid, size, units.ExactSize(unit))
-	case d.layer.halted():
+	case d.mapper.halted():
 		return errWornOut
 	}
 	return nil
@@ -53,16 +53,16 @@ func (d *Drive) checkShrink(size int64) error {
 
 // checkVacant names the first data in s.
 func (d *Drive) checkVacant(s span) error {
-	l := d.layer
+	m := d.mapper
 	runs := func(yield func(span) bool) { yield(s) }
-	if d.store != nil && (!l.variant() || l.assuming) {
-		runs = l.withContents(d.store, s)
+	if d.store != nil && (!m.variant() || m.syntheticLoad) {
+		runs = m.withContents(d.store, s)
 	}
 	for run := range runs {
 		for u := run.first; u < run.end; u++ {
-			if l.variant() && l.inUse.has(uint32(u)) || !l.variant() && l.toPhysical[u] != 0 {
+			if m.variant() && m.hostAllocated.has(uint32(u)) || !m.variant() && m.l2p[u] != 0 {
 				return fmt.Errorf("%w: mapped data lies at byte %d, past the new size of %s; trim or remap it first",
-					device.ErrInvalid, int64(u)*l.unit, units.ExactSize(int64(s.first)*l.unit))
+					device.ErrInvalid, int64(u)*m.unit, units.ExactSize(int64(s.first)*m.unit))
 			}
 		}
 	}
@@ -71,13 +71,13 @@ func (d *Drive) checkVacant(s span) error {
 
 // resize sets the size, and drops whatever aging has mapped past it meanwhile.
 func (d *Drive) resize(size int64) {
-	l := d.layer
-	kept := l.touched(0, size).end
-	beyond := span{kept, logical(len(l.toPhysical))}
-	if l.unmap(beyond); l.variant() {
-		l.release(beyond)
+	m := d.mapper
+	kept := m.touched(0, size).end
+	beyond := span{kept, logical(len(m.l2p))}
+	if m.unmap(beyond); m.variant() {
+		m.deallocate(beyond)
 	}
-	l.size, l.logicalUnits = size, int64(kept)
+	m.size, m.logicalUnits = size, int64(kept)
 
 	var unreadable []Range
 	for _, r := range d.faults.Unreadable {

@@ -66,33 +66,33 @@ type Stats struct {
 }
 
 // Config is what the drive was made from, with the Policy now in force.
-func (d *Drive) Config() Config { return d.layer.config }
+func (d *Drive) Config() Config { return d.mapper.config }
 
 // Counts is the cheap part of Stats.
-func (d *Drive) Counts() Counts { return d.layer.counters.Counts }
+func (d *Drive) Counts() Counts { return d.mapper.counters.Counts }
 
 // Stats gives the drive's state and counters.
 func (d *Drive) Stats() Stats {
-	l := d.layer
-	bytes := func(why cause) int64 { return l.counters.Written[why] * l.unit }
+	m := d.mapper
+	bytes := func(why cause) int64 { return m.counters.Written[why] * m.unit }
 	s := Stats{
-		Counts:      l.counters.Counts,
+		Counts:      m.counters.Counts,
 		FlashBytes:  FlashBytes{bytes(byHost), bytes(byGC), bytes(byLevelling), bytes(byRefresh), bytes(byMetadata)},
-		Capacity:    min(l.capacity()*l.unit, l.config.Size),
-		Mapped:      min(l.mapped*l.unit, d.Size()),
-		WornOut:     l.wornOut(),
-		EraseCounts: make([]int64, len(l.blocks)),
-		Retired:     l.wornCount,
+		Capacity:    min(m.capacity()*m.unit, m.config.Size),
+		Mapped:      min(m.mapped*m.unit, d.Size()),
+		WornOut:     m.wornOut(),
+		EraseCounts: make([]int64, len(m.blocks)),
+		Retired:     m.wornCount,
 
-		PredictedErases: l.counters.Predicted,
-		Variance:        l.describeVariance(), RemapLogBytes: l.logged * logEntrySize,
+		PredictedErases: m.counters.Predicted,
+		Variance:        m.describeVariance(), RemapLogBytes: m.logged * logEntrySize,
 	}
 	if s.Variance != nil {
 		s.Capacity = s.Variance.Capacity
 	}
-	for i := range l.blocks {
-		s.EraseCounts[l.flashOf(superblockID(i))] = l.blocks[i].Erases
-		s.RetentionDays = max(s.RetentionDays, l.blocks[i].Baked)
+	for i := range m.blocks {
+		s.EraseCounts[m.flashOf(superblockID(i))] = m.blocks[i].Erases
+		s.RetentionDays = max(s.RetentionDays, m.blocks[i].AddedRetention)
 	}
 	return s
 }

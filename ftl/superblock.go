@@ -28,10 +28,10 @@ type superblock struct {
 	Filled int64 `json:"filled,omitempty"`
 	// Opened is the drive's age when it took its first data, and Baked the days
 	// of retention that a fault has added to that data.
-	Opened time.Duration `json:"opened_ns"`
-	Baked  float64       `json:"baked_days,omitempty"`
-	// Due says that its data is to be rewritten, for age or read disturbance.
-	Due bool `json:"due,omitempty"`
+	Opened         time.Duration `json:"opened_ns"`
+	AddedRetention float64       `json:"baked_days,omitempty"`
+	// NeedsRefresh says that its data is to be rewritten, for age or read disturbance.
+	NeedsRefresh bool `json:"due,omitempty"`
 	// Cold and Mark are the wear leveller's own.
 	Cold bool  `json:"cold,omitempty"`
 	Mark int64 `json:"mark,omitempty"`
@@ -43,9 +43,9 @@ type superblock struct {
 	Shift superblockID `json:"shift,omitempty"`
 }
 
-// A writePoint fills one superblock after another. Left is the units that
+// A writePointer fills one superblock after another. Left is the units that
 // remain in the present one; with 0 there is none.
-type writePoint struct {
+type writePointer struct {
 	Next physical `json:"next"`
 	Left int64    `json:"left"`
 }
@@ -62,7 +62,7 @@ type pool struct {
 	allocate allocator
 	// The host's data and collected data have a write point each, because data
 	// that has outlived one superblock tends to outlive the next.
-	host, collected writePoint
+	host, collected writePointer
 	closings        int64
 	wornCount       int64
 	// logged is the entries in the remap log.
@@ -70,46 +70,46 @@ type pool struct {
 }
 
 // An allocator picks the next superblock to fill, as an index into freeList.
-type allocator func(l *layer) int
+type allocator func(m *mapper) int
 
 var allocators = map[string]allocator{
-	"fifo":            func(*layer) int { return 0 },
+	"fifo":            func(*mapper) int { return 0 },
 	"youngest":        youngestFree,
 	focusedAllocation: focused,
 }
 
-func youngestFree(l *layer) int {
+func youngestFree(m *mapper) int {
 	best := 0
-	for i, id := range l.freeList {
-		if l.blocks[id].Erases < l.blocks[l.freeList[best]].Erases {
+	for i, id := range m.freeList {
+		if m.blocks[id].Erases < m.blocks[m.freeList[best]].Erases {
 			best = i
 		}
 	}
 	return best
 }
 
-func (l *layer) initPool() {
-	l.allocate = allocators[l.config.Allocation]
-	l.blocks = make([]superblock, l.superblocks)
-	l.valid = make([]int32, l.superblocks)
-	l.freeList = make([]superblockID, l.superblocks)
-	for i := range l.blocks {
-		l.blocks[i] = superblock{Erases: l.config.Wear.InitialCycles, Cold: i%2 == 1}
-		l.freeList[i] = superblockID(i)
+func (m *mapper) initPool() {
+	m.allocate = allocators[m.config.Allocation]
+	m.blocks = make([]superblock, m.superblocks)
+	m.valid = make([]int32, m.superblocks)
+	m.freeList = make([]superblockID, m.superblocks)
+	for i := range m.blocks {
+		m.blocks[i] = superblock{Erases: m.config.Wear.InitialCycles, Cold: i%2 == 1}
+		m.freeList[i] = superblockID(i)
 	}
 }
 
 // take reserves up to want units in a row at w.
-func (l *layer) take(w *writePoint, want int) (first physical, n int) {
+func (m *mapper) take(w *writePointer, want int) (first physical, n int) {
 	if w.Left == 0 {
-		l.forHost = w == &l.host
-		l.detoured = l.detoured && !l.forHost
-		l.open(w, l.nextToFill())
+		m.forHost = w == &m.host
+		m.freePickUsed = m.freePickUsed && !m.forHost
+		m.open(w, m.nextToFill())
 	}
 	first, n = w.Next, int(min(int64(want), w.Left))
 	w.Next += physical(n)
 	if w.Left -= int64(n); w.Left == 0 {
-		l.close(l.superblockOf(first))
+		m.close(m.superblockOf(first))
 	}
 	return first, n
 }
@@ -117,87 +117,87 @@ func (l *layer) take(w *writePoint, want int) (first physical, n int) {
 // nextToFill picks a free superblock. When victims retire one after another,
 // collection can find none. It then borrows the least worn retired one, which
 // retires again when it is collected.
-func (l *layer) nextToFill() superblockID {
-	if len(l.freeList) > 0 {
-		return l.freeList[l.allocate(l)]
+func (m *mapper) nextToFill() superblockID {
+	if len(m.freeList) > 0 {
+		return m.freeList[m.allocate(m)]
 	}
 	best := noSuperblock
-	for id := range l.in(retired) {
-		if best == noSuperblock || l.blocks[id].Erases < l.blocks[best].Erases {
+	for id := range m.in(retired) {
+		if best == noSuperblock || m.blocks[id].Erases < m.blocks[best].Erases {
 			best = id
 		}
 	}
 	return best
 }
 
-func (l *layer) open(w *writePoint, id superblockID) {
-	if i := slices.Index(l.freeList, id); i >= 0 {
-		l.freeList = slices.Delete(l.freeList, i, i+1)
+func (m *mapper) open(w *writePointer, id superblockID) {
+	if i := slices.Index(m.freeList, id); i >= 0 {
+		m.freeList = slices.Delete(m.freeList, i, i+1)
 	}
-	l.retiredCount -= oneIf(l.blocks[id].State == retired)
-	l.blocks[id].State, l.blocks[id].Opened = open, l.now()
-	l.health[id] = health{}
-	*w = writePoint{Next: l.firstOf(id), Left: l.perSuperblock}
+	m.retiredCount -= oneIf(m.blocks[id].State == retired)
+	m.blocks[id].State, m.blocks[id].Opened = open, m.now()
+	m.health[id] = health{}
+	*w = writePointer{Next: m.firstOf(id), Left: m.perSuperblock}
 }
 
-func (l *layer) close(id superblockID) {
-	l.closings++
-	l.blocks[id].State, l.blocks[id].Serial = closed, l.closings
-	l.blocks[id].Filled = l.counters.Erases
+func (m *mapper) close(id superblockID) {
+	m.closings++
+	m.blocks[id].State, m.blocks[id].Serial = closed, m.closings
+	m.blocks[id].Filled = m.counters.Erases
 }
 
 // abandon closes w's superblock early. The rest of it is garbage.
-func (l *layer) abandon(w *writePoint) {
+func (m *mapper) abandon(w *writePointer) {
 	if w.Left > 0 {
-		l.take(w, int(w.Left))
+		m.take(w, int(w.Left))
 	}
 }
 
 // erase returns a superblock with no valid unit to the pool, or retires it.
-func (l *layer) erase(id superblockID) {
-	b := &l.blocks[id]
-	spent, retires := l.spent(id), l.wouldRetire(id)
-	if !l.conditioning && !b.Worn {
+func (m *mapper) erase(id superblockID) {
+	b := &m.blocks[id]
+	spent, retires := m.atEndOfLife(id), m.wouldRetire(id)
+	if !m.conditioning && !b.Worn {
 		b.Erases++
-		l.counters.Erases++
+		m.counters.Erases++
 	}
-	l.forgetData(id)
+	m.forgetData(id)
 	if spent && !b.Worn {
 		b.Worn = true
-		l.wornCount++
+		m.wornCount++
 	}
 	if retires {
 		b.State = retired
-		l.retiredCount++
+		m.retiredCount++
 		return
 	}
 	b.State = free
-	l.freeList = append(l.freeList, id)
+	m.freeList = append(m.freeList, id)
 }
 
 // wouldRetire reports whether a superblock's next erase is its last.
-func (l *layer) wouldRetire(id superblockID) bool { return l.spent(id) && l.canSpare() }
+func (m *mapper) wouldRetire(id superblockID) bool { return m.atEndOfLife(id) && m.canSpare() }
 
-// spent reports whether a superblock's next erase leaves it Worn.
-func (l *layer) spent(id superblockID) bool {
-	b := &l.blocks[id]
-	return b.Worn || !l.conditioning && float64(b.Erases+1)*l.stress[id] >= l.lifeCycles
+// atEndOfLife reports whether a superblock's next erase leaves it Worn.
+func (m *mapper) atEndOfLife(id superblockID) bool {
+	b := &m.blocks[id]
+	return b.Worn || !m.conditioning && float64(b.Erases+1)*m.stress[id] >= m.lifeCycles
 }
 
 // capacity is the most units that the superblocks in service can hold.
-func (l *layer) capacity() int64 {
-	return max(0, l.superblocks-l.wornCount-l.reserve) * l.perSuperblock
+func (m *mapper) capacity() int64 {
+	return max(0, m.superblocks-m.wornCount-m.reserve) * m.perSuperblock
 }
 
 // wornOut reports whether the drive can no longer hold its size or, if its
 // capacity is variant, the data in use.
-func (l *layer) wornOut() bool { return l.capacity() < l.needed() }
+func (m *mapper) wornOut() bool { return m.capacity() < m.needed() }
 
 // in ranges over the superblocks in a state.
-func (l *layer) in(state blockState) func(yield func(superblockID) bool) {
+func (m *mapper) in(state blockState) func(yield func(superblockID) bool) {
 	return func(yield func(superblockID) bool) {
-		for i := range l.blocks {
-			if l.blocks[i].State == state && !yield(superblockID(i)) {
+		for i := range m.blocks {
+			if m.blocks[i].State == state && !yield(superblockID(i)) {
 				return
 			}
 		}

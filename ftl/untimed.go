@@ -15,47 +15,47 @@ const steadyWrite = 4096
 
 // stepUntimed takes the present move one step on, with no flash operation. The
 // steps are small, so that free space hovers where it does on the clock.
-func (l *layer) stepUntimed() {
-	if l.victimEmpty() {
-		l.finishMove()
+func (m *mapper) stepUntimed() {
+	if m.victimEmpty() {
+		m.finishRelocation()
 		return
 	}
-	l.relocate(l.perSuperblock/16 + 1)
+	m.relocate(m.perSuperblock/16 + 1)
 }
 
 // writeUntimed writes units, and collects garbage for them, in no time. It
 // stops short if the drive wears out.
-func (l *layer) writeUntimed(units []logical) {
+func (m *mapper) writeUntimed(units []logical) {
 	for done := 0; done < len(units); {
-		for l.hasWork() {
-			l.stepUntimed()
+		for m.hasWork() {
+			m.stepUntimed()
 		}
-		if l.halted() || l.wornOut() && !l.conditioning {
+		if m.halted() || m.wornOut() && !m.conditioning {
 			break
 		}
-		room := min(l.slack()-l.threshold, int64(len(units)-done))
-		_, n := l.write(units[done:][:room])
+		room := min(m.freeUnits()-m.threshold, int64(len(units)-done))
+		_, n := m.write(units[done:][:room])
 		done += n
 	}
 }
 
-// condition runs f, which may write, and leaves wear and counters as they were.
-func (l *layer) condition(f func()) {
-	counters := l.counters
-	l.conditioning = true
+// withoutWear runs f, which may write, and leaves wear and counters as they were.
+func (m *mapper) withoutWear(f func()) {
+	counters := m.counters
+	m.conditioning = true
 	f()
-	l.counters, l.conditioning = counters, false
+	m.counters, m.conditioning = counters, false
 }
 
 // fill writes, in order, the units of s that are not mapped.
-func (l *layer) fill(s span) {
+func (m *mapper) fill(s span) {
 	batch := make([]logical, 0, untimedBatch)
 	for u := s.first; u < s.end; u++ {
-		if _, ok := l.lookup(u); !ok && l.wants(u, int64(len(batch))) {
+		if _, ok := m.lookup(u); !ok && m.wants(u, int64(len(batch))) {
 			batch = append(batch, u)
 		}
 		if len(batch) == cap(batch) || u == s.end-1 {
-			l.writeUntimed(batch)
+			m.writeUntimed(batch)
 			batch = batch[:0]
 		}
 	}
@@ -63,18 +63,18 @@ func (l *layer) fill(s span) {
 
 // wants reports whether fill is to map u, after so many others. Filler goes no
 // further than a falling capacity.
-func (l *layer) wants(u logical, others int64) bool {
-	return !l.variant() || l.inUse.has(uint32(u)) || l.mapped+others < l.rated(l.wornCount)
+func (m *mapper) wants(u logical, others int64) bool {
+	return !m.variant() || m.hostAllocated.has(uint32(u)) || m.mapped+others < m.ratedCapacity(m.wornCount)
 }
 
 // Fill maps every unit that is not mapped yet, in order, so that reads touch
 // flash. It takes no modelled time and leaves contents, wear and counters alone.
 func (d *Drive) Fill(ctx context.Context) error {
 	const step = 1 << 20
-	l := d.layer
-	l.condition(func() {
-		for first := int64(0); first < l.logicalUnits && ctx.Err() == nil; first += step {
-			l.fill(span{logical(first), logical(min(first+step, l.logicalUnits))})
+	m := d.mapper
+	m.withoutWear(func() {
+		for first := int64(0); first < m.logicalUnits && ctx.Err() == nil; first += step {
+			m.fill(span{logical(first), logical(min(first+step, m.logicalUnits))})
 		}
 	})
 	return d.conditioned(ctx)
@@ -87,18 +87,18 @@ func (d *Drive) Steady(ctx context.Context, progress func(done float64)) error {
 	if err := d.Fill(ctx); err != nil {
 		return err
 	}
-	l := d.layer
-	l.condition(func() {
-		random := rand.New(rand.NewPCG(l.config.Seed, conditioningStream))
+	m := d.mapper
+	m.withoutWear(func() {
+		random := rand.New(rand.NewPCG(m.config.Seed, conditioningStream))
 		batch := make([]logical, untimedBatch)
-		footprint := l.logicalUnits
-		if l.variant() {
-			footprint = max(1, min(footprint, l.rated(l.wornCount)))
+		footprint := m.logicalUnits
+		if m.variant() {
+			footprint = max(1, min(footprint, m.ratedCapacity(m.wornCount)))
 		}
 		// Smaller writes would scatter each 4 KiB over several pages, and slow its reads.
-		run := int(max(1, min(steadyWrite/l.unit, footprint)))
-		l.counters = counters{}
-		for done := 0.0; done < 1 && ctx.Err() == nil && !l.wornOut(); {
+		run := int(max(1, min(steadyWrite/m.unit, footprint)))
+		m.counters = counters{}
+		for done := 0.0; done < 1 && ctx.Err() == nil && !m.wornOut(); {
 			for i := range batch {
 				if i%run == 0 {
 					batch[i] = logical(random.Uint32N(uint32(footprint)/uint32(run))) * logical(run)
@@ -106,9 +106,9 @@ func (d *Drive) Steady(ctx context.Context, progress func(done float64)) error {
 					batch[i] = batch[i-1] + 1
 				}
 			}
-			l.writeUntimed(batch)
-			host, collected := l.counters.Written[byHost], l.counters.Written[byGC]
-			done = min(1, float64(host)/float64(2*l.logicalUnits), float64(host+collected)/float64(3*l.superblocks*l.perSuperblock))
+			m.writeUntimed(batch)
+			host, collected := m.counters.Written[byHost], m.counters.Written[byGC]
+			done = min(1, float64(host)/float64(2*m.logicalUnits), float64(host+collected)/float64(3*m.superblocks*m.perSuperblock))
 			if progress != nil {
 				progress(done)
 			}
@@ -118,17 +118,17 @@ func (d *Drive) Steady(ctx context.Context, progress func(done float64)) error {
 }
 
 func (d *Drive) conditioned(ctx context.Context) error {
-	if d.layer.shed(); d.layer.halted() && d.layer.mapped < d.layer.logicalUnits {
+	if d.mapper.dropSynthetic(); d.mapper.halted() && d.mapper.mapped < d.mapper.logicalUnits {
 		return errWornOut
 	}
 	return ctx.Err()
 }
 
-// adopt maps every unit for which the store has data.
-func (l *layer) adopt(store device.Store) {
-	l.condition(func() {
-		for s := range l.withContents(store, span{0, logical(l.logicalUnits)}) {
-			l.fill(s)
+// mapContents maps every unit for which the store has data.
+func (m *mapper) mapContents(store device.Store) {
+	m.withoutWear(func() {
+		for s := range m.withContents(store, span{0, logical(m.logicalUnits)}) {
+			m.fill(s)
 		}
 	})
 }

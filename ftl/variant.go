@@ -68,9 +68,9 @@ type variance struct {
 	// retiredCount is the superblocks in the state retired. The other Worn ones
 	// are borrowed, or kept because the data in use needs them.
 	retiredCount int64
-	// detoured says that the policy has had its free choice of a victim since the
+	// freePickUsed says that the policy has had its free choice of a victim since the
 	// host last opened a superblock.
-	detoured bool
+	freePickUsed bool
 	// forHost says whether the superblock being allocated is for the host's data.
 	forHost bool
 }
@@ -117,86 +117,86 @@ func (c Config) lifeCycles() float64 {
 	return high
 }
 
-func (l *layer) variant() bool { return l.config.Policy != nil }
+func (m *mapper) variant() bool { return m.config.Policy != nil }
 
 // halted reports whether the layer can take no further step. That never happens
 // to a capacity-variant one, which keeps the superblocks that its data needs, and
 // so completes every write that it has accepted.
-func (l *layer) halted() bool { return !l.variant() && l.wornOut() }
+func (m *mapper) halted() bool { return !m.variant() && m.wornOut() }
 
 // needed is the units that the superblocks in service must be able to hold.
-func (l *layer) needed() int64 {
-	if l.variant() {
-		return max(l.claimed, 1)
+func (m *mapper) needed() int64 {
+	if m.variant() {
+		return max(m.hostUnits, 1)
 	}
-	return l.logicalUnits
+	return m.logicalUnits
 }
 
 // canSpare reports whether one more superblock can leave service.
-func (l *layer) canSpare() bool {
-	return !l.variant() || (l.superblocks-l.retiredCount-1-l.reserve)*l.perSuperblock >= l.needed()
+func (m *mapper) canSpare() bool {
+	return !m.variant() || (m.superblocks-m.retiredCount-1-m.reserve)*m.perSuperblock >= m.needed()
 }
 
-// rated is Space.Capacity, in units, with so many superblocks worn.
-func (l *layer) rated(worn int64) int64 {
-	whole := l.superblocks - l.reserve
-	return int64(len(l.toPhysical)) * max(0, whole-worn) / whole
+// ratedCapacity is Space.Capacity, in units, with so many superblocks worn.
+func (m *mapper) ratedCapacity(worn int64) int64 {
+	whole := m.superblocks - m.reserve
+	return int64(len(m.l2p)) * max(0, whole-worn) / whole
 }
 
-func (l *layer) writeLimit() int64 { return (l.rated(l.wornCount) + l.capacity()) / 2 }
+func (m *mapper) writeLimit() int64 { return (m.ratedCapacity(m.wornCount) + m.capacity()) / 2 }
 
-func (l *layer) space() Space {
-	bytes := func(units int64) int64 { return min(units*l.unit, l.config.Size) }
+func (m *mapper) space() Space {
+	bytes := func(units int64) int64 { return min(units*m.unit, m.config.Size) }
 	return Space{
-		Physical: (l.superblocks - l.wornCount) * l.perSuperblock * l.unit,
-		Capacity: bytes(l.rated(l.wornCount)), WriteLimit: bytes(l.writeLimit()), InUse: bytes(l.claimed),
+		Physical: (m.superblocks - m.wornCount) * m.perSuperblock * m.unit,
+		Capacity: bytes(m.ratedCapacity(m.wornCount)), WriteLimit: bytes(m.writeLimit()), InUse: bytes(m.hostUnits),
 	}
 }
 
-func (l *layer) degraded() bool { return l.config.Policy.Degraded(l.space()) != "" }
+func (m *mapper) degraded() bool { return m.config.Policy.Degraded(m.space()) != "" }
 
-func (l *layer) aging(id superblockID) float64 {
-	return min(1, float64(l.blocks[id].Erases)/float64(l.config.Wear.Endurance))
+func (m *mapper) aging(id superblockID) float64 {
+	return min(1, float64(m.blocks[id].Erases)/float64(m.config.Wear.Endurance))
 }
 
 // scored takes the victim that the policy scores highest. That one may be full of
 // valid data, and the same data may then top the score again in its new place,
 // without end. So the policy has one free choice for each superblock that the
 // host opens, and otherwise chooses among those with at least the mean garbage.
-func scored(l *layer) superblockID {
+func scored(m *mapper) superblockID {
 	var count, valid int64
 	mostReads := int64(1)
-	for i := range l.blocks {
-		b := &l.blocks[i]
+	for i := range m.blocks {
+		b := &m.blocks[i]
 		if mostReads = max(mostReads, b.HostReads); b.State == closed {
-			count, valid = count+1, valid+int64(l.valid[i])
+			count, valid = count+1, valid+int64(m.valid[i])
 		}
 	}
-	policy, degraded := l.config.Policy, l.degraded()
-	gains := func(id superblockID) bool { return int64(l.valid[id])*count <= valid }
+	policy, degraded := m.config.Policy, m.degraded()
+	gains := func(id superblockID) bool { return int64(m.valid[id])*count <= valid }
 	best, highest := noSuperblock, math.Inf(-1)
-	for id := range l.in(closed) {
-		if l.detoured && !gains(id) {
+	for id := range m.in(closed) {
+		if m.freePickUsed && !gains(id) {
 			continue
 		}
 		score := policy.Victim(Ratios{
-			Invalid: 1 - float64(l.valid[id])/float64(l.perSuperblock),
-			Aging:   l.aging(id), Read: float64(l.blocks[id].HostReads) / float64(mostReads),
+			Invalid: 1 - float64(m.valid[id])/float64(m.perSuperblock),
+			Aging:   m.aging(id), Read: float64(m.blocks[id].HostReads) / float64(mostReads),
 		}, degraded)
-		if best == noSuperblock || score > highest || score == highest && l.blocks[id].Serial < l.blocks[best].Serial {
+		if best == noSuperblock || score > highest || score == highest && m.blocks[id].Serial < m.blocks[best].Serial {
 			best, highest = id, score
 		}
 	}
-	l.detoured = l.detoured || best != noSuperblock && !gains(best)
+	m.freePickUsed = m.freePickUsed || best != noSuperblock && !gains(best)
 	return best
 }
 
 // focused takes the free superblock that the policy scores highest.
-func focused(l *layer) int {
-	degraded := l.degraded()
+func focused(m *mapper) int {
+	degraded := m.degraded()
 	best, highest := 0, math.Inf(-1)
-	for i, id := range l.freeList {
-		if score := l.config.Policy.Fill(Ratios{Invalid: 1, Aging: l.aging(id)}, l.forHost, degraded); score > highest {
+	for i, id := range m.freeList {
+		if score := m.config.Policy.Fill(Ratios{Invalid: 1, Aging: m.aging(id)}, m.forHost, degraded); score > highest {
 			best, highest = i, score
 		}
 	}
@@ -207,29 +207,29 @@ func focused(l *layer) int {
 // and says why. Superblocks that it finds too worn retire at their next erase,
 // and those that have retired stay so.
 func (d *Drive) SetPolicy(p Policy) error {
-	l := d.layer
-	if !l.variant() || p == nil {
+	m := d.mapper
+	if !m.variant() || p == nil {
 		return errors.New("a drive's capacity is fixed or variant for life; make one with ftl.capacity = variant")
 	}
-	c := l.config
+	c := m.config
 	c.Policy = p
 	if err := c.validatePolicy(); err != nil {
 		return err
 	}
 	life := c.lifeCycles()
-	if left := l.rated(l.doomed(life)); life < l.lifeCycles && left < l.needed() {
+	if left := m.ratedCapacity(m.retiringSoon(life)); life < m.lifeCycles && left < m.needed() {
 		return fmt.Errorf("that would retire so many superblocks that the flash could hold %s, with %s in use; choose a looser limit, or free space first",
-			units.Size(left*l.unit), units.Size(l.claimed*l.unit))
+			units.Size(left*m.unit), units.Size(m.hostUnits*m.unit))
 	}
-	l.config.Policy, l.lifeCycles = p, life
-	d.admit()
+	m.config.Policy, m.lifeCycles = p, life
+	d.admitWrites()
 	return nil
 }
 
-// doomed counts the superblocks that are worn, or would be at their next erase.
-func (l *layer) doomed(lifeCycles float64) (n int64) {
-	for i := range l.blocks {
-		n += oneIf(l.blocks[i].Worn || float64(l.blocks[i].Erases+1)*l.stress[i] >= lifeCycles)
+// retiringSoon counts the superblocks that are worn, or would be at their next erase.
+func (m *mapper) retiringSoon(lifeCycles float64) (n int64) {
+	for i := range m.blocks {
+		n += oneIf(m.blocks[i].Worn || float64(m.blocks[i].Erases+1)*m.stress[i] >= lifeCycles)
 	}
 	return n
 }
@@ -245,14 +245,14 @@ type Variance struct {
 	Young, MiddleAged int64
 }
 
-func (l *layer) describeVariance() *Variance {
-	if !l.variant() {
+func (m *mapper) describeVariance() *Variance {
+	if !m.variant() {
 		return nil
 	}
-	v := &Variance{Space: l.space(), Degraded: l.config.Policy.Degraded(l.space())}
-	now := l.now()
-	for i := range l.blocks {
-		b := &l.blocks[i]
+	v := &Variance{Space: m.space(), Degraded: m.config.Policy.Degraded(m.space())}
+	now := m.now()
+	for i := range m.blocks {
+		b := &m.blocks[i]
 		if b.Worn {
 			continue
 		}
@@ -260,10 +260,10 @@ func (l *layer) describeVariance() *Variance {
 		if b.State == free {
 			at = b.Opened
 		}
-		for _, n := range l.reads[int64(i)*l.planes:][:l.planes] {
+		for _, n := range m.reads[int64(i)*m.planes:][:m.planes] {
 			reads = max(reads, n)
 		}
-		if retries, _ := l.config.ECC.Retries(l.rber(superblockID(i), at, reads)); retries > 0 {
+		if retries, _ := m.config.ECC.Retries(m.rber(superblockID(i), at, reads)); retries > 0 {
 			v.MiddleAged++
 		} else {
 			v.Young++

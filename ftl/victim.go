@@ -2,7 +2,7 @@ package ftl
 
 // A victimPolicy picks the closed superblock to collect next. Called again and
 // again, it must come to one that holds garbage.
-type victimPolicy func(l *layer) superblockID
+type victimPolicy func(m *mapper) superblockID
 
 var victimPolicies = map[string]victimPolicy{
 	"greedy":       greedy,
@@ -12,13 +12,13 @@ var victimPolicies = map[string]victimPolicy{
 }
 
 // greedy takes the superblock with the least to move, and of equals the oldest.
-func greedy(l *layer) superblockID {
-	best, least := noSuperblock, int32(l.perSuperblock)
-	for i, valid := range l.valid {
-		if valid > least || l.blocks[i].State != closed {
+func greedy(m *mapper) superblockID {
+	best, least := noSuperblock, int32(m.perSuperblock)
+	for i, valid := range m.valid {
+		if valid > least || m.blocks[i].State != closed {
 			continue
 		}
-		if valid < least || best == noSuperblock || l.blocks[i].Serial < l.blocks[best].Serial {
+		if valid < least || best == noSuperblock || m.blocks[i].Serial < m.blocks[best].Serial {
 			best, least = superblockID(i), valid
 		}
 	}
@@ -28,22 +28,22 @@ func greedy(l *layer) superblockID {
 // costBenefit weighs the space gained, and how long its data has stayed, against
 // the cost of reading the superblock and writing what is valid (Rosenblum and
 // Ousterhout's log-structured file system). Age counts superblocks filled since.
-func costBenefit(l *layer) superblockID {
-	return l.best(closed, func(id superblockID) float64 {
-		used := float64(l.valid[id]) / float64(l.perSuperblock)
-		return (1 - used) * float64(l.closings-l.blocks[id].Serial+1) / (1 + used)
+func costBenefit(m *mapper) superblockID {
+	return m.best(closed, func(id superblockID) float64 {
+		used := float64(m.valid[id]) / float64(m.perSuperblock)
+		return (1 - used) * float64(m.closings-m.blocks[id].Serial+1) / (1 + used)
 	})
 }
 
 // oldest takes superblocks in the order they were filled.
-func oldest(l *layer) superblockID {
-	return l.best(closed, func(id superblockID) float64 { return -float64(l.blocks[id].Serial) })
+func oldest(m *mapper) superblockID {
+	return m.best(closed, func(id superblockID) float64 { return -float64(m.blocks[id].Serial) })
 }
 
 // best is the first of the superblocks in a state with the highest score.
-func (l *layer) best(state blockState, score func(superblockID) float64) superblockID {
+func (m *mapper) best(state blockState, score func(superblockID) float64) superblockID {
 	best, highest := noSuperblock, 0.0
-	for id := range l.in(state) {
+	for id := range m.in(state) {
 		if s := score(id); best == noSuperblock || s > highest {
 			best, highest = id, s
 		}

@@ -106,7 +106,7 @@ func TestWornOutDriveIsReadOnlyWithItsDataReadable(t *testing.T) {
 	c.Wear.Endurance = 20
 	data := bytes.Repeat([]byte("flash"), 32*mib/5+1)[:32*mib]
 	d := newDrive(t, c, memory(slices.Clone(data)))
-	wearOut(d, d.layer.logicalUnits, 1<<40)
+	wearOut(d, d.mapper.logicalUnits, 1<<40)
 	s := d.Stats()
 	if !s.WornOut || s.Retired == 0 || s.Capacity >= d.Size() || slices.Max(s.EraseCounts) != 20 || d.Check() != nil {
 		t.Fatalf("%+v, %v", s, d.Check())
@@ -127,7 +127,7 @@ func TestLevellingSpreadsTheWearOfASmallFootprint(t *testing.T) {
 		c := tlc(32*mib, 0.25)
 		c.WearLeveling, c.Wear.Endurance = policy, 100
 		d := filled(t, c)
-		wearOut(d, d.layer.logicalUnits/20, 20*d.layer.logicalUnits)
+		wearOut(d, d.mapper.logicalUnits/20, 20*d.mapper.logicalUnits)
 		return slices.Max(d.Stats().EraseCounts), d.Stats().FlashBytes.Levelling
 	}
 	unlevelled, moved := mostErases("none")
@@ -148,9 +148,9 @@ func TestAllocationOrder(t *testing.T) {
 	for policy, want := range map[string]superblockID{"fifo": 0, "youngest": 2} {
 		c := tlc(32*mib, 0.25)
 		c.Allocation = policy
-		l := newDrive(t, c, nil).layer
-		l.blocks[0].Erases, l.blocks[1].Erases = 1, 1
-		if got := l.nextToFill(); got != want {
+		m := newDrive(t, c, nil).mapper
+		m.blocks[0].Erases, m.blocks[1].Erases = 1, 1
+		if got := m.nextToFill(); got != want {
 			t.Errorf("%s takes superblock %d, want %d", policy, got, want)
 		}
 	}

@@ -15,7 +15,7 @@ type leveler interface {
 	// plan follows each collection, with the superblock that it erased. It names
 	// a free or closed superblock, and another, closed one whose data is to go
 	// there. Either is noSuperblock if there is nothing to do.
-	plan(l *layer, erased superblockID) (worn, cold superblockID)
+	plan(m *mapper, erased superblockID) (worn, cold superblockID)
 }
 
 // levelers makes each policy from its numbers, of which it takes as many as it
@@ -62,10 +62,10 @@ func newLeveler(c Config) (leveler, error) {
 
 // youngestInUse is the closed superblock with the fewest erases, of those whose
 // data has lasted for at least so many of the drive's erases.
-func youngestInUse(l *layer, lasted int64) superblockID {
-	best, least, filledBy := noSuperblock, int64(math.MaxInt64), l.counters.Erases-lasted
-	for i := range l.blocks {
-		if b := &l.blocks[i]; b.Erases < least && b.State == closed && b.Filled <= filledBy {
+func youngestInUse(m *mapper, lasted int64) superblockID {
+	best, least, filledBy := noSuperblock, int64(math.MaxInt64), m.counters.Erases-lasted
+	for i := range m.blocks {
+		if b := &m.blocks[i]; b.Erases < least && b.State == closed && b.Filled <= filledBy {
 			best, least = superblockID(i), b.Erases
 		}
 	}

@@ -27,12 +27,12 @@ func (e extreme) exceeds(least extreme, gap int64) bool {
 	return e.id != noSuperblock && least.id != noSuperblock && e.value+least.value > gap
 }
 
-func (p dualPool) plan(l *layer, _ superblockID) (worn, cold superblockID) {
+func (p dualPool) plan(m *mapper, _ superblockID) (worn, cold superblockID) {
 	none := extreme{id: noSuperblock}
 	oldestHot, youngestHot, idlestHot, youngestCold, busiestCold := none, none, none, none, none
-	for i := range l.blocks {
-		id, b := superblockID(i), &l.blocks[i]
-		erases := b.Erases - l.config.Wear.InitialCycles
+	for i := range m.blocks {
+		id, b := superblockID(i), &m.blocks[i]
+		erases := b.Erases - m.config.Wear.InitialCycles
 		switch {
 		case b.Worn || b.State == open:
 		case !b.Cold:
@@ -47,15 +47,15 @@ func (p dualPool) plan(l *layer, _ superblockID) (worn, cold superblockID) {
 		}
 	}
 	if busiestCold.exceeds(idlestHot, p.gap) {
-		l.blocks[busiestCold.id].Cold = false
+		m.blocks[busiestCold.id].Cold = false
 	}
 	if oldestHot.exceeds(youngestHot, 2*p.gap) {
-		l.blocks[youngestHot.id].Cold = true
+		m.blocks[youngestHot.id].Cold = true
 	}
 	if !oldestHot.exceeds(youngestCold, p.gap) {
 		return noSuperblock, noSuperblock
 	}
-	hot, young := &l.blocks[oldestHot.id], &l.blocks[youngestCold.id]
+	hot, young := &m.blocks[oldestHot.id], &m.blocks[youngestCold.id]
 	hot.Cold, hot.Mark = true, oldestHot.value
 	young.Cold, young.Mark = false, -youngestCold.value
 	return oldestHot.id, youngestCold.id

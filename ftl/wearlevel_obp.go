@@ -5,15 +5,15 @@ package ftl
 // drive's last protection erases. Mark is the drive's erase count at that time.
 type oldBlockProtection struct{ gap, protection int64 }
 
-func (p oldBlockProtection) plan(l *layer, erased superblockID) (worn, cold superblockID) {
-	b := &l.blocks[erased]
-	if b.Mark > 0 && l.counters.Erases-b.Mark <= p.protection {
+func (p oldBlockProtection) plan(m *mapper, erased superblockID) (worn, cold superblockID) {
+	b := &m.blocks[erased]
+	if b.Mark > 0 && m.counters.Erases-b.Mark <= p.protection {
 		return noSuperblock, noSuperblock
 	}
-	cold = youngestInUse(l, 0)
-	if cold == noSuperblock || b.Erases-l.blocks[cold].Erases <= p.gap {
+	cold = youngestInUse(m, 0)
+	if cold == noSuperblock || b.Erases-m.blocks[cold].Erases <= p.gap {
 		return noSuperblock, noSuperblock
 	}
-	b.Mark = l.counters.Erases
+	b.Mark = m.counters.Erases
 	return erased, cold
 }

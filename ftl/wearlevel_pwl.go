@@ -11,14 +11,14 @@ type progressive struct{ start float64 }
 // levelling has freed are the youngest, and hold the hottest data.
 const coldFactor = 2
 
-func (p progressive) plan(l *layer, erased superblockID) (worn, cold superblockID) {
-	mean := float64(l.config.Wear.InitialCycles) + float64(l.counters.Erases)/float64(l.superblocks)
-	erases := l.blocks[erased].Erases
-	if float64(erases) <= p.start*float64(l.config.Wear.Endurance)+(1-p.start)*mean {
+func (p progressive) plan(m *mapper, erased superblockID) (worn, cold superblockID) {
+	mean := float64(m.config.Wear.InitialCycles) + float64(m.counters.Erases)/float64(m.superblocks)
+	erases := m.blocks[erased].Erases
+	if float64(erases) <= p.start*float64(m.config.Wear.Endurance)+(1-p.start)*mean {
 		return noSuperblock, noSuperblock
 	}
-	cold = youngestInUse(l, coldFactor*(l.counters.Erases-l.blocks[erased].Filled))
-	if cold == noSuperblock || l.blocks[cold].Erases >= erases {
+	cold = youngestInUse(m, coldFactor*(m.counters.Erases-m.blocks[erased].Filled))
+	if cold == noSuperblock || m.blocks[cold].Erases >= erases {
 		return noSuperblock, noSuperblock
 	}
 	return erased, cold

@@ -14,7 +14,7 @@ import (
 
 // A Volume is a drive behind a DRAM cache, with checkpoints.
 type Volume struct {
-	door
+	hooks
 	queue  *device.Queue
 	drive  device.Device
 	config Config
@@ -103,7 +103,7 @@ func build(queue *device.Queue, drive device.Device, c Config, opts private.Volu
 		queue: queue, drive: drive, config: c, opts: opts, shift: bits.TrailingZeros64(uint64(c.SegmentSize)), boot: boot.Sum64(),
 		table: newTable(c), cache: newCache(c), bus: newBus(c), buffer: make([]byte, c.SegmentSize),
 	}
-	v.door = private.To(inside{v})
+	private.Set(&v.hooks, volumeHooks{v})
 	v.resumption = v.resume
 	v.transfers.ends.older, v.transfers.ends.newer = &v.transfers.ends, &v.transfers.ends
 	v.committer = committer{volume: v, onData: v.committer.dataSynced, onHeader: v.committer.headerSynced}

@@ -29,7 +29,7 @@ type Options struct {
 // An Array is a device.Device and a device.Sparse made of members that share
 // its queue.
 type Array struct {
-	door
+	hooks
 	queue   *device.Queue
 	options Options
 	shape   Shape
@@ -116,7 +116,7 @@ func assemble(q *device.Queue, r records, members []Member, o Options) (*Array, 
 		return nil, fmt.Errorf("the array's plan: %w", err)
 	}
 	a := &Array{queue: q, options: o, shape: r.Plan.Shape, addresses: ad, records: r}
-	a.door = private.To(inside{a})
+	private.Set(&a.hooks, arrayHooks{a})
 	a.count = &a.records.Counters
 	a.code = code{slots: a.shape.slots(), parities: a.shape.parities()}
 	a.journal = newJournal(r.store, a.shape, mapStart+mapEntry*ad.chunks)

@@ -107,12 +107,12 @@ func (d Device) Attribute(name string) string {
 // SetAttribute writes one of the device's files in sysfs.
 func (d Device) SetAttribute(name, value string) error {
 	// Many a setting waits for the requests in flight.
-	return Apart(func() error { return os.WriteFile(filepath.Join(d.dir, name), []byte(value), 0) })
+	return WithPrivateFDTable(func() error { return os.WriteFile(filepath.Join(d.dir, name), []byte(value), 0) })
 }
 
-// With opens the device, calls f and closes it, all [Apart].
+// With opens the device, calls f and closes it, all through [WithPrivateFDTable].
 func (d Device) With(flags int, f func(fd int) error, keep ...int) error {
-	return Apart(func() error {
+	return WithPrivateFDTable(func() error {
 		fd, err := unix.Open(d.Path, flags|unix.O_CLOEXEC, 0)
 		if err != nil {
 			return &os.PathError{Op: "open", Path: d.Path, Err: err}

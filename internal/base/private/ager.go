@@ -22,8 +22,8 @@ type Ager interface {
 	Credit(requests, bytes int64, predicted Flow)
 	// Read fills r.
 	Read(r *Reading)
-	// Places appends each place to list.
-	Places(list []Place) []Place
+	// Slots appends each place to list.
+	Slots(list []Slot) []Slot
 	// Settle reports whether the drive has no move to make, and otherwise takes one
 	// a step further. A drive that is worn out never settles.
 	Settle() bool
@@ -61,8 +61,8 @@ type Reading struct {
 	Crowded bool
 }
 
-// A Place is what an Ager sees of one place.
-type Place struct {
+// A Slot is what an Ager sees of one place.
+type Slot struct {
 	// Collections counts those since the Ager began, and Garbage is the units
 	// that have died towards the next. Reclaimed is the garbage that levelling
 	// has freed in that time.

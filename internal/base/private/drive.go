@@ -2,11 +2,12 @@ package private
 
 import (
 	"encoding/json"
+	"slices"
 
 	"flashemu/device"
 )
 
-// A Drive is the inside of an ftl.Drive.
+// A Drive is the hooks of an ftl.Drive.
 type Drive interface {
 	// Map gives the logical-to-physical map, for saving, and a number that changes
 	// whenever it does. It is the drive's own table: write to it only before Restore
@@ -50,20 +51,17 @@ type Drive interface {
 // A Snapshot is all of a drive's state but its map and its contents. Taking one
 // is quick; encoding it, as JSON, can be left to another goroutine.
 type Snapshot struct {
-	// State is package ftl's own.
+	// State is package ftl's own, or its JSON in a snapshot that was decoded.
 	State any
 }
-
-// NewState gives an empty State to decode into. Package ftl sets it.
-var NewState func() any
 
 // MarshalJSON encodes the snapshot.
 func (s *Snapshot) MarshalJSON() ([]byte, error) { return json.Marshal(s.State) }
 
-// UnmarshalJSON decodes a snapshot. Restore checks it.
+// UnmarshalJSON keeps the text, for Restore or Recover to decode and check.
 func (s *Snapshot) UnmarshalJSON(text []byte) error {
-	s.State = NewState()
-	return json.Unmarshal(text, s.State)
+	s.State = json.RawMessage(slices.Clone(text))
+	return nil
 }
 
 // A Mover is a device.Store that moves a range by itself, all at once as far as

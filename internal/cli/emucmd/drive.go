@@ -54,7 +54,7 @@ func (f *driveFlags) build(ctx context.Context, cmd *cobra.Command, im *image.Im
 	}
 	log := cmdline.Log(cmd)
 	for _, d := range s.Drives {
-		for _, doubt := range d.Profile.Doubts() {
+		for _, doubt := range d.Profile.Warnings() {
 			log.Warn().Msg(doubt)
 		}
 		if d.Profile.Shortened && len(s.Drives) == 1 {

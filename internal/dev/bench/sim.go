@@ -105,9 +105,9 @@ var plainConditions = map[string]map[string]bool{
 	"flash/op.go":    {"len(types) == 1": true},
 	"flash/read.go": {"d.media.features.Overlap": false, "op.stage == announcing": false, "op.Decode > 0": false, "op.Urgent": false,
 		"d.media.features.PageReuse": false},
-	"ftl/command.go": {"d.cache == nil": true},
+	"ftl/command.go": {"d.cache != nil": false},
 	"ftl/link.go":    {"p.cost == 0": true, "k.host.PacketRate > 0": false},
-	"ftl/read.go":    {"!ecc.SectorCode": true, "l.samePage(p, q)": false},
+	"ftl/read.go":    {"!ecc.SectorCode": true, "m.samePage(p, q)": false},
 }
 
 // plainSource gives a file with those tests made constant, so that the compiler

@@ -22,7 +22,7 @@ const (
 )
 
 // volumes makes and opens the volumes that keep a page table.
-var volumes = private.Of(new(nvmm.Volume))
+var volumes = private.Constructors[*nvmm.Volume]()
 
 // A Memory is the flash memory on an image's only drive.
 type Memory struct {

@@ -59,7 +59,7 @@ func (s *Stack) arrayOptions(m manifest) raid.Options {
 }
 
 // arrays makes and opens the arrays that keep records.
-var arrays = private.Of(new(raid.Array))
+var arrays = private.Constructors[*raid.Array]()
 
 func asMember(d *image.Drive) raid.Member {
 	return arrays.Labelled(raid.Member{Device: d.Drive, Speed: arrayfile.Speed(d.Profile)}, d.Label())

@@ -96,7 +96,7 @@ func (s *Stack) CompareMemory(ctx context.Context, run *result.Run, spec *load.S
 	if err != nil {
 		return err
 	}
-	dram, err := sim.Run(ctx, s.Queue, private.Of(new(nvmm.Volume)).DRAM(s.Queue, p.Memory()), spec, sim.Hooks{})
+	dram, err := sim.Run(ctx, s.Queue, private.Constructors[*nvmm.Volume]().DRAM(s.Queue, p.Memory()), spec, sim.Hooks{})
 	if err != nil {
 		return err
 	}

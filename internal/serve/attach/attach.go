@@ -8,7 +8,7 @@
 //
 // Nothing here may be called on the goroutine of the pacer's loop, which must be
 // running. The server never holds its device open, and opens it only
-// [blockdev.Apart], so that it cannot end up waiting for itself.
+// through [blockdev.WithPrivateFDTable], so that it cannot end up waiting for itself.
 package attach
 
 import (

@@ -115,7 +115,7 @@ func syncMounts(uses []blockdev.Use) error {
 		if u.PID != 0 {
 			path = fmt.Sprintf("/proc/%d/root%s", u.PID, path)
 		}
-		if err := blockdev.Apart(func() error {
+		if err := blockdev.WithPrivateFDTable(func() error {
 			fd, err := unix.Open(path, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
 			if err != nil {
 				return err

@@ -214,7 +214,7 @@ func (c *conn) Flush() {
 			order.PutUint32(s.buf[dataStart+4:], 0)
 			n = 8
 		}
-		c.loop.Left(&s.Call, c.loop.Clock())
+		c.loop.RecordSent(&s.Call, c.loop.Clock())
 		c.send(s, errnoOf(s.Err), n)
 	}
 	c.free = append(c.free, c.replies...)

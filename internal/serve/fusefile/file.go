@@ -71,7 +71,7 @@ func mountNowhere(fd int) (int, error) {
 }
 
 // With opens the file for direct I/O along with the block device d, and calls
-// use, all [blockdev.Apart]. Truncating the file changes the size that it
+// use, all through [blockdev.WithPrivateFDTable]. Truncating the file changes the size that it
 // reports, and leaves the served device alone.
 func (f *File) With(d blockdev.Device, use func(file, dev int) error) error {
 	return d.With(unix.O_RDWR, func(dev int) error {

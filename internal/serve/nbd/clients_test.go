@@ -41,7 +41,7 @@ func TestRequestsBeforeTheEndAreAnswered(t *testing.T) {
 			c := f.connect(true)
 			f.holdAll()
 			c.put(append(c.encode(write(0, 512), filled(1, 512)), last...))
-			f.until("the end", func() bool { return f.anyConn(func(c *conn) bool { return c.deaf }) })
+			f.until("the end", func() bool { return f.anyConn(func(c *conn) bool { return c.readClosed }) })
 			f.letGo()
 			if r := c.reply(); r.errno != 0 {
 				t.Errorf("%+v", r)
@@ -63,7 +63,7 @@ func TestClientThatLeavesHasItsWholeWritesDone(t *testing.T) {
 	c.put(slices.Concat(stream, write(0, 512).bytes(), filled(1, 512), write(512, 1024).bytes(), filled(2, 1000)))
 	f.untilHeld(maxInFlight)
 	must(t, c.Close())
-	f.until("the hang-up", func() bool { return f.anyConn(func(c *conn) bool { return c.mute }) })
+	f.until("the hang-up", func() bool { return f.anyConn(func(c *conn) bool { return c.writeClosed }) })
 	f.letGo()
 	f.untilConns(0)
 	if got := f.connect(false).ask(read(0, 1536), nil, 0); !bytes.Equal(got, append(filled(1, 512), filled(0, 1024)...)) {
@@ -80,7 +80,7 @@ func TestVanishedClientsBuffersOutliveIt(t *testing.T) {
 	f.untilHeld(2)
 	must(t, c.Conn.(*net.TCPConn).SetLinger(0)) // Close resets.
 	must(t, c.Close())
-	f.until("the reset", func() bool { return f.anyConn(func(c *conn) bool { return c.deaf }) })
+	f.until("the reset", func() bool { return f.anyConn(func(c *conn) bool { return c.readClosed }) })
 	f.letGo()
 	f.untilConns(0)
 	if got := f.connect(false).ask(read(4096, 2*ownBytes), nil, 0); !bytes.Equal(got, filled(5, 2*ownBytes)) {

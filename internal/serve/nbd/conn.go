@@ -30,10 +30,10 @@ type conn struct {
 	out      output
 	stall    stall
 
-	// deaf says that no more requests are taken, and mute that no more replies
+	// readClosed says that no more requests are taken, and mute that no more replies
 	// can be sent. Requests that a client sent before it left are still done.
-	deaf, mute bool
-	ended      bool
+	readClosed, writeClosed bool
+	ended                   bool
 	// fault is what the client was dropped for.
 	fault error
 }
@@ -79,7 +79,7 @@ func (c *conn) Ready(events uint32) {
 		c.out.full = false
 	}
 	c.send() // What is left from earlier turns.
-	c.receive(events&unix.EPOLLIN != 0 || c.mute)
+	c.receive(events&unix.EPOLLIN != 0 || c.writeClosed)
 	c.settle()
 }
 
@@ -96,12 +96,12 @@ func (c *conn) Flush() {
 
 // settle ends a turn, and arranges for the next.
 func (c *conn) settle() {
-	if c.inFlight == 0 && (c.deaf || c.server.draining && !c.in.paused && c.in.buffered() < requestSize) {
+	if c.inFlight == 0 && (c.readClosed || c.server.draining && !c.in.paused && c.in.buffered() < requestSize) {
 		c.end()
 		return
 	}
 	var events uint32
-	if !c.deaf && !c.in.paused {
+	if !c.readClosed && !c.in.paused {
 		events |= unix.EPOLLIN
 	}
 	if c.out.full {
@@ -111,7 +111,7 @@ func (c *conn) settle() {
 		c.drop(err)
 	}
 	// A mute connection's port is closed, so nothing else would read it on.
-	if c.out.first != nil && !c.out.full && !c.out.fresh || c.mute && events&unix.EPOLLIN != 0 {
+	if c.out.first != nil && !c.out.full && !c.out.fresh || c.writeClosed && events&unix.EPOLLIN != 0 {
 		c.port.Again()
 	}
 	c.watchForStall()
@@ -143,13 +143,13 @@ func (c *conn) stopReading() {
 	if x := c.in.writing; x != nil {
 		c.release(x)
 	}
-	c.deaf, c.in = true, input{}
+	c.readClosed, c.in = true, input{}
 	c.server.pool.leave(c)
 }
 
 // hangUp throws away the replies of a client that can take no more.
 func (c *conn) hangUp() {
-	c.mute = true
+	c.writeClosed = true
 	c.port.Close()
 	for c.out.first != nil {
 		c.release(c.out.pop())
@@ -181,7 +181,7 @@ func (c *conn) end() {
 func (c *conn) close() {
 	s := c.server
 	var linger time.Duration
-	if !c.mute {
+	if !c.writeClosed {
 		linger = s.patience.hog
 	}
 	s.complain(c.name, c.fault)

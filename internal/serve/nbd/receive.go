@@ -27,7 +27,7 @@ func (in *input) buffered() int { return in.end - in.start }
 
 // receive reads the socket once and starts the requests that are whole.
 func (c *conn) receive(readable bool) {
-	if c.deaf {
+	if c.readClosed {
 		return
 	}
 	if readable && !c.in.paused {
@@ -51,7 +51,7 @@ func (c *conn) read() {
 		into = x.Data[len(x.Data)-in.missing:][:min(in.missing, turnBytes)]
 	}
 	switch n, errno := c.socket.receive(into); {
-	case errno == unix.EINTR, errno == unix.EAGAIN && !c.mute:
+	case errno == unix.EINTR, errno == unix.EAGAIN && !c.writeClosed:
 	case errno != 0 || n == 0:
 		c.stopReading()
 	case direct:
@@ -66,7 +66,7 @@ func (c *conn) read() {
 func (c *conn) parse() {
 	in := &c.in
 	in.paused = false
-	for budget := turnBytes; !c.deaf; {
+	for budget := turnBytes; !c.readClosed; {
 		if in.writing != nil && !c.fill() || in.buffered() < requestSize {
 			return
 		}
@@ -112,7 +112,7 @@ func (c *conn) fill() (whole bool) {
 func (c *conn) begin(h header) bool {
 	s := c.server
 	r, err := h.request(c.features, s.loop.Device().Size())
-	if s.draining || c.mute && r.Op == device.Read {
+	if s.draining || c.writeClosed && r.Op == device.Read {
 		err = errShutdown // No one is there for the read's answer.
 	}
 	var need int

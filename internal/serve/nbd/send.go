@@ -35,7 +35,7 @@ func (o *output) pop() *exchange {
 // answer queues the reply to a request that is done. A failed read sends
 // nothing of its buffer.
 func (c *conn) answer(x *exchange) {
-	if c.mute {
+	if c.writeClosed {
 		c.release(x)
 		return
 	}
@@ -106,7 +106,7 @@ func (c *conn) send() {
 		x := o.first
 		if x.paced { // Waiting behind other replies counts as lateness.
 			x.paced = false
-			loop.Left(&x.Call, now)
+			loop.RecordSent(&x.Call, now)
 		}
 		head := min(n, len(x.head))
 		body := min(n-head, len(x.body))

@@ -38,7 +38,7 @@ func (c *client) Reply(call *Call) { c.queued = append(c.queued, call) }
 
 func (c *client) Flush() {
 	for _, call := range c.queued {
-		c.loop.Left(call, c.loop.Clock())
+		c.loop.RecordSent(call, c.loop.Clock())
 		c.answers <- answer{call, time.Now()}
 	}
 	c.queued = nil

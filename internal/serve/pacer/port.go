@@ -148,10 +148,10 @@ func (l *Loop) reply(c *Call) {
 // Clock is the wall time since the loop was made.
 func (l *Loop) Clock() time.Duration { return time.Since(l.start) }
 
-// Left records that the reply to a call began to leave at the given Clock. A
+// RecordSent records that the reply to a call began to leave at the given Clock. A
 // reply has left when it is handed to the kernel: what follows is the transport's
 // time, or a slow client's.
-func (l *Loop) Left(c *Call, at time.Duration) { l.meter.late(at - c.due) }
+func (l *Loop) RecordSent(c *Call, at time.Duration) { l.meter.late(at - c.due) }
 
 // flush sends the queued replies.
 func (l *Loop) flush() {

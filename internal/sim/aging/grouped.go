@@ -56,7 +56,7 @@ func groupedRates(w *window, erases float64) []float64 {
 }
 
 // byWear lists the places in service and their erase counts, least worn first.
-func byWear(places []private.Place) (order []int, counts []float64) {
+func byWear(places []private.Slot) (order []int, counts []float64) {
 	for i, p := range places {
 		if !p.Retired {
 			order = append(order, i)

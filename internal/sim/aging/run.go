@@ -51,7 +51,7 @@ type run struct {
 	scored bool
 
 	pace     pace
-	rooms    [][]private.Place
+	rooms    [][]private.Slot
 	trends   trends
 	trapped  []bool
 	phases   []float64

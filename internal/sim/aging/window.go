@@ -30,7 +30,7 @@ type window struct {
 
 type sample struct {
 	collections, erases int64
-	places              []private.Place
+	places              []private.Slot
 }
 
 func (w *window) collections() float64 { return float64(w.last.Collections - w.first.Collections) }
@@ -93,7 +93,7 @@ func (r *run) observe(ctx context.Context) (*window, error) {
 		places := r.sampleRoom(len(w.samples))
 		err := r.hooks.Do(func() {
 			r.ager.Read(&r.now)
-			places = r.ager.Places(places)
+			places = r.ager.Slots(places)
 		})
 		w.samples = append(w.samples, sample{r.now.Collections, r.now.Erases, places})
 		w.last, w.own = r.now, tally{r.own.requests - before.requests, r.own.bytes - before.bytes, r.own.units - before.units}
@@ -124,9 +124,9 @@ func (r *run) observe(ctx context.Context) (*window, error) {
 
 // sampleRoom gives the memory of a window's sample, which the next window takes
 // over. Fresh memory would fault its pages in on a served drive's loop.
-func (r *run) sampleRoom(i int) []private.Place {
+func (r *run) sampleRoom(i int) []private.Slot {
 	if i == len(r.rooms) {
-		r.rooms = append(r.rooms, slices.Repeat([]private.Place{{}}, int(r.superblocks)))
+		r.rooms = append(r.rooms, slices.Repeat([]private.Slot{{}}, int(r.superblocks)))
 	}
 	return r.rooms[i][:0]
 }

@@ -10,7 +10,7 @@ import (
 
 // The thread must not keep a pipe alive that the rest of the process closes,
 // and what it closes must stay open for the rest.
-func TestApartHoldsOnlyWhatItKeeps(t *testing.T) {
+func TestAPrivateFDTableHoldsOnlyWhatItKeeps(t *testing.T) {
 	for range 20 {
 		var pipe [2]int
 		if err := unix.Pipe2(pipe[:], unix.O_CLOEXEC|unix.O_NONBLOCK); err != nil {
@@ -18,7 +18,7 @@ func TestApartHoldsOnlyWhatItKeeps(t *testing.T) {
 		}
 		inside, closed := make(chan struct{}), make(chan error)
 		go func() { <-inside; closed <- unix.Close(pipe[1]) }()
-		err := Apart(func() error {
+		err := WithPrivateFDTable(func() error {
 			close(inside)
 			if err := <-closed; err != nil {
 				return err

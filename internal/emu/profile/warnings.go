@@ -9,8 +9,8 @@ import (
 // without its sign than a ratio. The smallest drives need ratios of up to about 2.
 const percentLike = 5
 
-// Doubts lists settings that work, but are probably not what the user meant.
-func (p *Profile) Doubts() (doubts []string) {
+// Warnings lists settings that work, but are probably not what the user meant.
+func (p *Profile) Warnings() (doubts []string) {
 	at := p.origins["ftl.overprovision"]
 	if ratio := p.Drive.Overprovision; ratio >= percentLike && !strings.Contains(at.value, "%") {
 		doubts = append(doubts, fmt.Sprintf("%s: ftl.overprovision = %g is a ratio, and means %.0f%% of spare flash; for %[2]g%%, write %[4]g",

@@ -11,14 +11,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Apart runs f on a thread with a descriptor table of its own. Of the process's
+// WithPrivateFDTable runs f on a thread with a descriptor table of its own. Of the process's
 // descriptors f may use only those in keep, and it must close what it opens.
 //
 // It is how a process waits on a device that it serves itself. Such a wait
 // ignores SIGKILL, and descriptors close only when the last thread that shares
 // them has ended. On an ordinary thread, kill -9 would end the serving but leave
 // its socket or /dev/fuse open, and so the wait would never end.
-func Apart(f func() error, keep ...int) error {
+func WithPrivateFDTable(f func() error, keep ...int) error {
 	done := make(chan error)
 	go func() {
 		// A goroutine that ends while locked takes its thread with it.
@@ -26,7 +26,7 @@ func Apart(f func() error, keep ...int) error {
 		if unix.Gettid() == unix.Getpid() {
 			// The main thread cannot end. Holding it forces the choice of another.
 			defer runtime.UnlockOSThread()
-			done <- Apart(f, keep...)
+			done <- WithPrivateFDTable(f, keep...)
 			return
 		}
 		err := leaveDescriptors(keep)

@@ -1,0 +1,225 @@
+package ftl
+
+import (
+	"fmt"
+	"math/bits"
+
+	"flashemu/device"
+	"flashemu/internal/base/units"
+)
+
+// allocation is a capacity-variant drive's account of its logical units. The host
+// claims a unit when a write to it is accepted, and releases it with a trim. A
+// unit that is mapped and not claimed is filler: preconditioning or aging put it
+// there, it has no contents, and it gives way as capacity falls.
+//
+// Claims never exceed what the superblocks in service can hold (see canSpare),
+// and filler is shed before each collection, so collection always finds garbage.
+type allocation struct {
+	hostAllocated bitset
+	hostUnits     int64
+	// synthetic marks every unit that may be filler. None lies at or past fillerEnd.
+	synthetic    bitset
+	syntheticEnd int64
+	// syntheticLoad says that the claims are those of a load, which has no contents.
+	// ending says that endLoad waits for an alteration.
+	syntheticLoad, endPending bool
+}
+
+func (m *mapper) initVariance() {
+	m.lifeCycles = m.config.lifeCycles()
+	if m.variant() {
+		m.hostAllocated, m.synthetic = newBitset(m.logicalUnits), newBitset(m.logicalUnits)
+	}
+}
+
+func (m *mapper) markAllocated(u logical) {
+	if !m.hostAllocated.has(uint32(u)) {
+		m.hostAllocated.set(uint32(u))
+		m.hostUnits++
+	}
+}
+
+// deallocate takes a word at a time, as a trim may cover the whole drive.
+func (m *mapper) deallocate(s span) {
+	for u := int64(s.first); u < int64(s.end); {
+		width := min(int64(s.end)-u, 64-u%64)
+		held := m.hostAllocated[u/64] & (^uint64(0) >> (64 - width) << (u % 64))
+		if u += width; held != 0 {
+			m.hostAllocated[(u-1)/64] &^= held
+			m.synthetic[(u-1)/64] |= held // until the trim reaches the map
+			m.hostUnits -= int64(bits.OnesCount64(held))
+			m.syntheticEnd = max(m.syntheticEnd, u)
+		}
+	}
+}
+
+// noteMapped accounts for units that have just been mapped.
+func (m *mapper) noteMapped(units []logical) {
+	for _, u := range units {
+		switch {
+		case m.hostAllocated.has(uint32(u)):
+		case m.syntheticLoad && !m.conditioning && m.hostUnits < m.writeLimit():
+			m.markAllocated(u)
+		default:
+			m.markSynthetic(u)
+		}
+	}
+}
+
+func (m *mapper) markSynthetic(u logical) {
+	m.synthetic.set(uint32(u))
+	m.syntheticEnd = max(m.syntheticEnd, int64(u)+1)
+}
+
+// dropSynthetic unmaps filler, from the end of the drive down, until the drive holds no
+// more than its capacity.
+func (m *mapper) dropSynthetic() {
+	if !m.variant() {
+		return
+	}
+	for most := m.ratedCapacity(m.wornCount); m.mapped > most && m.syntheticEnd > 0; {
+		word := (m.syntheticEnd - 1) / 64
+		m.syntheticEnd = word*64 + int64(bits.Len64(m.synthetic[word]))
+		if m.synthetic[word] == 0 {
+			continue
+		}
+		u := logical(m.syntheticEnd - 1)
+		if m.synthetic.clear(uint32(u)); !m.hostAllocated.has(uint32(u)) {
+			m.unmap(span{u, u + 1})
+		}
+	}
+}
+
+// reserveCapacity enters a request that changes contents, or refuses it and changes
+// nothing.
+func (d *Drive) reserveCapacity(r *device.Request) error {
+	m := d.mapper
+	if deallocates(r) {
+		m.deallocate(m.covered(r.Offset, r.Length))
+		return nil
+	}
+	if r.Data != nil {
+		d.endLoad() // A real host has come.
+	}
+	s, fresh := m.touched(r.Offset, r.Length), int64(0)
+	for u := s.first; u < s.end; u++ {
+		fresh += oneIf(!m.hostAllocated.has(uint32(u)))
+	}
+	switch {
+	case m.wornOut():
+		return fmt.Errorf("%w: the drive is worn out, with %s in use; trim to write again", device.ErrNoSpace, units.Size(m.hostUnits*m.unit))
+	case fresh > 0 && m.hostUnits+fresh > m.writeLimit():
+		return fmt.Errorf("%w: the flash that has not retired takes %s, and %s is in use; trim to make room",
+			device.ErrNoSpace, units.Size(m.writeLimit()*m.unit), units.Size(m.hostUnits*m.unit))
+	}
+	for u := s.first; fresh > 0 && u < s.end; u++ {
+		m.markAllocated(u)
+	}
+	return nil
+}
+
+// withContents ranges over the runs of units, within s, for which the store has
+// data.
+func (m *mapper) withContents(store device.Store, s span) func(yield func(span) bool) {
+	return func(yield func(span) bool) {
+		end := min(int64(s.end)*m.unit, m.size)
+		for offset := int64(s.first) * m.unit; offset < end; {
+			length, hole := store.Extent(offset, end-offset)
+			if !hole && !yield(m.touched(offset, length)) {
+				return
+			}
+			offset += length
+		}
+	}
+}
+
+// rebuildAllocation finds the claims of a drive whose map has just been loaded: the units
+// with contents, which after a crash need not be mapped yet. So what was trimmed
+// after the map was saved is filler.
+func (d *Drive) rebuildAllocation(crashed bool) {
+	m := d.mapper
+	if !m.variant() {
+		return
+	}
+	for u, entry := range m.l2p {
+		if entry != 0 && (m.syntheticLoad || d.store == nil) {
+			m.markAllocated(logical(u))
+		} else if entry != 0 {
+			m.markSynthetic(logical(u))
+		}
+	}
+	if d.store == nil {
+		return
+	}
+	for s := range m.withContents(d.store, span{0, logical(m.logicalUnits)}) {
+		for u := s.first; u < s.end; u++ {
+			if crashed || m.l2p[u] != 0 {
+				m.markAllocated(u)
+			}
+		}
+	}
+}
+
+func (d driveHooks) BeginLoad(footprint int64) {
+	m := d.mapper
+	if !m.variant() {
+		return
+	}
+	m.dropSynthetic()
+	m.syntheticLoad, m.endPending = true, false
+	for u := range m.touched(0, min(footprint, m.size)).end {
+		if m.l2p[u] != 0 && m.hostUnits < m.capacity() {
+			m.markAllocated(u)
+		}
+	}
+}
+
+// endLoad undoes BeginLoad: only units with contents stay in use. A drive that
+// the load has worn out stays so, until it is trimmed.
+func (d *Drive) endLoad() {
+	m := d.mapper
+	if !m.syntheticLoad || m.wornOut() || d.store == nil {
+		return
+	}
+	if m.endPending = d.fence.active(); m.endPending {
+		return // A remap's contents move before its claims do.
+	}
+	m.syntheticLoad = false
+	var next logical
+	for s := range m.withContents(d.store, span{0, logical(m.logicalUnits)}) {
+		m.deallocate(span{next, s.first})
+		next = s.end
+	}
+	m.deallocate(span{next, logical(m.logicalUnits)})
+}
+
+// checkAllocation verifies the counts, and that collection can always find garbage.
+func (m *mapper) checkAllocation() error {
+	var claimed, retiredCount int64
+	for range m.in(retired) {
+		retiredCount++
+	}
+	for u, entry := range m.l2p {
+		switch {
+		case entry != 0 && int64(u) >= m.logicalUnits:
+			return fmt.Errorf("unit %d is mapped, and lies past the drive's size", u)
+		case !m.variant():
+		case m.hostAllocated.has(uint32(u)):
+			claimed++
+		case entry != 0 && (!m.synthetic.has(uint32(u)) || int64(u) >= m.syntheticEnd):
+			return fmt.Errorf("unit %d is mapped, and is neither in use nor filler", u)
+		}
+	}
+	if claimed != m.hostUnits || retiredCount != m.retiredCount {
+		return fmt.Errorf("%d units in use and %d retired superblocks are counted as %d and %d", claimed, retiredCount, m.hostUnits, m.retiredCount)
+	}
+	return m.checkRoom()
+}
+
+func (m *mapper) checkRoom() error {
+	if m.variant() && m.superblocksFor(m.needed()) > m.superblocks-m.retiredCount {
+		return fmt.Errorf("%d units are in use, more than the superblocks in service can hold", m.hostUnits)
+	}
+	return nil
+}

@@ -1,0 +1,26 @@
+package ftl
+
+import (
+	"flashemu/device"
+	"flashemu/internal/base/private"
+)
+
+type hooks = private.Hooks[private.Drive, private.None]
+
+// driveHooks is a drive's [private.Drive], which documents these methods. The others
+// are in snapshot.go, restore.go, age.go, allocation.go and prefetch.go.
+type driveHooks struct{ *Drive }
+
+func (d driveHooks) Store() device.Store { return d.store }
+
+func (d driveHooks) NextCapacity() int64 {
+	m := d.mapper
+	return min(m.ratedCapacity(m.retiringSoon(m.lifeCycles))*m.unit, m.config.Size)
+}
+
+func (d driveHooks) Writable() error {
+	if d.mapper.halted() {
+		return errWornOut
+	}
+	return nil
+}

@@ -1,0 +1,38 @@
+package nvmm
+
+import (
+	"time"
+
+	"flashemu/device"
+	"flashemu/internal/base/private"
+)
+
+type hooks = private.Hooks[volumeHooks, constructors]
+
+// constructors make and open the volumes that keep a page table in an image.
+type constructors struct{}
+
+func (constructors) Create(queue *device.Queue, drive device.Device, c Config, opts private.VolumeOptions) (*Volume, error) {
+	return create(queue, drive, c, opts)
+}
+
+func (constructors) Open(queue *device.Queue, drive device.Device, c Config, opts private.VolumeOptions) (*Volume, error) {
+	return reopen(queue, drive, c, opts)
+}
+
+func (constructors) TableSize(c Config) int64 { return c.tableSize() }
+
+// DRAM gives the memory that a volume is measured against: one of the same size
+// that is all DRAM. It takes requests of any alignment and keeps no contents.
+func (constructors) DRAM(queue *device.Queue, c Config) device.Device {
+	return &dram{queue, c.Size, newBus(c)}
+}
+
+// volumeHooks are what serving and simulating one volume take.
+type volumeHooks struct{ volume *Volume }
+
+func (h volumeHooks) CheckToken(token Token) error { return h.volume.checkToken(token) }
+
+// SetFaultTime adds d to a request for each segment that it misses. The volume then
+// stands for paging, where software serves each miss.
+func (h volumeHooks) SetFaultTime(d time.Duration) { h.volume.faultTime = d }
