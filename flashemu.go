@@ -57,8 +57,8 @@ func Start(c Config) (*Drive, error) {
 	if err != nil {
 		return nil, fmt.Errorf("flashemu: %w", err)
 	}
-	d := &Drive{stack: s, size: s.Exported().Size()}
-	if d.server, err = serve.Start(s, serve.Options{Slowdown: 1, Version: cmdline.Version(), Log: zerolog.Nop()}); err != nil {
+	d := &Drive{stack: s, size: s.Size()}
+	if d.server, err = serve.Start(s, serve.Options{FrontEnds: []serve.FrontEnd{new(serve.NBD)}, Slowdown: 1, Version: cmdline.Version(), Log: zerolog.Nop()}); err != nil {
 		return nil, fmt.Errorf("flashemu: %w", errors.Join(err, s.Close()))
 	}
 	return d, nil
@@ -97,7 +97,7 @@ func (d *Drive) Inject(fault string) error {
 		if len(words) == 0 {
 			return errors.New(`no fault was named; write one like "slow 10"`)
 		}
-		f, err := stack.ParseFault(words)
+		f, err := control.ParseFault(words)
 		if err != nil {
 			return err
 		}
@@ -107,11 +107,12 @@ func (d *Drive) Inject(fault string) error {
 
 // ClearFaults takes every fault away.
 func (d *Drive) ClearFaults() error {
-	return d.use(func() error { return d.apply(stack.Fault{Clear: true}) })
+	return d.use(func() error { return d.apply(control.Fault{Clear: true}) })
 }
 
-func (d *Drive) apply(f stack.Fault) error {
-	return control.Call(context.Background(), d.server.Control, "fault", f, nil)
+func (d *Drive) apply(f control.Fault) error {
+	_, err := control.Inject.Call(context.Background(), d.server.Control, f)
+	return err
 }
 
 // Stats counts a drive's work since it started.

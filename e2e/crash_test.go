@@ -114,12 +114,9 @@ func (c *crashTest) moment(most time.Duration) time.Duration {
 	return time.Duration(c.random.Int64N(int64(most)))
 }
 
-func (c *crashTest) call(verb string, args, answer any) error {
-	return control.Call(c.Context(), c.server.Control, verb, args, answer)
-}
-
 func (c *crashTest) stat() (s result.Stat) {
-	c.must(c.call("stat", nil, &s))
+	s, err := control.Stat.Call(c.Context(), c.server.Control, control.StatArgs{})
+	c.must(err)
 	return s
 }
 
@@ -205,7 +202,7 @@ func (c *crashTest) remapToAndFro() func() {
 		var err error
 		for err == nil {
 			c.remapTo = remapLength - c.remapped.start
-			if err = c.call("remap", control.RemapArgs{Dst: c.remapTo, Src: c.remapped.start, Length: remapLength}, nil); err == nil {
+			if _, err = control.Remap.Call(c.Context(), c.server.Control, control.RemapArgs{Dst: c.remapTo, Src: c.remapped.start, Length: remapLength}); err == nil {
 				c.remapped.start = c.remapTo
 			}
 		}
@@ -273,8 +270,8 @@ func (c *crashTest) verifyParity(*client) {
 }
 
 func (c *crashTest) takeCheckpoint() func() {
-	var taken control.Checkpoint
-	c.must(c.call("checkpoint", struct{}{}, &taken))
+	taken, err := control.Checkpoint.Call(c.Context(), c.server.Control, control.None{})
+	c.must(err)
 	c.token, c.atToken = taken.Token, slices.Clone(c.ledger.held)
 	return func() {}
 }
@@ -284,7 +281,7 @@ func (c *crashTest) verifyRollback(conn *client) {
 	if c.token == "" {
 		return
 	}
-	if err := c.call("rollback", control.Checkpoint{Token: c.token}, nil); err == nil {
+	if _, err := control.Rollback.Call(c.Context(), c.server.Control, control.Token{Token: c.token}); err == nil {
 		copy(c.ledger.held, c.atToken)
 		copy(c.ledger.maybe, c.atToken)
 		c.caught++

@@ -66,10 +66,10 @@ var recipes = []recipe{
 	}},
 	{name: "elastic", create: "--profile drive.toml --set ftl.capacity=variant", aged: true, use: func(t *testing.T, s *server, _ *facts) {
 		free := control.DiscardArgs{Ranges: []control.Range{{Offset: 4 * units.MiB, Length: 8 * units.MiB}}}
-		if err := control.Call(t.Context(), s.Control, "elastic", nil, nil); err != nil {
+		if _, err := control.Elastic.Call(t.Context(), s.Control, control.None{}); err != nil {
 			t.Fatal(err)
 		}
-		if err := control.Call(t.Context(), s.Control, "discard", free, nil); err != nil {
+		if _, err := control.Discard.Call(t.Context(), s.Control, free); err != nil {
 			t.Fatal(err)
 		}
 		s.ctl(t, "shrink", "26MiB")

@@ -125,7 +125,7 @@ func TestSoak(t *testing.T) {
 	}
 	var resident []float64
 	for ctx.Err() == nil {
-		if err := control.Call(t.Context(), s.Control, "stat", nil, nil); err != nil {
+		if _, err := control.Stat.Call(t.Context(), s.Control, control.StatArgs{}); err != nil {
 			t.Error(err)
 		}
 		resident = append(resident, s.residentMiB(t))

@@ -25,9 +25,9 @@ func TestElasticVolumeSurvivesKills(t *testing.T) {
 	run(t, "flashemu", append([]string{"create", image}, shortLived("48MiB")...)...)
 	s := serve(t, image, "--timing", "off")
 	run(t, "nbdcopy", file, s.URI)
-	call := func(verb string, args any) {
+	must := func(_ any, err error) {
 		t.Helper()
-		if err := control.Call(t.Context(), s.Control, verb, args, nil); err != nil {
+		if err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -38,30 +38,26 @@ func TestElasticVolumeSurvivesKills(t *testing.T) {
 			t.Fatalf("the contents changed %s", when)
 		}
 	}
-	call("elastic", nil)
+	must(control.Elastic.Call(t.Context(), s.Control, control.None{}))
 
 	// Each round frees every other segment of a stretch, so that it takes four remaps.
 	for round := range int64(4) {
 		for i := range int64(4) {
 			r := control.Range{Offset: (8*round + 2*i) * units.MiB, Length: units.MiB}
-			call("discard", control.DiscardArgs{Ranges: []control.Range{r}})
+			must(control.Discard.Call(t.Context(), s.Control, control.DiscardArgs{Ranges: []control.Range{r}}))
 			clear(want[r.Offset:][:r.Length])
 		}
 		target, remapped := size-4*(round+1)*units.MiB, stat(t, s.Control).RemappedBytes
 		ended := make(chan bool, 1)
 		go func(socket string) {
 			// The kill may come before or after the answer.
-			_ = control.Call(t.Context(), socket, "shrink", control.ShrinkArgs{Size: target}, nil)
+			_, _ = control.Shrink.Call(t.Context(), socket, control.ShrinkArgs{Size: target})
 			ended <- true
 		}(s.Control)
 		for now := remapped; now < remapped+round*units.MiB && len(ended) == 0; {
-			var got struct {
-				Remapped int64 `json:"remapped_bytes"`
-			}
-			if err := control.Call(t.Context(), s.Control, "stat", nil, &got); err != nil {
-				t.Fatal(err)
-			}
-			now = got.Remapped
+			got, err := control.Stat.Call(t.Context(), s.Control, control.StatArgs{})
+			must(got, err)
+			now = got.RemappedBytes
 		}
 		s.kill(t)
 		<-ended

@@ -22,17 +22,18 @@ type Array struct {
 	Segments    int   `json:"segments"`
 	MovedChunks int64 `json:"moved_chunks"`
 
-	FullStripeWrites  int64 `json:"full_stripe_writes"`
-	ModifyWrites      int64 `json:"read_modify_writes"`
-	ReconstructWrites int64 `json:"reconstruct_writes"`
-	MergedWrites      int64 `json:"merged_writes"`
-	DegradedReads     int64 `json:"degraded_reads"`
-	ReadsAround       int64 `json:"reads_around"`
-	ReadErrors        int64 `json:"read_errors"`
-	Replayed          int64 `json:"replayed_writes"`
-	Promotions        int64 `json:"promotions"`
-	Demotions         int64 `json:"demotions"`
-	MovedAlong        int64 `json:"moved_with_writes"`
+	FullStripeWrites  int64 `json:"full_stripe_writes" counter:"host" help:"Stripe writes whose parity needed no read."`
+	ModifyWrites      int64 `json:"read_modify_writes" counter:"host" help:"Stripe writes that read the old data and parity."`
+	ReconstructWrites int64 `json:"reconstruct_writes" counter:"host" help:"Stripe writes that read the rest of the stripe."`
+	MergedWrites      int64 `json:"merged_writes" counter:"host" help:"Writes that joined a waiting write of the same bytes."`
+	DegradedReads     int64 `json:"degraded_reads" counter:"host" metric:"array_parity_reads,reason=degraded" help:"Reads that the array answered from parity."`
+	ReadsAround       int64 `json:"reads_around" counter:"host" metric:"array_parity_reads,reason=slow"`
+	ReadErrors        int64 `json:"read_errors" counter:"host" help:"Reads of members that failed."`
+	Mended            int64 `json:"mended,omitempty" counter:"host" help:"Unreadable ranges that were written again from parity."`
+	Replayed          int64 `json:"replayed_writes" counter:"host" help:"Interrupted writes that were made again from the journal."`
+	Promotions        int64 `json:"promotions" counter:"host" help:"Chunks moved to a fast member."`
+	Demotions         int64 `json:"demotions" counter:"host" help:"Chunks moved to a slow member."`
+	MovedAlong        int64 `json:"moved_with_writes" counter:"host" help:"Chunks that moved with a write, at no cost."`
 
 	// Scrub is the running or the last one of this server.
 	Scrub *Scrub `json:"scrub,omitempty"`
@@ -66,25 +67,6 @@ type Membership struct {
 	Fast     bool    `json:"fast"`
 }
 
-func (a *Array) counters() []*int64 {
-	return []*int64{
-		&a.FullStripeWrites, &a.ModifyWrites, &a.ReconstructWrites, &a.MergedWrites, &a.DegradedReads,
-		&a.ReadsAround, &a.ReadErrors, &a.Replayed, &a.Promotions, &a.Demotions, &a.MovedAlong,
-	}
-}
-
-func (a *Array) since(earlier *Array) *Array {
-	if a == nil || earlier == nil {
-		return a
-	}
-	a = new(*a)
-	then := earlier.counters()
-	for i, counter := range a.counters() {
-		*counter -= *then[i]
-	}
-	return a
-}
-
 // deriveUnwritten takes the host's reads of an array to be as unwritten as the
 // members' reads, which include those for parity.
 func (s *Stat) deriveUnwritten() {
@@ -93,8 +75,8 @@ func (s *Stat) deriveUnwritten() {
 		read += m.HostBytesRead
 		unwritten += m.UnwrittenBytesRead
 	}
-	if read > 0 {
-		s.UnwrittenBytesRead = int64(float64(s.HostBytesRead) * (float64(unwritten) / float64(read)))
+	if len(s.Members) > 0 {
+		s.UnwrittenBytesRead = int64(float64(s.HostBytesRead) * (float64(unwritten) / float64(max(read, 1))))
 	}
 }
 
@@ -108,8 +90,8 @@ func (s *Scrub) String() string {
 	return text
 }
 
-// Trouble says what is wrong with the member, or gives "".
-func (m *Membership) Trouble() string {
+// Problem says what is wrong with the member, or gives "".
+func (m *Membership) Problem() string {
 	switch {
 	case m.Stalled != "":
 		return "has stopped rebuilding: " + m.Stalled
@@ -119,6 +101,19 @@ func (m *Membership) Trouble() string {
 		return fmt.Sprintf("lacks %d chunks that could not be rebuilt", m.LostChunks)
 	}
 	return m.Failure
+}
+
+// MemberProblems has a line for each member of an array that is not in full use.
+func (s *Stat) MemberProblems() (lines []string) {
+	for i, m := range s.Members {
+		if problem := m.Member.Problem(); problem != "" {
+			lines = append(lines, fmt.Sprintf("member %d %s", i, problem))
+		}
+	}
+	if s.Array != nil && s.State == Failed {
+		lines = append(lines, "more members are out than parity covers, so part of the volume gives I/O errors")
+	}
+	return lines
 }
 
 // WriteArrayText prints an array's work and its members, and nothing for a drive.
@@ -143,8 +138,8 @@ func (s *Stat) WriteArrayText(w io.Writer) {
 		if m.Member.Fast {
 			rank = "fast"
 		}
-		if trouble := m.Member.Trouble(); trouble != "" {
-			state = append(state, trouble)
+		if problem := m.Member.Problem(); problem != "" {
+			state = append(state, problem)
 		}
 		fmt.Fprintf(w, "%d\t%s\t%s\t%s\t%s\t%.2f\t%.1f\t%s\t%.1f×\t%s\n", i, m.Profile, units.Size(m.SizeBytes),
 			units.Size(m.HostBytesRead), units.Size(m.HostBytesWritten), m.WriteAmplification, m.EraseCount.Mean,

@@ -24,38 +24,21 @@ type Memory struct {
 
 	// The counters start when the memory is opened, with an empty cache. Hits and
 	// misses count each segment of each request.
-	BytesRead          int64   `json:"bytes_read"`
-	BytesWritten       int64   `json:"bytes_written"`
-	Hits               int64   `json:"hits"`
-	Misses             int64   `json:"misses"`
-	HitRate            float64 `json:"hit_rate"`
-	ColdMisses         int64   `json:"cold_misses"`
-	Prefetches         int64   `json:"prefetches"`
-	PrefetchHits       int64   `json:"prefetch_hits"`
-	WrittenBackBytes   int64   `json:"written_back_bytes"`
-	ExpiredCheckpoints int64   `json:"expired_checkpoints"`
-	ReclaimedBytes     int64   `json:"reclaimed_bytes"`
+	BytesRead        int64   `json:"bytes_read" counter:"host" help:"Bytes read from the memory."`
+	BytesWritten     int64   `json:"bytes_written" counter:"host" help:"Bytes written to the memory."`
+	Hits             int64   `json:"hits" counter:"host" help:"Segments found in the cache."`
+	Misses           int64   `json:"misses" counter:"host" help:"Segments not found in the cache."`
+	HitRate          float64 `json:"hit_rate"`
+	ColdMisses       int64   `json:"cold_misses" counter:"host" help:"Misses that found an empty cache line."`
+	Prefetches       int64   `json:"prefetches" counter:"host" help:"Segments read ahead."`
+	PrefetchHits     int64   `json:"prefetch_hits" counter:"host" help:"Segments read ahead and then used."`
+	WrittenBackBytes int64   `json:"written_back_bytes" counter:"host" help:"Bytes written from the cache to flash."`
+	Expired          int64   `json:"expired_checkpoints" counter:"host" help:"Checkpoints given up for room."`
+	ReclaimedBytes   int64   `json:"reclaimed_bytes" counter:"host" help:"Bytes of old versions given up for room."`
 }
 
-func (m *Memory) counters() []*int64 {
-	return []*int64{&m.BytesRead, &m.BytesWritten, &m.Hits, &m.Misses, &m.ColdMisses,
-		&m.Prefetches, &m.PrefetchHits, &m.WrittenBackBytes, &m.ExpiredCheckpoints, &m.ReclaimedBytes}
-}
-
-// Derive works out the hit rate, which is 0 until something is looked up.
-func (m *Memory) Derive() { m.HitRate = float64(m.Hits) / float64(max(1, m.Hits+m.Misses)) }
-
-func (m *Memory) since(earlier *Memory) *Memory {
-	if m == nil || earlier == nil {
-		return m
-	}
-	now, then := *m, earlier.counters()
-	for i, counter := range now.counters() {
-		*counter -= *then[i]
-	}
-	now.Derive()
-	return &now
-}
+// derive works out the hit rate, which is 0 until something is looked up.
+func (m *Memory) derive() { m.HitRate = float64(m.Hits) / float64(max(1, m.Hits+m.Misses)) }
 
 // writeText prints nothing for a nil m.
 func (m *Memory) writeText(w io.Writer) {

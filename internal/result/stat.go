@@ -25,25 +25,24 @@ type Stat struct {
 	CapacityBytes int64 `json:"capacity_bytes"`
 	MappedBytes   int64 `json:"mapped_bytes"`
 
-	HostReads        int64 `json:"host_reads"`
-	HostWrites       int64 `json:"host_writes"`
-	HostBytesRead    int64 `json:"host_bytes_read"`
-	HostBytesWritten int64 `json:"host_bytes_written"`
-	HostBytesTrimmed int64 `json:"host_bytes_trimmed"`
-	Flushes          int64 `json:"flushes"`
-	// UnwrittenBytesRead is the part of HostBytesRead that touched no flash
-	// because it had never been written.
-	UnwrittenBytesRead int64 `json:"unwritten_bytes_read"`
+	// A field with a counter tag is a row of [Counters]; see [Counter] for the tags.
+	HostReads        int64 `json:"host_reads" counter:"host" help:"Read commands since the drive was new."`
+	HostWrites       int64 `json:"host_writes" counter:"host" help:"Write commands since the drive was new, by aging too."`
+	HostBytesRead    int64 `json:"host_bytes_read" counter:"host" metric:"host_read_bytes" help:"Bytes read since the drive was new."`
+	HostBytesWritten int64 `json:"host_bytes_written" counter:"host" metric:"host_written_bytes" help:"Bytes written since the drive was new, by aging too."`
+	HostBytesTrimmed int64 `json:"host_bytes_trimmed" counter:"host" metric:"host_trimmed_bytes" help:"Bytes trimmed since the drive was new."`
+	Flushes          int64 `json:"flushes" counter:"host" help:"Flush commands since the drive was new."`
+
+	UnwrittenBytesRead int64 `json:"unwritten_bytes_read" counter:"flash" metric:"unwritten_read_bytes" help:"Bytes read that were never written, and so touched no flash."`
 
 	FlashBytesWritten  int64       `json:"flash_bytes_written"`
 	FlashBytesByCause  WriteCauses `json:"flash_bytes_by_cause"`
 	WriteAmplification float64     `json:"write_amplification"`
-	FlashReads         int64       `json:"flash_reads"`
-	ReadRetries        int64       `json:"read_retries"`
-	UncorrectableReads int64       `json:"uncorrectable_reads"`
-	// MapHits and MapMisses count lookups, on a drive that caches its map.
-	MapHits   int64 `json:"map_hits,omitempty"`
-	MapMisses int64 `json:"map_misses,omitempty"`
+	FlashReads         int64       `json:"flash_reads" counter:"flash" help:"Pages read, for the host or not."`
+	ReadRetries        int64       `json:"read_retries" counter:"flash" help:"Page reads repeated because of errors."`
+	UncorrectableReads int64       `json:"uncorrectable_reads" counter:"flash" help:"Requests that failed as a page could not be corrected."`
+	MapHits            int64       `json:"map_hits,omitempty" counter:"flash" help:"Lookups that found their part of a cached L2P map."`
+	MapMisses          int64       `json:"map_misses,omitempty" counter:"flash" help:"Lookups that did not find their part of a cached L2P map."`
 
 	Superblocks        int64   `json:"superblocks"`
 	RetiredSuperblocks int64   `json:"retired_superblocks"`
@@ -59,7 +58,7 @@ type Stat struct {
 	PredictedWear   float64 `json:"predicted_wear"`
 
 	// RemapLogBytes is what the drive's NVRAM holds of its remaps.
-	RemappedBytes int64    `json:"remapped_bytes,omitempty"`
+	RemappedBytes int64    `json:"remapped_bytes,omitempty" counter:"flash" help:"Bytes moved by REMAP."`
 	RemapLogBytes int64    `json:"remap_log_bytes,omitempty"`
 	Variant       *Variant `json:"variant,omitempty"`
 	Volume        *Volume  `json:"volume,omitempty"`
@@ -80,12 +79,12 @@ type Stat struct {
 
 // WriteCauses splits the bytes written to flash by why they were written.
 type WriteCauses struct {
-	Host      int64 `json:"host"`
-	GC        int64 `json:"gc"`
-	Levelling int64 `json:"levelling"`
-	Refresh   int64 `json:"refresh"`
+	Host      int64 `json:"host" counter:"flash" metric:"flash_written_bytes,cause=host" column:"flash_bytes_host" help:"Bytes programmed, by cause."`
+	GC        int64 `json:"gc" counter:"flash" metric:"flash_written_bytes,cause=gc" column:"flash_bytes_gc"`
+	Levelling int64 `json:"levelling" counter:"flash" metric:"flash_written_bytes,cause=levelling" column:"flash_bytes_levelling"`
+	Refresh   int64 `json:"refresh" counter:"flash" metric:"flash_written_bytes,cause=refresh" column:"flash_bytes_refresh"`
 	// Metadata is the drive's own records, and padding of part-filled pages.
-	Metadata int64 `json:"metadata"`
+	Metadata int64 `json:"metadata" counter:"flash" metric:"flash_written_bytes,cause=metadata" column:"flash_bytes_metadata"`
 }
 
 // Spread is the least, the mean and the greatest of some counts.

@@ -15,18 +15,18 @@ import (
 // handleAge adds the verb "age", of which one runs at a time.
 func (s *Server) handleAge(verbs control.Verbs) {
 	var running sync.Mutex
-	control.Handle(verbs, "age", func(ctx context.Context, r aging.Request, progress func(any)) (any, error) {
+	aging.Verb.Handle(verbs, func(ctx context.Context, r aging.Request, progress control.Progress) (outcome aging.Outcome, _ error) {
 		if err := r.Decode(); err != nil {
-			return nil, err
+			return outcome, err
 		}
 		// The server has its own folder and its own standard input.
 		if path := r.Load.Trace; path != "" {
 			if info, err := os.Stat(path); !filepath.IsAbs(path) || err == nil && !info.Mode().IsRegular() {
-				return nil, usage.Errorf("the trace %s must be a regular file, given by its absolute path", path)
+				return outcome, usage.Errorf("the trace %s must be a regular file, given by its absolute path", path)
 			}
 		}
 		if !running.TryLock() {
-			return nil, errors.New("the drive is being aged already; wait for that to end, or stop it")
+			return outcome, errors.New("the drive is being aged already; wait for that to end, or stop it")
 		}
 		defer running.Unlock()
 		outcome, err := s.age(ctx, r, aging.Hooks{

@@ -30,7 +30,7 @@ func allocationsPerRequest(t testing.TB, timingOff bool, more func() bool) float
 	must(err)
 	defer func() { must(s.Close()) }()
 	must(s.Precondition(context.Background(), stack.Steady, func(float64) {}))
-	server, err := serve.Start(s, serve.Options{Listen: "0", TimingOff: timingOff})
+	server, err := serve.Start(s, serve.Options{FrontEnds: []serve.FrontEnd{&serve.NBD{Listen: "0"}}, TimingOff: timingOff})
 	must(err)
 	defer func() { must(server.Stop(context.Background())) }()
 

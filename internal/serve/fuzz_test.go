@@ -39,7 +39,7 @@ func FuzzControl(f *testing.F) {
 	if err != nil {
 		f.Fatal(err)
 	}
-	server, err := Start(s, Options{TimingOff: true, Log: zerolog.Nop()})
+	server, err := Start(s, Options{FrontEnds: []FrontEnd{new(NBD)}, TimingOff: true, Log: zerolog.Nop()})
 	if err != nil {
 		f.Fatal(err)
 	}
@@ -63,7 +63,7 @@ func FuzzControl(f *testing.F) {
 		if err := server.loop.Do(func() { unsound = s.Drives[0].Check() }); err != nil || unsound != nil {
 			t.Fatal(err, unsound)
 		}
-		if err := control.Call(t.Context(), server.Control, "stat", nil, nil); err != nil {
+		if _, err := control.Stat.Call(t.Context(), server.Control, control.StatArgs{}); err != nil {
 			t.Fatal(err)
 		}
 	})

@@ -1,13 +1,13 @@
 package serve
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math"
 	"sync"
 	"time"
 
-	"flashemu/internal/base/private"
 	"flashemu/internal/emu/control"
 	"flashemu/internal/sim/aging"
 )
@@ -17,9 +17,6 @@ const (
 	lookEvery = 50 * time.Millisecond
 	// waitNoticed is how long aging waits for the follower before the log says so.
 	waitNoticed = 30 * time.Second
-	// longestDiscard bounds the hole that the loop punches at once. It is whole
-	// segments of a volume of up to 256 TiB.
-	longestDiscard = 64 << 20
 )
 
 // A follower is the capacity manager, as the server sees it. Aging takes a drive
@@ -61,9 +58,9 @@ func (f *follower) prepare(args control.FollowedArgs) error {
 	return nil
 }
 
-// doubt has the manager look again before aging goes on. Files may have been deleted
+// recheck has the manager look again before aging goes on. Files may have been deleted
 // since it was stuck.
-func (f *follower) doubt() {
+func (f *follower) recheck() {
 	_ = f.prepare(control.FollowedArgs{Capacity: math.MaxInt64}) // There may be no manager.
 }
 
@@ -95,19 +92,19 @@ var errStuck = errors.New("stopped early, because flashemu manage cannot shrink 
 func (s *Server) age(ctx context.Context, r aging.Request, hooks aging.Hooks) (aging.Outcome, error) {
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
-	s.follower.doubt()
+	s.follower.recheck()
 	hooks.Do = func(f func()) error {
 		if !s.follower.present() {
 			return s.loop.Do(f)
 		}
 		var capacity int64
-		err := s.loop.Do(func() { f(); capacity = private.Of(s.stack.Drives[0]).NextCapacity() })
+		err := s.loop.Do(func() { f(); capacity, _ = s.stack.NextCapacity() }) // Only a variant drive has a follower.
 		if err == nil && s.awaitFollower(ctx, capacity) {
 			stop(errStuck)
 		}
 		return err
 	}
-	outcome, err := s.stack.Age(ctx, r.Plan, r.Member, hooks)
+	outcome, err := aging.Stack(ctx, s.stack, r.Plan, r.Member, hooks)
 	if errors.Is(err, context.Canceled) && errors.Is(context.Cause(ctx), errStuck) {
 		outcome.Warnings, err = append(outcome.Warnings, errStuck.Error()), nil
 	}
@@ -131,63 +128,34 @@ func (s *Server) awaitFollower(ctx context.Context, capacity int64) (stuck bool)
 	}
 }
 
-// addManagerVerbs adds the verbs of a capacity manager.
-func (s *Server) addManagerVerbs(verbs control.Verbs) {
-	control.Handle(verbs, "follow", s.follow)
-	control.Handle(verbs, "followed", func(_ context.Context, args control.FollowedArgs, _ func(any)) (any, error) {
-		return nil, s.follower.prepare(args)
-	})
-	control.Handle(verbs, "elastic", func(ctx context.Context, _ struct{}, _ func(any)) (any, error) {
-		s.shrinking.Lock()
-		defer s.shrinking.Unlock()
-		if err := s.await(ctx, s.stack.MakeElastic); err != nil {
-			return nil, err
-		}
-		return s.Stat(false)
-	})
-	control.Handle(verbs, "discard", func(ctx context.Context, args control.DiscardArgs, _ func(any)) (_ any, err error) {
-		for i := 0; i < len(args.Ranges) && err == nil; i++ {
-			err = s.discard(ctx, args.Ranges[i])
-		}
-		return nil, err
-	})
-}
-
-func (s *Server) follow(ctx context.Context, _ struct{}, progress func(any)) (any, error) {
-	if err := s.stack.CheckVariant(); err != nil {
-		return nil, err
+func (s *Server) follow(ctx context.Context, none control.None, progress control.Progress) (control.None, error) {
+	nextCapacity := func() (capacity int64, err error) {
+		stopped := s.loop.Do(func() { capacity, err = s.stack.NextCapacity() })
+		return capacity, cmp.Or(stopped, err)
+	}
+	if _, err := nextCapacity(); err != nil {
+		return none, err
 	}
 	wake := s.follower.join()
 	if wake == nil {
-		return nil, errors.New("the drive has a manager already; stop that one first")
+		return none, errors.New("the drive has a manager already; stop that one first")
 	}
 	defer s.follower.leave()
 	for told, ticks := int64(-1), time.Tick(lookEvery); ; {
-		var capacity int64
-		if err := s.loop.Do(func() { capacity = private.Of(s.stack.Drives[0]).NextCapacity() }); err != nil {
-			return nil, err
+		capacity, err := nextCapacity()
+		if err != nil {
+			return none, err
 		}
 		if capacity != told {
 			told = capacity
-			progress(capacity)
+			progress(float64(capacity))
 		}
 		select {
 		case <-ctx.Done():
-			return nil, nil
+			return none, nil
 		case <-wake:
 			told = -1
 		case <-ticks:
 		}
 	}
-}
-
-func (s *Server) discard(ctx context.Context, r control.Range) error {
-	for r.Length > 0 && ctx.Err() == nil {
-		part := control.Range{Offset: r.Offset, Length: min(r.Length, longestDiscard-r.Offset%longestDiscard)}
-		if err := s.await(ctx, func(done func(error)) { s.stack.Discard(part, done) }); err != nil {
-			return err
-		}
-		r.Offset, r.Length = r.Offset+part.Length, r.Length-part.Length
-	}
-	return ctx.Err()
 }

@@ -41,7 +41,7 @@ func TestAgingWaitsOnlyWhileAManagerIsBehind(t *testing.T) {
 	if _, stuck := f.behind(89); !stuck {
 		t.Error("aging goes on past a manager that is stuck")
 	}
-	f.doubt()
+	f.recheck()
 	waitsUntil(89, f.leave)
 	if moved, stuck := f.behind(1); moved != nil || stuck {
 		t.Error("aging stops for a manager that has left")

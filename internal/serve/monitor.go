@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"flashemu/internal/base/units"
+	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
 )
 
@@ -54,7 +55,7 @@ func (s *Server) keepSaved(ctx context.Context) {
 // A sample is the counters that the monitor follows.
 type sample struct {
 	result.Serving
-	reads, bytesRead, unwritten int64
+	stack.Sample
 }
 
 // A watcher gives each warning once.
@@ -68,7 +69,7 @@ type watcher struct {
 func (s *Server) sample() (now sample, err error) {
 	err = s.loop.Do(func() {
 		now.Serving = s.loop.Serving()
-		now.reads, now.bytesRead, now.unwritten = s.stack.Reads()
+		now.Sample = s.stack.Sample()
 		s.tap.flush()
 	})
 	return now, err
@@ -88,9 +89,9 @@ func (s *Server) monitor(ctx context.Context) {
 }
 
 func (w *watcher) observe(now sample) (warnings []string) {
-	reads, bytesRead := now.reads-w.judged.reads, now.bytesRead-w.judged.bytesRead
+	reads, bytesRead := now.Reads-w.judged.Reads, now.BytesRead-w.judged.BytesRead
 	if !w.warnedUnwritten && (reads >= enoughReads || bytesRead >= enoughBytesRead) {
-		if warning := result.UnwrittenWarning(now.unwritten-w.judged.unwritten, bytesRead); warning != "" {
+		if warning := result.UnwrittenWarning(now.UnwrittenBytesRead-w.judged.UnwrittenBytesRead, bytesRead); warning != "" {
 			warnings, w.warnedUnwritten = append(warnings, warning), true
 		}
 		w.judged = now
@@ -101,6 +102,11 @@ func (w *watcher) observe(now sample) (warnings []string) {
 	}
 	if w.lateFor >= lateSeconds && !w.warnedLate {
 		warnings, w.warnedLate = append(warnings, warning), true
+	}
+	for i, why := range now.MemberFailures {
+		if why != "" && why != w.last.MemberFailures[i] {
+			warnings = append(warnings, fmt.Sprintf("member %d %s", i, why))
+		}
 	}
 	w.last = now
 	return warnings

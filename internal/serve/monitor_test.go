@@ -11,9 +11,9 @@ func second(s sample, lateMicros float64, unwritten int64) sample {
 	s.Replies += 10_000
 	s.Read.Seconds += 0.5
 	s.LateSeconds += lateMicros / 100
-	s.reads += 10_000
-	s.bytesRead += 10_000 * 4096
-	s.unwritten += unwritten * 4096
+	s.Reads += 10_000
+	s.BytesRead += 10_000 * 4096
+	s.UnwrittenBytesRead += unwritten * 4096
 	return s
 }
 

@@ -5,12 +5,13 @@ import (
 	"time"
 
 	"flashemu/device"
+	"flashemu/internal/emu/stack"
 	"flashemu/internal/workload/trace"
 )
 
 // A tap is a device that logs each request and passes it on.
 type tap struct {
-	device.Device
+	stack.Device
 	log *trace.Writer
 	now func() time.Duration
 }
@@ -26,7 +27,7 @@ func (s *Server) startRecording() (device.Device, error) {
 	s.onStop(func(context.Context) error { return log.Close() })
 	queue := s.stack.Queue
 	origin := queue.Now()
-	s.tap = &tap{s.stack.Exported(), log, func() time.Duration { return queue.Now().Sub(origin) }}
+	s.tap = &tap{s.stack, log, func() time.Duration { return queue.Now().Sub(origin) }}
 	if s.opts.TimingOff {
 		s.tap.now = func() time.Duration { return s.loop.Clock() }
 	}
@@ -38,14 +39,6 @@ func (t *tap) Submit(r *device.Request) {
 		t.log.Record(t.now(), r)
 	}
 	t.Device.Submit(r)
-}
-
-// Extent implements device.Sparse.
-func (t *tap) Extent(offset, limit int64) (length int64, hole bool) {
-	if sparse, ok := t.Device.(device.Sparse); ok {
-		return sparse.Extent(offset, limit)
-	}
-	return limit, false
 }
 
 // flush does nothing on a nil tap.

@@ -1,5 +1,5 @@
 // Package serve runs a stack on the wall clock. A Server joins the pacer's loop
-// to the NBD listeners and the control socket, saves the image now and then, and
+// to a list of FrontEnds and the control socket, saves the image now and then, and
 // warns when a benchmark's figures would mislead.
 package serve
 
@@ -14,12 +14,11 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"flashemu/device"
 	"flashemu/internal/base/usage"
 	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/stack"
-	"flashemu/internal/serve/attach"
 	"flashemu/internal/serve/listen"
-	"flashemu/internal/serve/nbd"
 	"flashemu/internal/serve/pacer"
 )
 
@@ -28,49 +27,29 @@ const drainTime = 30 * time.Second
 
 // Options say where and how a stack is served.
 type Options struct {
-	// Socket and Listen are the Unix and the TCP address. With neither, and for
-	// an empty Control, the socket lies in the user's run folder.
-	Socket, Listen, Control string
-	Slowdown                float64
-	TimingOff               bool
-	// HTTP, if not empty, is the TCP address of the live page.
-	HTTP string
+	// FrontEnds start in this order, and stop in the reverse.
+	FrontEnds []FrontEnd
+	// Control is the control socket. If empty, it lies in the user's run folder.
+	Control   string
+	Slowdown  float64
+	TimingOff bool
 	// Record is a file for a fio log of the requests.
-	Record string
-	// Attach, if it has a Method, makes the drive a block device too.
-	Attach  attach.Options
+	Record  string
 	Version string
 	Log     zerolog.Logger
 }
 
-// Info tells clients where a server is.
-type Info struct {
-	URI string `json:"uri"`
-	// URIs lists every listener's.
-	URIs    []string `json:"uris"`
-	Control string   `json:"control"`
-	Device  string   `json:"device,omitempty"`
-	// HTTP is the URL of the live page.
-	HTTP string `json:"http,omitempty"`
-	// Method is how Device was attached.
-	Method attach.Method `json:"attach,omitempty"`
-}
-
-// A Server is a stack being served.
+// A Server is a stack being served, and its [stack.Host].
 type Server struct {
 	Info
 
 	opts  Options
 	stack *stack.Stack
 	loop  *pacer.Loop
-	nbd   *nbd.Server
+	slot  *control.Slot
 	tap   *tap
-	// attachment is nil unless the drive is a block device.
-	attachment *attach.Attachment
-	// shrinking has the block device take the sizes in order, and guards whether
-	// the stack is elastic.
-	shrinking sync.Mutex
-	follower  follower
+	clients
+	follower follower
 	// undo holds what Stop must do, which it does last first.
 	undo []func(context.Context) error
 }
@@ -84,37 +63,33 @@ func Start(s *stack.Stack, opts Options) (*Server, error) {
 	return srv, nil
 }
 
-func (s *Server) start() error {
-	slot, err := control.TakeSlot()
-	if err != nil {
+func (s *Server) start() (err error) {
+	if s.slot, err = control.TakeSlot(); err != nil {
 		return err
 	}
-	s.onStop(func(context.Context) error { slot.Release(); return nil })
-	listeners, err := s.listen(slot)
+	s.onStop(func(context.Context) error { s.slot.Release(); return nil })
+	for _, f := range s.opts.FrontEnds {
+		if err := f.listen(s); err != nil {
+			return usage.Wrap(err)
+		}
+	}
+	controlListener, err := s.listenControl()
 	if err != nil {
 		return usage.Wrap(err)
-	}
-	controlListener, err := s.listenControl(slot)
-	if err != nil {
-		return usage.Wrap(err)
-	}
-	httpListener, err := s.listenHTTP()
-	if err != nil {
-		return err
 	}
 	if err := s.startLoop(); err != nil {
 		return err
 	}
-	if err := s.startNBD(listeners); err != nil {
-		return err
+	for _, f := range s.opts.FrontEnds {
+		if err := f.start(s); err != nil {
+			return err
+		}
+		if c, caches := f.(stack.Clients); caches {
+			s.clients = append(s.clients, c)
+		}
 	}
-	if err := s.startAttachment(); err != nil {
-		return err
-	}
-	s.startHTTP(httpListener)
 	s.background(s.keepSaved)
 	s.background(s.monitor)
-	s.background(s.watchMembers)
 	s.background(func(ctx context.Context) { control.Serve(ctx, controlListener, s.verbs()) })
 	return nil
 }
@@ -145,28 +120,9 @@ func (s *Server) open(how func(string) (net.Listener, error), address string) (n
 	return l, err
 }
 
-func (s *Server) listen(slot *control.Slot) (listeners []net.Listener, err error) {
-	add := func(how func(string) (net.Listener, error), address string) {
-		var l net.Listener
-		if address == "" || err != nil {
-			return
-		}
-		if l, err = s.open(how, address); err == nil {
-			listeners, s.URIs = append(listeners, l), append(s.URIs, listen.URI(l))
-			s.URI = s.URIs[0]
-		}
-	}
-	if s.opts.Socket == "" && s.opts.Listen == "" {
-		s.opts.Socket = slot.Socket()
-	}
-	add(listen.Unix, s.opts.Socket)
-	add(listen.TCP, s.opts.Listen)
-	return listeners, err
-}
-
-func (s *Server) listenControl(slot *control.Slot) (net.Listener, error) {
+func (s *Server) listenControl() (net.Listener, error) {
 	if s.opts.Control == "" {
-		s.opts.Control = slot.Control()
+		s.opts.Control = s.slot.Control()
 	}
 	l, err := s.open(listen.Unix, s.opts.Control)
 	if err != nil {
@@ -178,11 +134,11 @@ func (s *Server) listenControl(slot *control.Slot) (net.Listener, error) {
 		return nil, err
 	}
 	s.stack.Image.Announce(absolute)
-	return l, slot.Announce(absolute)
+	return l, s.slot.Announce(absolute)
 }
 
 func (s *Server) startLoop() (err error) {
-	dev := s.stack.Exported()
+	var dev device.Device = s.stack
 	if s.opts.Record != "" {
 		if dev, err = s.startRecording(); err != nil {
 			return usage.Wrap(err)
@@ -199,35 +155,6 @@ func (s *Server) startLoop() (err error) {
 	s.background(func(ctx context.Context) {
 		defer context.AfterFunc(ctx, s.loop.Stop)()
 		s.loop.Run()
-	})
-	return nil
-}
-
-func (s *Server) startNBD(listeners []net.Listener) (err error) {
-	if s.nbd, err = nbd.New(s.loop, func(err error) { s.opts.Log.Warn().Msg(err.Error()) }); err != nil {
-		return err
-	}
-	serving, _, err := s.loop.Report()
-	if err != nil {
-		return err
-	}
-	s.nbd.Description = control.Description{
-		Version: s.opts.Version, Control: s.Control, Slowdown: serving.Slowdown, Timing: serving.Timing,
-	}.String()
-	for _, l := range listeners {
-		go func() {
-			if err := s.nbd.Serve(l); err != nil {
-				s.opts.Log.Error().Msgf("no more clients can connect: %v", err)
-			}
-		}()
-	}
-	s.onStop(func(ctx context.Context) error {
-		ctx, cancel := context.WithTimeout(ctx, drainTime)
-		defer cancel()
-		if err := s.nbd.Shutdown(ctx); err != nil {
-			s.opts.Log.Warn().Msg("dropped clients whose requests were still in flight")
-		}
-		return nil
 	})
 	return nil
 }

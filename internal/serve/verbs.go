@@ -1,37 +1,49 @@
 package serve
 
 import (
-	"cmp"
 	"context"
+	"time"
 
 	"flashemu/internal/emu/control"
-	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
 )
 
 // verbs is what the control socket can do.
 func (s *Server) verbs() control.Verbs {
 	verbs := control.Verbs{}
-	control.Handle(verbs, "stat", func(_ context.Context, args control.StatArgs, _ func(any)) (any, error) {
+	s.stack.AddVerbs(verbs, s)
+	control.Stat.Handle(verbs, func(_ context.Context, args control.StatArgs, _ control.Progress) (result.Stat, error) {
 		return s.Stat(args.EraseCounts)
 	})
-	handleOnLoop(s, verbs, "fault", (*stack.Stack).Inject)
 	s.handleAge(verbs)
-	s.addArrayVerbs(verbs)
-	s.addVariantVerbs(verbs)
-	s.addManagerVerbs(verbs)
-	s.addMemoryVerbs(verbs)
+	control.Follow.Handle(verbs, s.follow)
+	control.Followed.Handle(verbs, func(_ context.Context, args control.FollowedArgs, _ control.Progress) (control.None, error) {
+		return control.None{}, s.follower.prepare(args)
+	})
 	return verbs
 }
 
-// handleOnLoop adds a verb that is one quick call on the stack.
-func handleOnLoop[A, R any](s *Server, verbs control.Verbs, name string, call func(*stack.Stack, A) (R, error)) {
-	control.Handle(verbs, name, func(_ context.Context, args A, _ func(any)) (any, error) {
-		var answer R
-		var err error
-		stopped := s.loop.Do(func() { answer, err = call(s.stack, args) })
-		return answer, cmp.Or(stopped, err)
-	})
+// Do runs f on the loop, and waits for it.
+func (s *Server) Do(f func()) error { return s.loop.Do(f) }
+
+// Await starts something on the loop and waits for its end. It cannot be called
+// off, so after ctx ends it gets as long as requests in flight do.
+func (s *Server) Await(ctx context.Context, start func(done func(error))) error {
+	ended := make(chan error, 1)
+	if err := s.loop.Post(func() { start(func(err error) { ended <- err }) }); err != nil {
+		return err
+	}
+	select {
+	case err := <-ended:
+		return err
+	case <-ctx.Done():
+	}
+	select {
+	case err := <-ended:
+		return err
+	case <-time.After(drainTime):
+		return ctx.Err()
+	}
 }
 
 // Stat gives the stack's state and counters, with the server's.

@@ -122,7 +122,7 @@ func (f *ageFlags) live(ctx context.Context, cmd *cobra.Command, args []string, 
 	progress := cmdline.NewProgress(cmd, "aging")
 	defer progress.Close()
 	if o, err = aging.Live(ctx, args[0], f.plan, member, progress.Set); err == nil {
-		err = control.Call(ctx, args[0], "stat", f.stat, &stat)
+		stat, err = control.Stat.Call(ctx, args[0], f.stat)
 	}
 	return stat, o, err
 }
@@ -135,7 +135,7 @@ func (f *ageFlags) offline(ctx context.Context, cmd *cobra.Command, args []strin
 	progress := cmdline.NewProgress(cmd, "aging")
 	defer progress.Close()
 	age := func() (err error) {
-		o, err = s.AgeSaving(ctx, f.plan, member, progress.Set)
+		o, err = aging.StackSaving(ctx, s, f.plan, member, progress.Set)
 		return err
 	}
 	if len(s.Drives) > 1 {

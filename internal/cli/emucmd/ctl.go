@@ -2,11 +2,13 @@ package emucmd
 
 import (
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/usage"
 	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
@@ -34,8 +36,20 @@ type ctlCall struct {
 	member *int
 }
 
-func (c ctlCall) call(verb string, args, result any) error {
-	return control.Call(c.cmd.Context(), c.socket, verb, args, result)
+// ask calls a verb, and prints its answer: as JSON, or through text.
+func ask[A, R any](c ctlCall, verb control.Verb[A, R], args A, text func(io.Writer, R)) error {
+	answer, err := verb.Call(c.cmd.Context(), c.socket, args)
+	if err != nil {
+		return err
+	}
+	return cmdline.Print(c.cmd, answer, func(w io.Writer) { text(w, answer) })
+}
+
+// follow calls a verb whose progress is the share done, under a progress bar.
+func follow[A, R any](c ctlCall, verb control.Verb[A, R], args A, title string) (R, error) {
+	progress := cmdline.NewProgress(c.cmd, title)
+	defer progress.Close()
+	return verb.Stream(c.cmd.Context(), c.socket, args, progress.Set)
 }
 
 func ctlVerbs() []ctlVerb {

@@ -14,7 +14,6 @@ import (
 	"flashemu/internal/base/usage"
 	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/profile"
-	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
 )
 
@@ -41,26 +40,15 @@ func (c ctlCall) memberArg() (int, error) {
 	return 0, usage.Errorf("give one MEMBER, a number counted from 0, not %q", strings.Join(c.args, " "))
 }
 
-// follow calls a verb that reports the share done.
-func (c ctlCall) follow(verb, title string, args, answer any) error {
-	progress := cmdline.NewProgress(c.cmd, title)
-	defer progress.Close()
-	return control.Stream(c.cmd.Context(), c.socket, verb, args, answer, progress.Set)
-}
-
 var failVerb = ctlVerb{
-	name: "fail",
+	name: control.Fail.Name,
 	help: "fail MEMBER\ttake a drive out of an array, for good",
 	run: func(c ctlCall) error {
 		member, err := c.memberArg()
-		var stat result.Stat
-		if err == nil {
-			err = c.call("fail", member, &stat)
-		}
 		if err != nil {
 			return err
 		}
-		return cmdline.Print(c.cmd, stat, func(w io.Writer) {
+		return ask(c, control.Fail, member, func(w io.Writer, stat result.Stat) {
 			if stat.State == result.Failed {
 				fmt.Fprintf(w, "Member %d is out. That is more than parity covers, so part of the volume is lost.\n", member)
 				return
@@ -72,23 +60,23 @@ var failVerb = ctlVerb{
 }
 
 var replaceVerb = ctlVerb{
-	name:  "replace",
+	name:  control.Replace.Name,
 	help:  "replace MEMBER\tgive a failed member a new drive, and rebuild it while serving",
 	flags: []string{"no-wait", "profile", "size", "set"},
 	run: func(c ctlCall) (err error) {
-		args := stack.Replacement{Wait: !c.flag("no-wait")}
+		args := control.Replacement{Wait: !c.flag("no-wait")}
 		if args.Member, err = c.memberArg(); err != nil {
 			return err
 		}
 		if args.Profile, err = c.newProfile(args.Member); err != nil {
 			return err
 		}
-		var done stack.Replaced
-		if err := c.follow("replace", "rebuilding", args, &done); err != nil {
+		done, err := follow(c, control.Replace, args, "rebuilding")
+		if err != nil {
 			return err
 		}
 		return cmdline.Print(c.cmd, done, func(w io.Writer) {
-			fmt.Fprintf(w, "Member %d %s.\n", args.Member, cmp.Or(done.Trouble(), "is rebuilt"))
+			fmt.Fprintf(w, "Member %d %s.\n", args.Member, cmp.Or(done.Problem(), "is rebuilt"))
 			if done.OldFolder != "" {
 				fmt.Fprintf(w, "The old drive lies in %s, which the array no longer needs.\n", done.OldFolder)
 			}
@@ -107,8 +95,8 @@ func (c ctlCall) newProfile(member int) (string, error) {
 	if flags.Changed("size") {
 		choice.Set = append([]string{"size=" + cmp.Or(flags.Lookup("size").Value.String(), "0")}, choice.Set...)
 	} else {
-		var stat result.Stat
-		if err := c.call("stat", control.StatArgs{}, &stat); err != nil {
+		stat, err := control.Stat.Call(c.cmd.Context(), c.socket, control.StatArgs{})
+		if err != nil {
 			return "", err
 		}
 		if member >= 0 && member < len(stat.Members) {
@@ -123,15 +111,15 @@ func (c ctlCall) newProfile(member int) (string, error) {
 }
 
 var scrubVerb = ctlVerb{
-	name:  "scrub",
+	name:  control.Scrub.Name,
 	help:  "scrub\tread all of an array, check its parity and repair it",
 	flags: []string{"no-wait", "check"},
 	run: func(c ctlCall) error {
 		if len(c.args) > 0 {
 			return usage.Errorf("scrub takes no argument, and got %q", c.args[0])
 		}
-		var report result.Scrub
-		if err := c.follow("scrub", "scrubbing", stack.ScrubArgs{Check: c.flag("check"), Wait: !c.flag("no-wait")}, &report); err != nil {
+		report, err := follow(c, control.Scrub, control.ScrubArgs{Check: c.flag("check"), Wait: !c.flag("no-wait")}, "scrubbing")
+		if err != nil {
 			return err
 		}
 		if err := cmdline.Print(c.cmd, report, func(w io.Writer) { fmt.Fprintln(w, &report) }); err != nil {

@@ -7,11 +7,11 @@ import (
 
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/usage"
-	"flashemu/internal/emu/stack"
+	"flashemu/internal/emu/control"
 )
 
 var faultVerb = ctlVerb{
-	name: "fault",
+	name: control.Inject.Name,
 	help: `fault	list the faults in force
 fault slow FACTOR	every die takes FACTOR times as long
 fault slow-die DIE FACTOR	one die does, counted from 0
@@ -21,13 +21,13 @@ fault retention DAYS	all data on the drive grows DAYS older
 fault clear [KIND]	take away one kind of fault, or all`,
 	takesMember: true,
 	run: func(c ctlCall) error {
-		fault, err := stack.ParseFault(c.args)
+		fault, err := control.ParseFault(c.args)
 		if err != nil {
 			return usage.Wrap(err)
 		}
 		fault.Member = c.member
-		var faults []string
-		if err := c.call("fault", fault, &faults); err != nil {
+		faults, err := control.Inject.Call(c.cmd.Context(), c.socket, fault)
+		if err != nil {
 			return err
 		}
 		return cmdline.Print(c.cmd, map[string]any{"faults": append([]string{}, faults...)}, func(w io.Writer) {

@@ -6,22 +6,12 @@ import (
 	"io"
 	"strings"
 
-	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/units"
 	"flashemu/internal/base/usage"
 	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/profile"
 	"flashemu/internal/result"
 )
-
-// change calls a verb that answers with the drive's stat, and prints a line of it.
-func (c ctlCall) change(verb string, args any, line func(*result.Stat) string) error {
-	var stat result.Stat
-	if err := c.call(verb, args, &stat); err != nil {
-		return err
-	}
-	return cmdline.Print(c.cmd, stat, func(w io.Writer) { fmt.Fprintln(w, line(&stat)) })
-}
 
 // sizes reads the verb's arguments, which must be one for each of into.
 func (c ctlCall) sizes(form string, into ...*int64) (err error) {
@@ -35,38 +25,39 @@ func (c ctlCall) sizes(form string, into ...*int64) (err error) {
 }
 
 var remapVerb = ctlVerb{
-	name: "remap",
+	name: control.Remap.Name,
 	help: "remap DST SRC LENGTH\tmove data with no page programmed; SRC then reads as zeros",
 	run: func(c ctlCall) error {
 		var args control.RemapArgs
 		if err := c.sizes("remap DST SRC LENGTH, like remap 0 1GiB 64MiB", &args.Dst, &args.Src, &args.Length); err != nil {
 			return err
 		}
-		return c.change("remap", args, func(*result.Stat) string {
-			return fmt.Sprintf("remapped %s from byte %d to byte %d", units.Size(args.Length), args.Src, args.Dst)
+		return ask(c, control.Remap, args, func(w io.Writer, _ result.Stat) {
+			fmt.Fprintf(w, "remapped %s from byte %d to byte %d\n", units.Size(args.Length), args.Src, args.Dst)
 		})
 	},
 }
 
 var shrinkVerb = ctlVerb{
-	name: "shrink",
+	name: control.Shrink.Name,
 	help: "shrink SIZE\tlower the exported size; no data may lie past it",
 	run: func(c ctlCall) error {
 		var args control.ShrinkArgs
 		if err := c.sizes("shrink SIZE, like shrink 768MiB", &args.Size); err != nil {
 			return err
 		}
-		return c.change("shrink", args, func(s *result.Stat) string {
+		return ask(c, control.Shrink, args, func(w io.Writer, s result.Stat) {
 			if s.Volume != nil {
-				return fmt.Sprintf("the drive's size is %s, beneath an elastic volume of %s", units.ExactSize(s.Volume.DriveBytes), units.ExactSize(s.SizeBytes))
+				fmt.Fprintf(w, "the drive's size is %s, beneath an elastic volume of %s\n", units.ExactSize(s.Volume.DriveBytes), units.ExactSize(s.SizeBytes))
+				return
 			}
-			return "the drive's size is " + units.ExactSize(s.SizeBytes)
+			fmt.Fprintln(w, "the drive's size is", units.ExactSize(s.SizeBytes))
 		})
 	},
 }
 
 var retireVerb = ctlVerb{
-	name: "retire",
+	name: control.Retire.Name,
 	help: `retire rber RATE	a variant drive retires blocks above this error rate
 retire retries N|none	and those that need more than N read retries`,
 	run: func(c ctlCall) error {
@@ -85,18 +76,18 @@ retire retries N|none	and those that need more than N read retries`,
 		if err != nil {
 			return usage.Wrap(err)
 		}
-		return c.change("retire", args, func(s *result.Stat) string { return "superblocks retire " + s.Variant.Retirement() })
+		return ask(c, control.Retire, args, func(w io.Writer, s result.Stat) { fmt.Fprintln(w, "superblocks retire", s.Variant.Retirement()) })
 	},
 }
 
 var reportVerb = ctlVerb{
-	name: "report",
+	name: control.Report.Name,
 	help: "report ok|failed\tsay if the file system shrank; failed sets degraded mode",
 	run: func(c ctlCall) error {
 		outcome, err := units.ParseChoice(strings.Join(c.args, " "), "ok", "failed")
 		if err != nil {
 			return usage.Errorf("report: %w", err)
 		}
-		return c.change("report", control.ReportArgs{Failed: outcome == "failed"}, func(s *result.Stat) string { return "the drive is " + s.State })
+		return ask(c, control.Report, control.ReportArgs{Failed: outcome == "failed"}, func(w io.Writer, s result.Stat) { fmt.Fprintln(w, "the drive is", s.State) })
 	},
 }

@@ -54,8 +54,8 @@ func (f *driveFlags) build(ctx context.Context, cmd *cobra.Command, im *image.Im
 	}
 	log := cmdline.Log(cmd)
 	for _, d := range s.Drives {
-		for _, doubt := range d.Profile.Warnings() {
-			log.Warn().Msg(doubt)
+		for _, warning := range d.Profile.Warnings() {
+			log.Warn().Msg(warning)
 		}
 		if d.Profile.Shortened && len(s.Drives) == 1 {
 			log.Info().Msgf("shortened the blocks to suit %s: %s", units.Size(d.Size()), d.Profile.Layout())
@@ -102,8 +102,9 @@ func (f *driveFlags) open(ctx context.Context, cmd *cobra.Command, args []string
 		return nil, err
 	}
 	log := cmdline.Log(cmd)
-	for _, trouble := range s.Troubles() {
-		log.Warn().Msg(trouble)
+	stat := s.Stat(false)
+	for _, problem := range stat.MemberProblems() {
+		log.Warn().Msg(problem)
 	}
 	if !cmd.Flags().Changed("precondition") {
 		return s, nil

@@ -43,10 +43,11 @@ func runExport(cmd *cobra.Command, args []string) error {
 	}
 	defer s.Image.Abandon()
 	log := cmdline.Log(cmd)
-	for _, trouble := range s.Troubles() {
-		log.Warn().Msg(trouble)
+	stat := s.Stat(false)
+	for _, problem := range stat.MemberProblems() {
+		log.Warn().Msg(problem)
 	}
-	disk := rawdisk.Disk{Queue: s.Queue, Device: s.Exported()}
+	disk := rawdisk.Disk{Queue: s.Queue, Device: s}
 	progress := cmdline.NewProgress(cmd, "exporting")
 	if args[1] == rawdisk.Stream {
 		defer progress.Close()

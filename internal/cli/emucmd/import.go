@@ -80,7 +80,7 @@ func (f *driveFlags) fill(ctx context.Context, cmd *cobra.Command, source *rawdi
 	if err != nil {
 		return err
 	}
-	disk := rawdisk.Disk{Queue: s.Queue, Device: s.Exported()}
+	disk := rawdisk.Disk{Queue: s.Queue, Device: s}
 	progress := cmdline.NewProgress(cmd, "importing")
 	done.SizeBytes = disk.Size()
 	done.Moved, err = source.Import(ctx, disk, progress.Set)

@@ -18,6 +18,7 @@ import (
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
 	"flashemu/internal/serve"
+	"flashemu/internal/serve/attach"
 	"flashemu/internal/serve/pacer"
 )
 
@@ -25,6 +26,22 @@ type serveFlags struct {
 	drive  driveFlags
 	opts   serve.Options
 	timing string
+
+	nbd    serve.NBD
+	attach attach.Options
+	page   serve.LivePage
+}
+
+// frontEnds lists those that the flags ask for.
+func (f *serveFlags) frontEnds() []serve.FrontEnd {
+	list := []serve.FrontEnd{&f.nbd}
+	if f.attach.Method != "" {
+		list = append(list, &serve.Attach{Options: f.attach, NBD: &f.nbd})
+	}
+	if f.page.Address != "" {
+		list = append(list, &f.page)
+	}
+	return list
 }
 
 func serveCommand() *cobra.Command {
@@ -50,14 +67,14 @@ stretch its times with --slowdown and scale the results back.`,
 	}
 	f.drive.add(cmd, stack.None)
 	flags := cmd.Flags()
-	flags.StringVar(&f.opts.Socket, "socket", "", "Unix socket for NBD, for its owner alone (default: a `PATH` in your run folder)")
-	flags.StringVar(&f.opts.Listen, "listen", "", "TCP address for NBD, as `HOST:PORT`; loopback if only a port is given")
+	flags.StringVar(&f.nbd.Socket, "socket", "", "Unix socket for NBD, for its owner alone (default: a `PATH` in your run folder)")
+	flags.StringVar(&f.nbd.Listen, "listen", "", "TCP address for NBD, as `HOST:PORT`; loopback if only a port is given")
 	flags.StringVar(&f.opts.Control, "control", "", "control socket for stat, ctl and age (default: a `PATH` in your run folder)")
-	flags.StringVar(&f.opts.HTTP, "http", "", "serve a read-only live page and Prometheus metrics at `HOST:PORT`; loopback if only a port is given")
+	flags.StringVar(&f.page.Address, "http", "", "serve a read-only live page and Prometheus metrics at `HOST:PORT`; loopback if only a port is given")
 	flags.Var(cmdline.Choice(&f.timing, "model", "off"), "timing", "off answers at once, and still runs the FTL")
 	flags.Var(cmdline.Number(&f.opts.Slowdown), "slowdown", "stretch all modelled times by this factor")
 	flags.StringVar(&f.opts.Record, "record", "", "write every request to a new `FILE`, as a fio version 3 log")
-	addAttachFlags(cmd, &f.opts.Attach)
+	addAttachFlags(cmd, &f.attach)
 	return cmd
 }
 
@@ -77,12 +94,12 @@ func (f *serveFlags) run(cmd *cobra.Command, args []string) error {
 	if err := f.validate(cmd, args); err != nil {
 		return err
 	}
-	if err := completeAttach(cmd, args, &f.opts.Attach); err != nil {
+	if err := completeAttach(cmd, args, &f.attach); err != nil {
 		return err
 	}
 	signals := make(chan os.Signal, 2)
 	signal.Notify(signals, cmdline.StopSignals...)
-	if f.opts.Attach.Method != "" && !signal.Ignored(syscall.SIGHUP) {
+	if f.attach.Method != "" && !signal.Ignored(syscall.SIGHUP) {
 		signal.Notify(signals, syscall.SIGHUP) // A closed terminal must not pull a mounted disk away.
 	}
 	defer signal.Stop(signals)
@@ -95,7 +112,7 @@ func (f *serveFlags) run(cmd *cobra.Command, args []string) error {
 	}
 	// The loop holds one processor, so all else needs another.
 	runtime.GOMAXPROCS(max(2, runtime.GOMAXPROCS(0)))
-	f.opts.Log = cmdline.Log(cmd)
+	f.opts.Log, f.opts.FrontEnds = cmdline.Log(cmd), f.frontEnds()
 	stat := s.Stat(false)
 	server, err := serve.Start(s, f.opts)
 	if err == nil {

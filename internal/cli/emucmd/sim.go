@@ -9,6 +9,7 @@ import (
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/stack"
+	"flashemu/internal/sim"
 	"flashemu/internal/workload/load"
 )
 
@@ -62,15 +63,16 @@ func (f *simFlags) run(cmd *cobra.Command, args []string) error {
 	if f.load.Seed = s.Seed(); cmd.Flags().Changed("seed") {
 		f.load.Seed = f.drive.seed
 	}
-	if err := f.fault.arm(cmd, s, f.load.Warmup); err != nil {
-		return err
-	}
-	cycles := s.Stat(false).EraseCount.Mean
-	run, err := f.simulate(ctx, cmd, args, s)
+	fault, err := f.fault.parse(cmd, s)
 	if err != nil {
 		return err
 	}
-	if warning := s.WearWarning(cycles); warning != "" {
+	cycles := s.Stat(false).EraseCount.Mean
+	run, err := f.simulate(ctx, cmd, args, s, fault)
+	if err != nil {
+		return err
+	}
+	if warning := sim.WearWarning(s, cycles); warning != "" {
 		run.Warnings = append(run.Warnings, warning)
 	}
 	log := cmdline.Log(cmd)

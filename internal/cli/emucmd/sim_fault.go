@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/stack"
 )
 
@@ -20,22 +21,24 @@ func (f *simFault) add(cmd *cobra.Command) {
 	cmd.Flags().IntVar(&f.member, "member", 0, "the drive of an array that gets the fault, counted from 0")
 }
 
-func (f *simFault) arm(cmd *cobra.Command, s *stack.Stack, warmup int64) error {
+// parse gives the fault, checked against s, or nil if there is none.
+func (f *simFault) parse(cmd *cobra.Command, s *stack.Stack) (*control.Fault, error) {
 	if !cmd.Flags().Changed("fault") {
-		return refuseFlags(cmd, "applies to --fault", "member")
+		return nil, refuseFlags(cmd, "applies to --fault", "member")
 	}
-	fault := stack.Fault{Kind: stack.FailMember}
-	if !strings.EqualFold(strings.TrimSpace(f.words), stack.FailMember) {
+	fault := control.Fault{Kind: control.FailMember}
+	if !strings.EqualFold(strings.TrimSpace(f.words), control.FailMember) {
 		var err error
-		if fault, err = stack.ParseFault(strings.Fields(f.words)); err != nil {
-			return usage.Errorf("--fault: %w", err)
+		if fault, err = control.ParseFault(strings.Fields(f.words)); err != nil {
+			return nil, usage.Errorf("--fault: %w", err)
 		}
 		if fault.Kind == "" || fault.Clear {
-			return usage.Errorf(`--fault needs a fault to inject, like "slow 5"`)
+			return nil, usage.Errorf(`--fault needs a fault to inject, like "slow 5"`)
 		}
 	}
 	if cmd.Flags().Changed("member") {
 		fault.Member = &f.member
 	}
-	return s.Strike(fault, warmup/2)
+	_, err := s.PrepareFault(fault)
+	return &fault, err
 }

@@ -9,28 +9,30 @@ import (
 	"flashemu/device"
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
+	"flashemu/internal/sim"
 	"flashemu/internal/sim/aging"
 )
 
 // simulate runs the load on s and, if that is a memory, on its rivals.
-func (f *simFlags) simulate(ctx context.Context, cmd *cobra.Command, args []string, s *stack.Stack) (run result.Run, err error) {
-	once := func(what string, do func(progress func(done int64)) error) error {
+func (f *simFlags) simulate(ctx context.Context, cmd *cobra.Command, args []string, s *stack.Stack, fault *control.Fault) (run result.Run, err error) {
+	once := func(what string, do func(sim.Options) error) error {
 		progress := cmdline.NewProgress(cmd, what)
 		defer progress.Close()
-		return do(func(done int64) {
+		return do(sim.Options{Fault: fault, Progress: func(done int64) {
 			if limit := f.load.Limit(); limit > 0 {
 				progress.Set(float64(done) / float64(limit+f.load.Warmup))
 			}
-		})
+		}})
 	}
-	own := func(progress func(int64)) (err error) {
-		run, err = s.Simulate(ctx, &f.load, progress)
+	own := func(o sim.Options) (err error) {
+		run, err = sim.OnStack(ctx, s, &f.load, o)
 		return err
 	}
-	if !s.HasMemory() {
+	if _, isMemory := stack.Find[stack.Memory](s); !isMemory {
 		if f.load.Words() {
 			return run, usage.Errorf("--bs %d is less than a drive's %d-byte sector; use a multiple of that, or add --set memory.cache_size=SIZE",
 				f.load.BlockSize, device.SectorSize)
@@ -50,10 +52,7 @@ func (f *simFlags) simulate(ctx context.Context, cmd *cobra.Command, args []stri
 			return err
 		}
 		defer twin.Image.Abandon()
-		if err := f.fault.arm(cmd, twin, f.load.Warmup); err != nil {
-			return err
-		}
-		return once("simulating paging", func(progress func(int64)) error { return twin.CompareMemory(ctx, &run, &f.load, progress) })
+		return once("simulating paging", func(o sim.Options) error { return sim.CompareMemory(ctx, twin, &run, &f.load, o) })
 	})
 	run.Load.Trace = trace
 	return run, err

@@ -79,7 +79,7 @@ func (f *statFlags) first(ctx context.Context, target string) (stat result.Stat,
 		}
 		socket = busy.Control
 	}
-	err = control.Call(ctx, socket, "stat", f.args, &stat)
+	stat, err = control.Stat.Call(ctx, socket, f.args)
 	return stat, socket, err
 }
 
@@ -95,8 +95,8 @@ func (f *statFlags) follow(cmd *cobra.Command, socket string, last result.Stat) 
 			return nil
 		case <-ticks:
 		}
-		var stat result.Stat
-		if err := control.Call(ctx, socket, "stat", f.args, &stat); err != nil {
+		stat, err := control.Stat.Call(ctx, socket, f.args)
+		if err != nil {
 			if ctx.Err() == nil {
 				log := cmdline.Log(cmd)
 				log.Info().Msg("the drive has stopped")

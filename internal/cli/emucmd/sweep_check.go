@@ -43,7 +43,10 @@ type rehearsal struct {
 func (f *simFlags) rehearse(cmd *cobra.Command) (rehearsal, error) {
 	r := rehearsal{drive: &f.drive, load: &f.load}
 	if cmd.Flags().Changed("fault") || cmd.Flags().Changed("member") {
-		r.onStack = func(s *stack.Stack) error { return f.fault.arm(cmd, s, f.load.Warmup) }
+		r.onStack = func(s *stack.Stack) error {
+			_, err := f.fault.parse(cmd, s)
+			return err
+		}
 	}
 	return r, f.load.Validate()
 }
@@ -145,7 +148,7 @@ func (c *checker) checkDrive(cmd *cobra.Command, r rehearsal) (facts driveFacts,
 		for _, d := range s.Drives {
 			profiles = append(profiles, d.Profile)
 		}
-		facts.size = s.Top.Size()
+		facts.size = s.LoadSize()
 		if err := json.NewEncoder(sum).Encode(s.Stat(true)); err != nil {
 			return facts, err
 		}

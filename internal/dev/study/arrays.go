@@ -7,9 +7,11 @@ import (
 
 	"flashemu/internal/base/units"
 	"flashemu/internal/emu/arrayfile"
+	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/profile"
 	"flashemu/internal/emu/stack"
+	"flashemu/internal/sim"
 	"flashemu/internal/sim/compare"
 	"flashemu/internal/workload/load"
 	"flashemu/raid"
@@ -199,9 +201,6 @@ func readRate(ctx context.Context, f *arrayfile.File, spec load.Spec, slowdown f
 	if err := s.Precondition(ctx, stack.Fill, nil); err != nil {
 		return 0, err
 	}
-	if err := s.Strike(stack.Fault{Kind: stack.SlowDrive, Factor: slowdown, Member: new(0)}, spec.Warmup/2); err != nil {
-		return 0, err
-	}
-	run, err := s.Simulate(ctx, &spec, nil)
+	run, err := sim.OnStack(ctx, s, &spec, sim.Options{Fault: &control.Fault{Kind: control.SlowDrive, Factor: slowdown, Member: new(0)}})
 	return run.Read.IOPS, err
 }

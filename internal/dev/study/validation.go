@@ -8,6 +8,7 @@ import (
 	"flashemu/internal/emu/profile"
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
+	"flashemu/internal/sim"
 	"flashemu/internal/workload/load"
 )
 
@@ -78,7 +79,7 @@ func (v validation) simulate(p probe) (result.Run, error) {
 		return result.Run{}, err
 	}
 	spec := load.Spec{RW: p.rw, BlockSize: p.bs, Depth: p.depth, ReadMix: p.readMix, IOs: p.ios, Warmup: p.ios / 5, Seed: v.seed}
-	return s.Simulate(v.ctx, &spec, nil)
+	return sim.OnStack(v.ctx, s, &spec, sim.Options{})
 }
 
 func totalIOPS(run result.Run) float64 { return run.Read.IOPS + run.Write.IOPS }

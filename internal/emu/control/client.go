@@ -20,14 +20,8 @@ func IsSocket(path string) bool {
 	return err == nil && info.Mode()&os.ModeSocket != 0
 }
 
-// Call runs verb on the drive whose control socket is at path, and decodes the
-// answer into result, which may be nil.
-func Call(ctx context.Context, path, verb string, args, result any) error {
-	return Stream[struct{}](ctx, path, verb, args, result, nil)
-}
-
-// Stream is Call for a verb that reports progress of type P.
-func Stream[P any](ctx context.Context, path, verb string, args, result any, progress func(P)) error {
+// call runs a verb, and decodes its answer into result.
+func call(ctx context.Context, path, verb string, args, result any, progress Progress) error {
 	encoded, err := json.Marshal(args)
 	if err != nil {
 		return err
@@ -45,7 +39,7 @@ func Stream[P any](ctx context.Context, path, verb string, args, result any, pro
 	replies, err := expectJSON(conn, path)
 	for err == nil {
 		var r reply
-		var step P
+		var step float64
 		switch err = replies.read(&r); {
 		case err != nil:
 			err = fmt.Errorf("%s: the drive stopped before it answered: %w", path, err)
@@ -53,8 +47,6 @@ func Stream[P any](ctx context.Context, path, verb string, args, result any, pro
 			return usage.Wrap(errors.New(r.Error))
 		case r.Error != "":
 			return errors.New(r.Error)
-		case r.Progress == nil && result == nil:
-			return nil
 		case r.Progress == nil:
 			return json.Unmarshal(r.Result, result)
 		case progress != nil:

@@ -37,11 +37,6 @@ type reply struct {
 	Usage bool `json:"usage,omitempty"`
 }
 
-// StatArgs are the arguments of the verb "stat", whose result is a result.Stat.
-type StatArgs struct {
-	EraseCounts bool `json:"erase_counts,omitempty"`
-}
-
 // lineReader reads one JSON value a line.
 type lineReader struct {
 	lines *bufio.Scanner

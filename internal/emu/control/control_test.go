@@ -15,18 +15,23 @@ import (
 
 type countArgs struct{ To int }
 
+var (
+	count = Verb[countArgs, string]{"count"}
+	wait  = Verb[None, any]{"wait"}
+)
+
 func testVerbs(cancelled chan<- struct{}) Verbs {
 	verbs := Verbs{}
-	Handle(verbs, "count", func(_ context.Context, args countArgs, progress func(any)) (any, error) {
+	count.Handle(verbs, func(_ context.Context, args countArgs, progress Progress) (string, error) {
 		if args.To < 0 {
-			return nil, errors.New("cannot count down")
+			return "", errors.New("cannot count down")
 		}
 		for i := range args.To {
-			progress(i)
+			progress(float64(i))
 		}
 		return "done", nil
 	})
-	Handle(verbs, "wait", func(ctx context.Context, _ struct{}, progress func(any)) (any, error) {
+	wait.Handle(verbs, func(ctx context.Context, _ None, progress Progress) (any, error) {
 		progress(0)
 		<-ctx.Done()
 		close(cancelled)
@@ -50,19 +55,18 @@ func start(t *testing.T, verbs Verbs) string {
 
 func TestProgressResultAndErrors(t *testing.T) {
 	path := start(t, testVerbs(nil))
-	var steps []int
-	var answer string
-	err := Stream(t.Context(), path, "count", countArgs{3}, &answer, func(i int) { steps = append(steps, i) })
-	if err != nil || answer != "done" || !slices.Equal(steps, []int{0, 1, 2}) {
+	var steps []float64
+	answer, err := count.Stream(t.Context(), path, countArgs{3}, func(i float64) { steps = append(steps, i) })
+	if err != nil || answer != "done" || !slices.Equal(steps, []float64{0, 1, 2}) {
 		t.Errorf("%v, %q, %v", steps, answer, err)
 	}
-	if err := Call(t.Context(), path, "count", countArgs{-1}, nil); err == nil || usage.Is(err) {
+	if _, err := count.Call(t.Context(), path, countArgs{-1}); err == nil || usage.Is(err) {
 		t.Errorf("a failure: %v", err)
 	}
 	for want, err := range map[string]error{
-		"it has count, wait":  Call(t.Context(), path, "jump", nil, nil),
-		"unknown field":       Call(t.Context(), path, "count", map[string]int{"from": 1}, nil),
-		"no drive is running": Call(t.Context(), path+"x", "count", nil, nil),
+		"it has count, wait":  call(t.Context(), path, "jump", nil, nil, nil),
+		"unknown field":       call(t.Context(), path, "count", map[string]int{"from": 1}, nil, nil),
+		"no drive is running": call(t.Context(), path+"x", "count", nil, nil, nil),
 	} {
 		if !usage.Is(err) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
@@ -75,7 +79,7 @@ func TestHangingUpCancelsTheVerb(t *testing.T) {
 	path := start(t, testVerbs(cancelled))
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	if err := Stream(ctx, path, "wait", nil, nil, func(int) { cancel() }); !errors.Is(err, context.Canceled) {
+	if _, err := wait.Stream(ctx, path, None{}, func(float64) { cancel() }); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
 	<-cancelled

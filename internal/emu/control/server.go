@@ -1,7 +1,6 @@
 package control
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -22,27 +21,6 @@ const (
 	// patience is how long a client may take to send or to read one line.
 	patience = 10 * time.Second
 )
-
-// Verbs is the table of what a server can do, by name.
-type Verbs map[string]verb
-
-type verb func(ctx context.Context, args json.RawMessage, progress func(any)) (any, error)
-
-// Handle adds a verb whose arguments are an A. It runs on a goroutine of its
-// own, may call progress from there, and must return soon after ctx ends.
-func Handle[A any](verbs Verbs, name string, run func(ctx context.Context, args A, progress func(any)) (any, error)) {
-	verbs[name] = func(ctx context.Context, raw json.RawMessage, progress func(any)) (any, error) {
-		var args A
-		if len(raw) > 0 {
-			strict := json.NewDecoder(bytes.NewReader(raw))
-			strict.DisallowUnknownFields()
-			if err := strict.Decode(&args); err != nil {
-				return nil, usage.Errorf("arguments of %s: %w", name, err)
-			}
-		}
-		return run(ctx, args, progress)
-	}
-}
 
 // Serve answers clients of l until ctx ends. It then closes l and waits for
 // the verbs under way.
@@ -89,7 +67,7 @@ func (verbs Verbs) answer(ctx context.Context, conn net.Conn) {
 			_, _ = io.Copy(io.Discard, conn)
 			cancel()
 		}()
-		answer, err = run(ctx, args, func(step any) {
+		answer, err = run(ctx, args, func(step float64) {
 			if encoded, err := json.Marshal(step); err == nil {
 				send(reply{Progress: encoded})
 			}
@@ -105,7 +83,7 @@ func (verbs Verbs) answer(ctx context.Context, conn net.Conn) {
 	send(last)
 }
 
-func (verbs Verbs) parse(r io.Reader) (verb, json.RawMessage, error) {
+func (verbs Verbs) parse(r io.Reader) (Handler, json.RawMessage, error) {
 	var req request
 	if err := newLineReader(r, maxRequest).read(&req); err != nil {
 		return nil, nil, usage.Errorf("bad control request: %w", err)

@@ -1,245 +1,280 @@
 package stack
 
 import (
-	"bytes"
-	"crypto/rand"
+	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"sync"
+	"time"
 
 	"flashemu/device"
-	"flashemu/internal/base/bigmem"
 	"flashemu/internal/base/private"
-	"flashemu/internal/base/units"
 	"flashemu/internal/base/usage"
 	"flashemu/internal/emu/arrayfile"
+	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/profile"
+	"flashemu/internal/result"
 	"flashemu/raid"
 )
 
-// An array's image has these two files, and a drive's folder for each member.
-const (
-	manifestFile = "array.json"
-	recordsFile  = "array.records"
+// pollEvery is how often a verb that waits for a rebuild or a scrub looks at it.
+const pollEvery = 50 * time.Millisecond
 
-	manifestVersion = 1
-	maxManifest     = 128 * units.MiB
-)
-
-func memberFolder(i int) string { return fmt.Sprint("member", i) }
-
-// A manifest is what it takes to open an array's records, and to stand in for a
-// member that is missing.
-type manifest struct {
-	Version     int   `json:"format_version"`
-	RecordsSize int64 `json:"records_size"`
-	ReadAround  bool  `json:"read_around"`
-	// Profiles has each member's, as TOML.
-	Profiles []string `json:"profiles"`
-	Replaced workDone `json:"replaced,omitzero"`
-}
-
-// array is what a Stack has when its Top is an array.
+// An array is the bottom layer of a stack of several drives.
 type array struct {
-	*raid.Array
-	// replacing guards manifest, and lets one replacement run at a time.
+	passThrough
+	*image.Array
+	stack *Stack
+	// replacing lets one replacement run at a time.
 	replacing sync.Mutex
-	manifest  manifest
-	// replaced is manifest.Replaced, for those who run the queue.
-	replaced workDone
-	// lastReads has the bytes at the last call of Reads.
+	replaced  flashWork
+	// lastReads has the bytes at the last sample.
 	lastReads struct{ members, membersUnwritten, host, hostUnwritten int64 }
 }
 
-func (s *Stack) arrayOptions(m manifest) raid.Options {
-	return raid.Options{TimingOnly: !s.Image.KeepsContents(), NoReadAround: !m.ReadAround}
-}
-
-// arrays makes and opens the arrays that keep records.
-var arrays = private.Constructors[*raid.Array]()
-
-func asMember(d *image.Drive) raid.Member {
-	return arrays.Labelled(raid.Member{Device: d.Drive, Speed: arrayfile.Speed(d.Profile)}, d.Label())
-}
-
-func (s *Stack) buildArray(f *arrayfile.File, seed *uint64) error {
-	plan, err := f.Plan()
+func (s *Stack) addArray(files *image.Array, err error) error {
 	if err != nil {
 		return err
 	}
-	s.Image.LabelSize = private.LabelSize
-	a := &array{manifest: manifest{Version: manifestVersion, RecordsSize: arrays.StoreSize(plan), ReadAround: f.ReadsAround()}}
-	if err := checkMemory(f.Members); err != nil {
-		return err
-	}
-	var members []raid.Member
-	for i, shared := range f.Members {
-		p := new(*shared)
-		if seed != nil {
-			p.Drive.Seed = *seed
-		}
-		p.Drive.Seed += uint64(i) // Like members must not wear in step.
-		d, err := s.Image.NewDrive(memberFolder(i), s.Queue, p)
-		if err != nil {
-			return fmt.Errorf("member %d: %w", i, err)
-		}
-		s.Drives, members = append(s.Drives, d), append(members, asMember(d))
-		a.manifest.Profiles = append(a.manifest.Profiles, string(p.TOML()))
-	}
-	var records device.Store // A volume that ends with the process needs none.
-	if s.Image.Persistent() {
-		if records, err = s.Image.NewStore(recordsFile, arrays.StoreSize(plan)); err != nil {
-			return err
-		}
-	}
-	if a.Array, err = arrays.Create(s.Queue, plan, rand.Text(), records, members, s.arrayOptions(a.manifest)); err != nil {
-		return err
-	}
-	s.Top, s.array = a.Array, a
-	return s.saveManifest()
-}
-
-// checkMemory refuses drives that fit one by one and not together.
-func checkMemory(members []*profile.Profile) error {
-	var need int64
-	for _, p := range members {
-		need += p.Drive.Memory()
-	}
-	if err := bigmem.Check(need); err != nil {
-		return usage.Errorf("the members together: %w", err)
+	a := &array{Array: files, stack: s}
+	s.Drives = files.Members
+	s.push(a)
+	if text := files.Replaced(); text != nil {
+		return json.Unmarshal(text, &a.replaced)
 	}
 	return nil
 }
 
-// checkMemory refuses an array that was made on a larger machine.
-func (m manifest) checkMemory() (err error) {
-	members := make([]*profile.Profile, len(m.Profiles))
-	for i, text := range m.Profiles {
-		if members[i], err = profile.Parse(manifestFile, []byte(text)); err != nil {
-			return err
-		}
-	}
-	return checkMemory(members)
-}
+func (a *array) device() Device { return a.Array.Array }
 
-func (s *Stack) saveManifest() error {
-	text, err := json.MarshalIndent(s.array.manifest, "", "  ")
-	if err != nil {
-		return err
-	}
-	return s.Image.WriteFile(manifestFile, sealManifest(append(text[1:], '\n')))
-}
+func (a *array) loadDevice() device.Device { return a.device() }
 
-// sealManifest opens a JSON object with a line that has the checksum of the rest.
-func sealManifest(rest []byte) []byte {
-	return fmt.Appendf(nil, "{\"crc32c\": \"%08x\",%s", crc32.Checksum(rest, crc32.MakeTable(crc32.Castagnoli)), rest)
-}
+func (a *array) checkpoint() error { return private.Of(a).Save() }
 
-func (s *Stack) readManifest() (m manifest, err error) {
-	text, err := s.Image.ReadFile(manifestFile, maxManifest)
-	if err != nil {
-		return m, err
-	}
-	rest := text[min(len(text), len(sealManifest(nil))):]
-	switch err := json.Unmarshal(text, &m); {
-	case m.Version > manifestVersion:
-		return m, fmt.Errorf("%s has format version %d, and this build reads version %d; use a later flashemu", manifestFile, m.Version, manifestVersion)
-	case err != nil || len(m.Profiles) == 0 || !bytes.Equal(text, sealManifest(rest)):
-		return m, fmt.Errorf("%s is damaged or was edited; restore it from a copy", manifestFile)
-	}
-	return m, nil
-}
+func (a *array) revised(member int) error { return a.SaveProfile(member) }
 
-func (s *Stack) openArray() error {
-	m, err := s.readManifest()
-	if err != nil {
-		return err
-	}
-	if err := m.checkMemory(); err != nil {
-		return err
-	}
-	records, err := s.Image.OpenStore(recordsFile, m.RecordsSize)
-	if err != nil {
-		return err
-	}
-	failures, err := arrays.Failures(records)
-	if err != nil {
-		return fmt.Errorf("%s: %w", recordsFile, err)
-	}
-	if len(failures) != len(m.Profiles) {
-		return fmt.Errorf("%s lists %d members, and %s has %d; restore both from one copy", manifestFile, len(m.Profiles), recordsFile, len(failures))
-	}
-	s.Image.LabelSize = private.LabelSize
-	members := make([]raid.Member, len(failures))
-	for i := range members {
-		d, err := s.openMember(i, failures[i] != "")
-		if d != nil {
-			members[i] = asMember(d)
-		} else if err == nil {
-			d, err = s.standIn(m.Profiles[i])
-		}
-		if err != nil {
-			return fmt.Errorf("member %d: %w", i, err)
-		}
-		s.Drives = append(s.Drives, d)
-	}
-	a, err := arrays.Open(s.Queue, records, members, s.arrayOptions(m))
-	if errors.Is(err, private.ErrArrayDamaged) {
-		return fmt.Errorf("%s: %w", recordsFile, err)
-	} else if err != nil {
-		return err
-	}
-	s.Top, s.array = a, &array{Array: a, manifest: m, replaced: m.Replaced}
+func (a *array) renew() error {
+	private.Of(a).ResetCounters()
 	return nil
 }
 
-// openMember gives nil for a member that the array must do without.
-func (s *Stack) openMember(i int, failed bool) (*image.Drive, error) {
-	if !s.Image.Has(memberFolder(i)) {
-		return nil, nil
+func (a *array) close() error { return a.Stamp() }
+
+// flashWork is what drives add to their array's counters. The array keeps that of
+// a drive that is replaced, or its write amplification would fall.
+type flashWork struct {
+	result.Stat
+	// AgedBytes went to the drives directly, and count as the host's.
+	AgedBytes int64 `json:"aged_bytes"`
+}
+
+func (w *flashWork) add(d *image.Drive, stat *result.Stat) {
+	w.AddFlash(stat)
+	w.AgedBytes += d.Counts().AgedBytes
+}
+
+func (w *flashWork) encode() json.RawMessage {
+	counters := w.FlashCounters()
+	counters["aged_bytes"] = w.AgedBytes
+	text, _ := json.Marshal(counters) // Integers cannot fail.
+	return text
+}
+
+// addStat gives the host's counters of the array, and the flash's summed over the
+// members. Its write amplification therefore includes parity and migration.
+func (a *array) addStat(stat *result.Stat, eraseCounts bool) {
+	in := a.Status()
+	*stat = result.Stat{
+		Profile: fmt.Sprintf("raid%d-%s", in.Level, in.Layout), State: result.Healthy,
+		SizeBytes: a.Size(), CapacityBytes: a.Size(),
+		HostReads: in.Reads, HostWrites: in.Writes, Flushes: in.Flushes,
+		HostBytesRead: in.BytesRead, HostBytesWritten: in.BytesWritten, HostBytesTrimmed: in.BytesTrimmed,
+		Array: &result.Array{
+			Level: in.Level, Width: in.Width, ChunkBytes: in.Chunk, Layout: string(in.Layout),
+			Segments: in.Segments, MovedChunks: in.MovedChunks, Scrub: (*result.Scrub)(in.Scrub),
+		},
 	}
-	d, err := s.Image.OpenDrive(memberFolder(i), s.Queue)
+	result.CopyCounters(stat.Array, in.Counters)
+	var counts []int64
+	var mapped, used float64
+	writable, work := false, a.replaced
+	for i, d := range a.Members {
+		m := driveStat(d, true)
+		if counts = append(counts, m.EraseCounts...); !eraseCounts {
+			m.EraseCounts = nil
+		}
+		addMembership(&m, i, in.Members[i])
+		work.add(d, &m)
+		stat.Superblocks += m.Superblocks
+		stat.RetiredSuperblocks += m.RetiredSuperblocks
+		stat.RetiredBlocks += m.RetiredBlocks
+		stat.PercentageUsed = max(stat.PercentageUsed, m.PercentageUsed)
+		if m.Member.Failure == "" {
+			mapped += float64(min(m.MappedBytes, m.Member.UsedBytes))
+			used += float64(m.Member.UsedBytes)
+			writable = writable || m.State != result.WornOut
+		}
+		if m.State != result.Healthy {
+			stat.State = result.Degraded
+		}
+		stat.Members = append(stat.Members, m)
+	}
+	stat.HostBytesWritten += work.AgedBytes
+	stat.AddFlash(&work.Stat)
+	if used > 0 {
+		stat.MappedBytes = int64(float64(stat.SizeBytes) * (mapped / used))
+	}
 	switch {
-	case err == nil:
-		return d, nil
-	case failed:
-		s.Image.Forget(d)
-		return nil, nil
+	case in.Broken:
+		stat.State = result.Failed
+	case in.ReadOnly || !writable:
+		stat.State = result.WornOut
 	}
-	return nil, fmt.Errorf("%w. To go on without this member, move the folder %s away", err, memberFolder(i))
+	if stat.EraseCount, stat.WearHistogram = wearOf(counts); eraseCounts {
+		stat.EraseCounts = counts
+	}
+	for _, m := range stat.Members {
+		addPredicted(stat, m.PredictedErases)
+	}
 }
 
-// standIn gives an empty drive that keeps a missing member's place in Drives.
-func (s *Stack) standIn(text string) (*image.Drive, error) {
-	p, err := profile.Parse(manifestFile, []byte(text))
+// addMembership adds to a drive's stat how it stands in the array.
+func addMembership(stat *result.Stat, i int, in raid.MemberStatus) {
+	stat.Member = membership(i, in)
+	switch {
+	case stat.State == result.WornOut:
+	case in.Failure != "":
+		stat.State = result.Failed
+	case in.Rebuilding || in.LostChunks > 0:
+		stat.State = result.Degraded
+	}
+}
+
+func membership(i int, in raid.MemberStatus) *result.Membership {
+	m := &result.Membership{
+		Index: i, UsedBytes: in.UsedBytes, Failure: in.Failure, Stalled: in.Stalled,
+		LostChunks: in.LostChunks, Slowness: in.Slowness, Fast: in.Fast,
+	}
+	if in.Rebuilding {
+		m.Rebuilt = new(float64(in.RebuiltBytes) / float64(max(in.UsedBytes, 1)))
+	}
+	return m
+}
+
+// addSample takes the members' share of unwritten bytes since the last sample to be
+// the host's, as they also read for parity and for rebuilds.
+func (a *array) addSample(s *Sample) {
+	host, last := a.Status(), &a.lastReads
+	if s.BytesRead > last.members {
+		share := float64(s.UnwrittenBytesRead-last.membersUnwritten) / float64(s.BytesRead-last.members)
+		last.hostUnwritten += int64(min(max(share, 0), 1) * float64(host.BytesRead-last.host))
+	}
+	last.members, last.membersUnwritten, last.host = s.BytesRead, s.UnwrittenBytesRead, host.BytesRead
+	s.Reads, s.BytesRead, s.UnwrittenBytesRead = host.Reads, host.BytesRead, last.hostUnwritten
+	for _, m := range host.Members {
+		s.MemberFailures = append(s.MemberFailures, m.Failure)
+	}
+}
+
+func (a *array) addVerbs(verbs control.Verbs, h Host) {
+	control.Fail.Handle(verbs, func(_ context.Context, member int, _ control.Progress) (stat result.Stat, err error) {
+		err = do(h, func() error {
+			if _, err := a.stack.Drive(&member); err != nil {
+				return err
+			}
+			defer func() { stat = a.stack.Stat(false) }()
+			return a.Fail(member)
+		})
+		return stat, err
+	})
+	control.Replace.Handle(verbs, func(ctx context.Context, r control.Replacement, progress control.Progress) (control.Replaced, error) {
+		return a.replace(ctx, h, r, progress)
+	})
+	control.Scrub.Handle(verbs, func(ctx context.Context, args control.ScrubArgs, progress control.Progress) (report result.Scrub, err error) {
+		if err := do(h, func() error { return usage.Wrap(a.Scrub(!args.Check)) }); err != nil {
+			return report, err
+		}
+		err = a.poll(ctx, h, func(status raid.Status) bool {
+			report = result.Scrub(*status.Scrub)
+			progress(float64(report.Checked) / float64(report.Stripes))
+			return args.Wait && report.Running
+		})
+		return report, err
+	})
+}
+
+func (a *array) replace(ctx context.Context, h Host, r control.Replacement, progress control.Progress) (done control.Replaced, err error) {
+	if done.OldFolder, err = a.install(h, r); err != nil {
+		return done, err
+	}
+	err = a.poll(ctx, h, func(status raid.Status) bool {
+		if done.Membership = *membership(r.Member, status.Members[r.Member]); done.Rebuilt != nil {
+			progress(*done.Rebuilt)
+		}
+		return r.Wait && done.Rebuilt != nil && done.Stalled == ""
+	})
+	if err == nil && (done.Stalled != "" || done.Failure != "") {
+		err = fmt.Errorf("member %d %s", r.Member, done.Problem())
+	}
+	return done, err
+}
+
+// install makes the new drive's files off the loop, and starts its rebuild.
+func (a *array) install(h Host, r control.Replacement) (aside string, err error) {
+	a.replacing.Lock()
+	defer a.replacing.Unlock()
+	var p *profile.Profile
+	var replaced flashWork
+	if err := do(h, func() error {
+		old, err := a.stack.Drive(&r.Member)
+		if err != nil {
+			return err
+		}
+		replaced = a.replaced
+		replaced.add(old, new(driveStat(old, false)))
+		p, err = a.newProfile(r)
+		return err
+	}); err != nil || p == nil {
+		return "", err
+	}
+	d, aside, err := a.NewMember(r.Member, p, replaced.encode(), h.Do)
+	if err != nil {
+		return "", err
+	}
+	return aside, do(h, func() error {
+		a.replaced = replaced
+		return a.Install(r.Member, d)
+	})
+}
+
+// newProfile gives the checked profile of a replacement, or nil if there is only
+// a rebuild to resume.
+func (a *array) newProfile(r control.Replacement) (*profile.Profile, error) {
+	if a.Status().Members[r.Member].Rebuilding && r.Profile == "" {
+		a.Resume()
+		return nil, nil
+	}
+	p, err := profile.Parse("the new drive's profile", []byte(cmp.Or(r.Profile, a.MemberProfile(r.Member))))
 	if err != nil {
 		return nil, err
 	}
-	return image.Temporary(image.TimingOnly).NewDrive(".", s.Queue, p)
+	return p, usage.Wrap(errors.Join(arrayfile.CheckMember(p), private.Of(a).Replaceable(r.Member, p.Drive.Size)))
 }
 
-// Checkpoint saves the stack while it runs. It touches it only through run.
-func (s *Stack) Checkpoint(run image.Runner) error {
-	var saved, stopped error
-	if s.array != nil {
-		stopped = run(func() { saved = private.Of(s.array).Save() })
-	}
-	return errors.Join(saved, stopped, s.Image.Checkpoint(run))
-}
-
-// stamp marks the members of an array that is being closed as up to date.
-func (s *Stack) stamp() error {
-	if s.array == nil {
-		return nil
-	}
-	// The records must not fall two generations behind the labels.
-	if s.Image.Persistent() {
-		if err := s.Image.Sync(); err != nil {
+// poll looks at the array until more says no.
+func (a *array) poll(ctx context.Context, h Host, more func(raid.Status) bool) error {
+	for {
+		var status raid.Status
+		if err := h.Do(func() { status = a.Status() }); err != nil || !more(status) {
 			return err
 		}
+		select {
+		case <-ctx.Done():
+			return errors.New("the server stopped first")
+		case <-time.After(pollEvery):
+		}
 	}
-	return private.Of(s.array).Stamp()
 }

@@ -1,14 +1,21 @@
 package stack
 
 import (
-	"os"
 	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
 	"testing"
 
+	"flashemu/device"
+	"flashemu/ftl"
+	"flashemu/internal/base/private"
 	"flashemu/internal/base/units"
-	"flashemu/internal/emu/arrayfile"
+	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
-	"flashemu/internal/sim/aging"
+	"flashemu/internal/result"
+	"flashemu/nvmm"
+	"flashemu/raid"
 )
 
 func TestAmplificationCountsAgingAndReplacedMembers(t *testing.T) {
@@ -18,27 +25,29 @@ func TestAmplificationCountsAgingAndReplacedMembers(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	file, path := filepath.Join(t.TempDir(), "array.toml"), filepath.Join(t.TempDir(), "image")
-	must(os.WriteFile(file, []byte("[[member]]\nprofile = \"sata\"\nsize = \"8MiB\"\ncount = 3\n"), 0o666))
-	f, err := arrayfile.Read(file)
-	must(err)
+	path := filepath.Join(t.TempDir(), "image")
 	im, err := image.Create(path)
 	must(err)
-	s, err := New(im, Plan{Array: f})
+	s, err := New(im, smallArray(t, ""))
 	must(err)
 
-	plan := aging.Plan{Goal: aging.Goal{Kind: aging.Written, Amount: float64(32 * units.MiB)}, Load: aging.DefaultLoad(), Factor: 1}
-	_, err = s.Age(t.Context(), plan, new(1), aging.Hooks{})
+	ager, err := private.Of(s.Drives[1]).Ager()
 	must(err)
+	for written := 0; written < 8192; {
+		written += ager.Write([]uint32{uint32(written * 7919)})
+	}
+	ager.Credit(8192, 32*units.MiB, private.Flow{})
+	ager.Close()
 	aged := s.Stat(false)
 	if aged.HostBytesWritten != 32*units.MiB || aged.WriteAmplification != aged.Members[1].WriteAmplification {
 		t.Errorf("after aging one member by 32 MiB the host wrote %d bytes, amplified %v times and on the member %v",
 			aged.HostBytesWritten, aged.WriteAmplification, aged.Members[1].WriteAmplification)
 	}
 
-	_, err = s.Fail(1)
+	h := &testHost{stack: s}
+	_, err = ask(h, control.Fail, 1)
 	must(err)
-	_, err = s.Replace(t.Context(), image.Directly, Replacement{Member: 1}, func(float64) {})
+	_, err = ask(h, control.Replace, control.Replacement{Member: 1})
 	must(err)
 	check := func(when string) {
 		t.Helper()
@@ -53,4 +62,49 @@ func TestAmplificationCountsAgingAndReplacedMembers(t *testing.T) {
 	must(err)
 	defer s.Image.Abandon()
 	check("after a restart")
+}
+
+func TestAnArraySumsEveryFlashCounter(t *testing.T) {
+	s, err := New(image.Temporary(image.TimingOnly), smallArray(t, "set = [\"ftl.map_cache=4KiB\"]\n"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	for i := range int64(2000) {
+		s.Submit(&device.Request{Op: device.Op(i % 2), Offset: i * 7919 * 4096 % s.Size(), Length: 4096, Done: func(*device.Request) {}})
+		s.Queue.Run()
+	}
+	stat := s.Stat(false)
+	if stat.MapHits == 0 || stat.MapMisses == 0 {
+		t.Errorf("%d hits and %d misses of the map", stat.MapHits, stat.MapMisses)
+	}
+	for _, c := range result.Counters {
+		if !c.Flash || c.In(&stat) == &stat.UnwrittenBytesRead { // That one is scaled to the host's reads.
+			continue
+		}
+		var sum int64
+		for i := range stat.Members {
+			sum += *c.In(&stat.Members[i])
+		}
+		if *c.In(&stat) != sum {
+			t.Errorf("%v is %d, and the members have %d", c.Path, *c.In(&stat), sum)
+		}
+	}
+}
+
+// What the model counts must be a row of result.Counters, or no user sees it.
+func TestNoCounterOfTheModelIsLeftOut(t *testing.T) {
+	// The array's addStat reports these under the host's names.
+	byHand := strings.Fields("Counts.AgedBytes Counters.Reads Counters.Writes Counters.Flushes Counters.BytesRead Counters.BytesWritten Counters.BytesTrimmed")
+	for model, part := range map[reflect.Type]reflect.Type{
+		reflect.TypeFor[ftl.Counts]():     reflect.TypeFor[result.Stat](),
+		reflect.TypeFor[ftl.FlashBytes](): reflect.TypeFor[result.WriteCauses](),
+		reflect.TypeFor[raid.Counters]():  reflect.TypeFor[result.Array](),
+		reflect.TypeFor[nvmm.Counts]():    reflect.TypeFor[result.Memory](),
+	} {
+		for f := range model.Fields() {
+			if row, _ := part.FieldByName(f.Name); row.Tag.Get("counter") == "" && !slices.Contains(byHand, model.Name()+"."+f.Name) {
+				t.Errorf("%v.%s needs a field of that name, with a counter tag, in %v", model, f.Name, part)
+			}
+		}
+	}
 }

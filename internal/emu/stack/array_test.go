@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"flashemu/internal/emu/arrayfile"
+	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/result"
 )
@@ -22,27 +22,19 @@ func TestReplaceWhileRunning(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	file, path := filepath.Join(t.TempDir(), "array.toml"), filepath.Join(t.TempDir(), "image")
-	must(os.WriteFile(file, []byte("[[member]]\nprofile = \"sata\"\nsize = \"8MiB\"\ncount = 3\n"), 0o666))
-	f, err := arrayfile.Read(file)
-	must(err)
+	path := filepath.Join(t.TempDir(), "image")
 	im, err := image.Create(path)
 	must(err)
-	s, err := New(im, Plan{Array: f})
+	s, err := New(im, smallArray(t, ""))
 	must(err)
 	must(s.Close())
 	s, err = Open(path, image.ReadWrite)
 	must(err)
-	_, err = s.Fail(1)
+	h := &testHost{stack: s}
+	_, err = ask(h, control.Fail, 1)
 	must(err)
 
-	var loop sync.Mutex
-	run := func(f func()) error {
-		loop.Lock()
-		defer loop.Unlock()
-		f()
-		return nil
-	}
+	run := h.Do
 	var others sync.WaitGroup
 	stop := make(chan struct{})
 	for _, work := range []func() error{
@@ -63,7 +55,7 @@ func TestReplaceWhileRunning(t *testing.T) {
 			}
 		})
 	}
-	done, err := s.Replace(t.Context(), run, Replacement{Member: 1, Wait: true}, func(float64) {})
+	done, err := ask(h, control.Replace, control.Replacement{Member: 1, Wait: true})
 	close(stop)
 	others.Wait()
 	must(errors.Join(err, os.RemoveAll(done.OldFolder)))
@@ -73,6 +65,6 @@ func TestReplaceWhileRunning(t *testing.T) {
 	must(err)
 	defer s.Image.Abandon()
 	if stat := s.Stat(false); stat.State != result.Healthy || done.OldFolder != filepath.Join(path, "member1.replaced") {
-		t.Errorf("after %+v the array is %s: %v", done, stat.State, s.Troubles())
+		t.Errorf("after %+v the array is %s: %v", done, stat.State, stat.MemberProblems())
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 
-	"flashemu/internal/base/private"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/profile"
 )
@@ -83,12 +82,7 @@ func (r Revision) apply(path string, mode image.Mode) error {
 		} else if err != nil {
 			return err
 		}
-		if s.array != nil {
-			s.array.manifest.Profiles[i] = string(p.TOML())
-		}
-	}
-	if s.array != nil {
-		if err := s.saveManifest(); err != nil {
+		if err := s.each(func(l layer) error { return l.revised(i) }); err != nil {
 			return err
 		}
 	}
@@ -98,11 +92,8 @@ func (r Revision) apply(path string, mode image.Mode) error {
 // Renew takes from every drive the wear and counters of the writes so far, and
 // leaves their contents. The stack may then only be preconditioned and closed.
 func (s *Stack) Renew() error {
-	if err := s.memory.Drain(); err != nil {
+	if err := s.each(layer.renew); err != nil {
 		return err
-	}
-	if s.array != nil {
-		private.Of(s.array).ResetCounters()
 	}
 	for _, d := range s.Drives {
 		if err := d.Renew(); err != nil {

@@ -1,15 +1,18 @@
-// Package stack assembles what a command works on. A Stack is a device on its
-// queue, with the drives beneath it and the image that holds their files. It is
-// made new from a Plan, or opened from an image.
+// Package stack assembles what a command works on. A [Stack] is a list of layers,
+// a file each: a drive or an array at the bottom, and on a drive perhaps an elastic
+// volume or flash memory. It is made new from a [Plan], or opened from an image. A
+// [Host] runs it, and passes it the control socket's verbs.
 package stack
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 
-	"flashemu/cvss"
 	"flashemu/device"
+	"flashemu/internal/base/private"
+	"flashemu/internal/base/usage"
 	"flashemu/internal/emu/arrayfile"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/profile"
@@ -31,21 +34,20 @@ type Plan struct {
 	Seed *uint64
 }
 
-// A Stack is an emulated device and all that lies beneath it. One goroutine at a
-// time may use it: while it is served, that is the pacer's loop.
+// A Stack is an ordered list of layers on one queue. As a [Device] it is its top
+// layer, whichever that is at the time. One goroutine at a time may use it: while
+// it is served, that is the pacer's loop.
 type Stack struct {
 	Queue *device.Queue
-	// Top is the device that hosts see.
-	Top    device.Device
+	// Drives are those of the bottom layer.
 	Drives []*image.Drive
 	Image  *image.Image
 
-	// array is nil for one drive.
-	array *array
-	// volume is nil unless the drive has an elastic one.
-	volume *cvss.Volume
-	// memory is nil unless the drive's profile has a cache.
-	memory *image.Memory
+	// layers runs from the bottom up, and top is the last one's device.
+	layers []layer
+	top    Device
+	// addressing is held by a verb that names or changes the top's addresses.
+	addressing sync.Mutex
 }
 
 // New builds a plan in a new or temporary image, which it abandons on failure.
@@ -60,7 +62,7 @@ func New(im *image.Image, plan Plan) (*Stack, error) {
 
 func (s *Stack) build(plan Plan) error {
 	if plan.Array != nil {
-		return s.buildArray(plan.Array, plan.Seed)
+		return s.addArray(s.Image.NewArray(s.Queue, plan.Array, plan.Seed))
 	}
 	p, err := profile.Load(plan.Drive)
 	if err != nil {
@@ -69,10 +71,11 @@ func (s *Stack) build(plan Plan) error {
 	if plan.Seed != nil {
 		p.Drive.Seed = *plan.Seed
 	}
-	if err := s.only(s.Image.NewDrive(".", s.Queue, p)); err != nil {
+	d, err := s.Image.NewDrive(".", s.Queue, p)
+	if err != nil {
 		return err
 	}
-	return s.newMemory()
+	return s.addDrive(d, true)
 }
 
 // Open opens the image at path.
@@ -82,32 +85,63 @@ func Open(path string, mode image.Mode) (*Stack, error) {
 		return nil, err
 	}
 	s := &Stack{Queue: new(device.Queue), Image: im}
-	if !im.Has(manifestFile) && !im.Has(recordsFile) {
-		err = s.openDrive()
-	} else if err = s.openArray(); err != nil {
-		err = fmt.Errorf("%s: %w", path, err)
-	}
-	if err != nil {
+	if err := s.open(); err != nil {
 		im.Abandon()
 		return nil, err
 	}
 	return s, nil
 }
 
-// only makes d the whole stack.
-func (s *Stack) only(d *image.Drive, err error) error {
-	if err == nil {
-		s.Top, s.Drives = d.Drive, []*image.Drive{d}
+func (s *Stack) open() error {
+	if s.Image.HasArray() {
+		if err := s.addArray(s.Image.OpenArray(s.Queue)); err != nil {
+			return fmt.Errorf("%s: %w", s.Image.Dir(), err)
+		}
+		return nil
 	}
-	return err
+	d, err := s.Image.OpenDrive(".", s.Queue)
+	if err != nil {
+		return err
+	}
+	return s.addDrive(d, false)
 }
 
-// Name is the profile's name, or an array's level and layout.
-func (s *Stack) Name() string {
-	if s.array != nil {
-		return s.array.name()
+// Size is the top layer's.
+func (s *Stack) Size() int64 { return s.top.Size() }
+
+// Submit hands r to the top layer.
+func (s *Stack) Submit(r *device.Request) { s.top.Submit(r) }
+
+// Extent is the top layer's.
+func (s *Stack) Extent(offset, limit int64) (length int64, hole bool) {
+	return s.top.Extent(offset, limit)
+}
+
+// LoadSize is the size of the device that BeginLoad gives.
+func (s *Stack) LoadSize() int64 { return s.topLayer().loadDevice().Size() }
+
+// BeginLoad gives the device for a load with no contents, which writes to the first
+// footprint bytes. A capacity-variant drive counts those as data in use.
+func (s *Stack) BeginLoad(footprint int64) device.Device {
+	for _, d := range s.Drives {
+		private.Of(d).BeginLoad(footprint)
 	}
-	return s.Drives[0].Profile.Name
+	return s.topLayer().loadDevice()
+}
+
+// Drive gives the member with that number, or for nil the only drive.
+func (s *Stack) Drive(member *int) (*image.Drive, error) {
+	switch n := len(s.Drives); {
+	case member == nil && n == 1:
+		return s.Drives[0], nil
+	case member == nil:
+		return nil, usage.Errorf("this is an array; name one of its drives with --member 0 to %d", n-1)
+	case n == 1:
+		return nil, usage.Errorf("--member applies to an array, and this is one drive")
+	case *member < 0 || *member >= n:
+		return nil, usage.Errorf("there is no member %d; this array has members 0 to %d", *member, n-1)
+	}
+	return s.Drives[*member], nil
 }
 
 // Seed is the seed of the stack's drives, which loads share.
@@ -130,5 +164,12 @@ func (s *Stack) Precondition(ctx context.Context, how string, progress func(done
 	return nil
 }
 
+// Checkpoint saves the stack while it runs. It touches it only through run.
+func (s *Stack) Checkpoint(run image.Runner) error {
+	var saved error
+	stopped := run(func() { saved = s.each(layer.checkpoint) })
+	return errors.Join(saved, stopped, s.Image.Checkpoint(run))
+}
+
 // Close saves the stack, if its image keeps changes, and frees it.
-func (s *Stack) Close() error { return errors.Join(s.memory.Drain(), s.stamp(), s.Image.Close()) }
+func (s *Stack) Close() error { return errors.Join(s.each(layer.close), s.Image.Close()) }

@@ -3,6 +3,8 @@ package stack
 import (
 	"slices"
 
+	"flashemu/cvss"
+	"flashemu/ftl"
 	"flashemu/internal/base/private"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/result"
@@ -10,11 +12,35 @@ import (
 
 // Stat gives the stack's state and counters, with each superblock's erase count
 // if asked.
-func (s *Stack) Stat(eraseCounts bool) result.Stat {
-	if s.array != nil {
-		return s.arrayStat(eraseCounts)
+func (s *Stack) Stat(eraseCounts bool) (stat result.Stat) {
+	for _, l := range s.layers {
+		l.addStat(&stat, eraseCounts)
 	}
-	return s.withMemory(s.addVolume(driveStat(s.Drives[0], eraseCounts)))
+	stat.Kind, stat.Version = result.KindStat, result.StatVersion
+	stat.Derive()
+	return stat
+}
+
+// A Sample is the little of a stack's state that is cheap enough to watch.
+type Sample struct {
+	// The host's reads, and how many of their bytes had never been written.
+	Reads, BytesRead, UnwrittenBytesRead int64
+	// MemberFailures says why each member of an array is out of use, or "".
+	MemberFailures []string
+}
+
+// Sample takes a sample.
+func (s *Stack) Sample() (sample Sample) {
+	for _, d := range s.Drives {
+		counts := d.Counts()
+		sample.Reads += counts.HostReads
+		sample.BytesRead += counts.HostBytesRead
+		sample.UnwrittenBytesRead += counts.UnwrittenBytesRead
+	}
+	for _, l := range s.layers {
+		l.addSample(&sample)
+	}
+	return sample
 }
 
 func driveStat(d *image.Drive, eraseCounts bool) result.Stat {
@@ -24,20 +50,12 @@ func driveStat(d *image.Drive, eraseCounts bool) result.Stat {
 		Profile: d.Profile.Name, State: result.Healthy,
 		SizeBytes: d.Size(), CapacityBytes: in.Capacity, MappedBytes: in.Mapped,
 
-		HostReads: in.HostReads, HostWrites: in.HostWrites,
-		HostBytesRead: in.HostBytesRead, HostBytesWritten: in.HostBytesWritten,
-		HostBytesTrimmed: in.HostBytesTrimmed, Flushes: in.Flushes,
-		UnwrittenBytesRead: in.UnwrittenBytesRead,
-		RemappedBytes:      in.RemappedBytes, RemapLogBytes: in.RemapLogBytes,
-
-		FlashBytesByCause: result.WriteCauses(in.FlashBytes),
-		FlashReads:        in.FlashReads, ReadRetries: in.ReadRetries, UncorrectableReads: in.UncorrectableReads,
-		MapHits: in.MapHits, MapMisses: in.MapMisses,
-
+		FlashBytesByCause: result.WriteCauses(in.FlashBytes), RemapLogBytes: in.RemapLogBytes,
 		Superblocks: int64(len(in.EraseCounts)), RetiredSuperblocks: in.Retired,
 		RetiredBlocks: in.Retired * int64(c.Flash.Geometry.Dies()*c.Flash.Geometry.PlanesPerDie),
 		Faults:        describeFaults(d.Faults(), in.RetentionDays),
 	}
+	result.CopyCounters(&stat, in.Counts)
 	if in.WornOut {
 		stat.State = result.WornOut
 	}
@@ -78,5 +96,24 @@ func wearOf(counts []int64) (result.Spread, []result.Bin) {
 func addPredicted(stat *result.Stat, erases int64) {
 	if stat.PredictedErases += erases; stat.PredictedErases > 0 {
 		stat.PredictedWear = float64(stat.PredictedErases) / (stat.EraseCount.Mean * float64(stat.Superblocks))
+	}
+}
+
+// addVariance completes the stat of a capacity-variant drive.
+func addVariance(stat *result.Stat, c ftl.Config, v *ftl.Variance) {
+	p, ok := c.Policy.(cvss.Policy)
+	if !ok {
+		return
+	}
+	stat.Variant = &result.Variant{
+		InUseBytes: v.InUse, WriteLimitBytes: v.WriteLimit, PhysicalBytes: v.Physical,
+		YoungSuperblocks: v.Young, MiddleAgedSuperblocks: v.MiddleAged,
+		RetireRBER: p.RetireRBER, ShrinkFailed: p.ShrinkFailed, DegradedBecause: v.Degraded,
+	}
+	if p.RetryLimit != cvss.NoRetryLimit {
+		stat.Variant.RetryLimit = &p.RetryLimit
+	}
+	if v.Degraded != "" && stat.State == result.Healthy {
+		stat.State = result.Degraded
 	}
 }

@@ -54,8 +54,7 @@ func (e *Emulator) setClock(timing string, slowdown float64) {
 func (e *Emulator) Stat(ctx context.Context) (result.Stat, error) {
 	ctx, cancel := context.WithTimeout(ctx, statPatience)
 	defer cancel()
-	var stat result.Stat
-	err := control.Call(ctx, e.Control, "stat", control.StatArgs{}, &stat)
+	stat, err := control.Stat.Call(ctx, e.Control, control.StatArgs{})
 	if err == nil && stat.Serving == nil {
 		err = usage.Errorf("%s is not the control socket of a drive that is being served", e.Control)
 	}

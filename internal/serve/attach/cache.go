@@ -13,11 +13,8 @@ import (
 func (a *Attachment) live() bool { return a.transport != nil && a.owner.owns(a.device) }
 
 // WriteBack sends the drive all that the kernel has cached for the device and its
-// file systems. It does nothing on a nil Attachment.
+// file systems.
 func (a *Attachment) WriteBack() error {
-	if a == nil {
-		return nil
-	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if !a.live() {
@@ -31,12 +28,8 @@ func (a *Attachment) WriteBack() error {
 
 // Replace calls change, which alters the contents beneath the kernel, and then has
 // the kernel forget what it knew of them. Nothing can mount the device meanwhile.
-// If it is in use, the error is a blockdev.InUseError. On a nil Attachment it only
-// calls change.
+// If it is in use, the error is a blockdev.InUseError.
 func (a *Attachment) Replace(ctx context.Context, change func() error) error {
-	if a == nil {
-		return change()
-	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if !a.live() {

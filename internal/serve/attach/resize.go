@@ -7,12 +7,8 @@ import (
 )
 
 // PrepareResize says why the device cannot take a size, or else empties its cache,
-// so that the drive knows of all data before it agrees to shrink. It does nothing
-// on a nil Attachment.
+// so that the drive knows of all data before it agrees to shrink.
 func (a *Attachment) PrepareResize(size int64) error {
-	if a == nil {
-		return nil
-	}
 	if err := checkSize(size, a.blockSize); err != nil {
 		return err
 	}
@@ -21,11 +17,8 @@ func (a *Attachment) PrepareResize(size int64) error {
 
 // EmptyCache writes back and drops the kernel's page cache of the device. It goes
 // before and after a change that does not pass through the kernel. It does nothing
-// on a nil Attachment, or one that has been detached.
+// once the device has been detached.
 func (a *Attachment) EmptyCache() error {
-	if a == nil {
-		return nil
-	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.transport == nil || !a.owner.owns(a.device) {

@@ -2,6 +2,7 @@ package live
 
 import (
 	"bytes"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -51,7 +52,7 @@ type metrics struct {
 
 func (m metrics) describe(name, help string, labels []string) (*prometheus.Desc, []string) {
 	var names, values []string
-	for pairs := append(labels, m.labels...); len(pairs) > 0; pairs = pairs[2:] {
+	for pairs := slices.Concat(labels, m.labels); len(pairs) > 0; pairs = pairs[2:] {
 		names, values = append(names, pairs[0]), append(values, strings.ToValidUTF8(pairs[1], "\uFFFD"))
 	}
 	return prometheus.NewDesc("flashemu_"+name, help, names, nil), values
@@ -110,16 +111,18 @@ func (m metrics) volume(s result.Stat) {
 	m.gauge("size_bytes", "The exported size.", float64(s.SizeBytes))
 	m.gauge("capacity_bytes", "What the flash can still hold.", float64(s.CapacityBytes))
 	m.gauge("mapped_bytes", "What the flash holds now.", float64(s.MappedBytes))
-	m.counter("host_read_bytes", "Bytes read since the drive was new.", float64(s.HostBytesRead))
-	m.counter("host_written_bytes", "Bytes written since the drive was new, by aging too.", float64(s.HostBytesWritten))
-	m.counter("host_trimmed_bytes", "Bytes trimmed since the drive was new.", float64(s.HostBytesTrimmed))
+	m.counters(s, false)
 	if s.HostBytesWritten > 0 && s.Array == nil { // Aging writes to members, past their array.
 		m.gauge("write_amplification_ratio", "Bytes programmed over bytes written, since the drive was new.", s.WriteAmplification)
 	}
-	if a := s.Array; a != nil {
-		const help = "Reads that the array answered from parity."
-		m.counter("array_parity_reads", help, float64(a.DegradedReads), "reason", "degraded")
-		m.counter("array_parity_reads", help, float64(a.ReadsAround), "reason", "slow")
+}
+
+// counters sends those of the flash, or else all the others.
+func (m metrics) counters(s result.Stat, flash bool) {
+	for _, c := range result.Counters {
+		if value := c.In(&s); value != nil && c.Flash == flash {
+			m.counter(c.Metric, c.Help, float64(*value), c.Label...)
+		}
 	}
 }
 
@@ -134,14 +137,7 @@ func (m metrics) member(s result.Stat) {
 }
 
 func (m metrics) flash(s result.Stat) {
-	by := s.FlashBytesByCause
-	for cause, n := range map[string]int64{"host": by.Host, "gc": by.GC, "levelling": by.Levelling, "refresh": by.Refresh, "metadata": by.Metadata} {
-		m.counter("flash_written_bytes", "Bytes programmed, by cause.", float64(n), "cause", cause)
-	}
-	m.counter("flash_reads", "Pages read, for the host or not.", float64(s.FlashReads))
-	m.counter("read_retries", "Page reads repeated because of errors.", float64(s.ReadRetries))
-	m.counter("uncorrectable_reads", "Requests that failed as a page could not be corrected.", float64(s.UncorrectableReads))
-	m.counter("unwritten_read_bytes", "Bytes read that were never written, and so touched no flash.", float64(s.UnwrittenBytesRead))
+	m.counters(s, true)
 	m.gauge("superblocks", "Superblocks, retired or not.", float64(s.Superblocks))
 	m.gauge("retired_superblocks", "Superblocks that have left service.", float64(s.RetiredSuperblocks))
 	m.gauge("min_erase_cycles", "The least erase count of a superblock.", float64(s.EraseCount.Min))

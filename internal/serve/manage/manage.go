@@ -73,7 +73,7 @@ func Run(ctx context.Context, opts Options, report func(Step) error) error {
 	var refusal error
 	go func() {
 		defer close(stopped)
-		refusal = control.Stream(ctx, opts.Control, "follow", nil, nil, func(int64) {
+		_, refusal = control.Follow.Stream(ctx, opts.Control, control.None{}, func(float64) {
 			select {
 			case changed <- struct{}{}:
 			default:
@@ -129,7 +129,7 @@ func (m *manager) follow(ctx context.Context, last Step, changed, stopped <-chan
 // pass is steps 1 to 8 of the paper's figure 36. Trouble with the file system is the
 // Step's Failure, unless this is the first pass and the user must mend it.
 func (m *manager) pass(ctx context.Context, first bool) (Step, error) {
-	if err := m.call(ctx, "stat", nil); err != nil {
+	if err := call(ctx, m, control.Stat, control.StatArgs{}); err != nil {
 		return Step{}, err
 	}
 	before, began := m.stat, time.Now()
@@ -157,13 +157,14 @@ func (m *manager) pass(ctx context.Context, first bool) (Step, error) {
 	if step.LimitBytes > 0 {
 		prepared.Capacity = min(next, step.LimitBytes+g.slack)
 		if failed := step.LimitBytes > step.CapacityBytes; failed != m.stat.Variant.ShrinkFailed {
-			if err := m.call(ctx, "report", control.ReportArgs{Failed: failed}); err != nil {
+			if err := call(ctx, m, control.Report, control.ReportArgs{Failed: failed}); err != nil {
 				return step, err
 			}
 		}
 	}
 	step.State = m.stat.State
-	return step, control.Call(ctx, m.Control, "followed", prepared, nil)
+	_, err = control.Followed.Call(ctx, m.Control, prepared)
+	return step, err
 }
 
 // fit holds the file system open only while it runs, so that it can be unmounted.
@@ -212,9 +213,9 @@ func (m *manager) chooseWay(step *Step) (way, error) {
 }
 
 // call runs a verb that answers with the drive's stat.
-func (m *manager) call(ctx context.Context, verb string, args any) error {
-	var stat result.Stat
-	if err := control.Call(ctx, m.Control, verb, args, &stat); err != nil {
+func call[A any](ctx context.Context, m *manager, verb control.Verb[A, result.Stat], args A) error {
+	stat, err := verb.Call(ctx, m.Control, args)
+	if err != nil {
 		return err
 	}
 	if stat.Variant == nil || stat.Serving == nil {

@@ -60,7 +60,7 @@ func (m *manager) relocate(ctx context.Context, root *os.File, g goal, step *Ste
 	if target < size {
 		err = m.shrinkBtrfs(root, id, min(target, used))
 		if err == nil {
-			err = control.Call(ctx, m.Control, "discard", control.DiscardArgs{Ranges: []control.Range{{Offset: target, Length: size - target}}}, nil)
+			_, err = control.Discard.Call(ctx, m.Control, control.DiscardArgs{Ranges: []control.Range{{Offset: target, Length: size - target}}})
 		}
 		if err != nil {
 			return err
@@ -68,7 +68,7 @@ func (m *manager) relocate(ctx context.Context, root *os.File, g goal, step *Ste
 	}
 	// The block device may lag the drive, if an earlier shrink failed halfway.
 	if attached, _ := m.device.Size(); attached != target {
-		if err := m.call(ctx, "shrink", control.ShrinkArgs{Size: target}); err != nil {
+		if err := call(ctx, m, control.Shrink, control.ShrinkArgs{Size: target}); err != nil {
 			return err
 		}
 	}

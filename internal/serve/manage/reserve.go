@@ -48,7 +48,7 @@ func (m *manager) remap(ctx context.Context, root *os.File, g goal, step *Step) 
 	}
 	switch size := m.stat.SizeBytes - s.whole(m.stat.Volume.SegmentBytes); {
 	case size < m.driveSize():
-		return m.call(ctx, "shrink", control.ShrinkArgs{Size: size})
+		return call(ctx, m, control.Shrink, control.ShrinkArgs{Size: size})
 	case size > m.driveSize():
 		step.LimitBytes = max(step.LimitBytes, size)
 		return fmt.Errorf("%s can write to segments that add up to %s, and the drive has shrunk to %s; delete files to make room for the balloon",
@@ -77,7 +77,7 @@ func (m *manager) inflate(ctx context.Context, root *os.File, g goal, step *Step
 		err = g.check(step.LimitBytes, free, step.Mount)
 	}
 	if err == nil && step.Way == Remap && m.stat.Volume == nil {
-		err = m.call(ctx, "elastic", nil)
+		err = call(ctx, m, control.Elastic, control.None{})
 	}
 	if err != nil {
 		return s, err
@@ -137,7 +137,7 @@ func (m *manager) discard(ctx context.Context, b *balloon, s survey) error {
 		}
 	}
 	for ranges := range slices.Chunk(merge(fresh), rangesPerCall) {
-		if err := control.Call(ctx, m.Control, "discard", control.DiscardArgs{Ranges: ranges}, nil); err != nil {
+		if _, err := control.Discard.Call(ctx, m.Control, control.DiscardArgs{Ranges: ranges}); err != nil {
 			return fmt.Errorf("trimming the balloon: %w", err)
 		}
 	}

@@ -14,6 +14,9 @@ import (
 	"flashemu/internal/workload/load"
 )
 
+// Verb ages a running drive. Its progress is the share done.
+var Verb = control.Verb[Request, Outcome]{Name: "age"}
+
 // Live ages the running drive whose control socket is at path. The plan's load
 // must come from AddLoadFlags, or be the default. progress may be nil.
 func Live(ctx context.Context, path string, plan Plan, member *int, progress func(done float64)) (o Outcome, err error) {
@@ -22,7 +25,8 @@ func Live(ctx context.Context, path string, plan Plan, member *int, progress fun
 		if plan.Load.Trace != "" {
 			request.LoadArgs = append(request.LoadArgs, "--trace="+plan.Load.Trace)
 		}
-		return control.Stream(ctx, path, "age", request, &o, progress)
+		o, err = Verb.Stream(ctx, path, request, progress)
+		return err
 	})
 	return o, err
 }

@@ -158,8 +158,7 @@ func (p *Plan) Validate() error {
 	return p.Load.Validate()
 }
 
-// A Request is the arguments of the control verb "age". Its progress is a
-// float64, the share done, and its result an Outcome.
+// A Request is the arguments of [Verb].
 type Request struct {
 	Plan
 	// LoadArgs are LOAD flags. A trace is a regular file, by its absolute path.

@@ -15,6 +15,7 @@ import (
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
+	"flashemu/internal/sim"
 	"flashemu/internal/workload/load"
 	"flashemu/raid"
 )
@@ -120,7 +121,7 @@ func simulate(ctx context.Context, f *arrayfile.File, spec *load.Spec, precondit
 	if err := s.Precondition(ctx, precondition, func(float64) {}); err != nil {
 		return result.Run{}, err
 	}
-	run, err := s.Simulate(ctx, spec, nil)
+	run, err := sim.OnStack(ctx, s, spec, sim.Options{})
 	if err == nil && iops(run) == 0 {
 		err = fmt.Errorf("no read or write succeeded on the %s layout, so there is nothing to compare", f.Layout)
 	}

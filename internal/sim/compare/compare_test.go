@@ -6,9 +6,11 @@ import (
 
 	"flashemu/internal/base/units"
 	"flashemu/internal/emu/arrayfile"
+	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/profile"
 	"flashemu/internal/emu/stack"
+	"flashemu/internal/sim"
 	"flashemu/internal/workload/load"
 	"flashemu/raid"
 )
@@ -88,15 +90,12 @@ func TestReadsRecoverFromAFailSlowMember(t *testing.T) {
 		if err == nil {
 			err = s.Precondition(t.Context(), stack.Fill, nil)
 		}
-		if err == nil {
-			err = s.Strike(stack.Fault{Kind: stack.SlowDrive, Factor: factor, Member: new(0)}, 5000)
-		}
 		if err != nil {
 			t.Fatal(err)
 		}
 		spec := mixed(0, 15_000)
 		spec.ReadMix, spec.BlockSize = 100, 4*units.KiB
-		run, err := s.Simulate(t.Context(), &spec, nil)
+		run, err := sim.OnStack(t.Context(), s, &spec, sim.Options{Fault: &control.Fault{Kind: control.SlowDrive, Factor: factor, Member: new(0)}})
 		if err != nil || run.Drive.Members[0].Member.Fast != (factor == 1) {
 			t.Fatalf("%v× slower: the member is %+v (%v)", factor, run.Drive.Members[0].Member, err)
 		}

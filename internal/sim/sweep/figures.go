@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"math"
+	"slices"
 	"strconv"
 
 	"flashemu/internal/result"
@@ -15,7 +16,7 @@ import (
 const digits = 8
 
 // figures are a run's results, as columns and their cells. The names are a
-// promise to users: add to them, with a new FormatVersion, and never rename one.
+// promise to users: add to their end, and never rename one.
 type figures struct{ columns, cells []string }
 
 // add leaves the cell empty if the figure does not apply, so that no mean takes
@@ -83,4 +84,9 @@ func (f *figures) drive(s result.Stat) {
 	f.add("size_bytes", true, s.SizeBytes)
 	f.add("capacity_bytes", true, s.CapacityBytes)
 	f.add("state", true, s.State)
+	for _, c := range result.Counters {
+		if value := c.In(&s); !slices.Contains(f.columns, c.Column) {
+			f.add(c.Column, value != nil, *cmp.Or(value, new(int64)))
+		}
+	}
 }

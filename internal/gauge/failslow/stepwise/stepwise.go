@@ -11,6 +11,7 @@ import (
 	"flashemu/internal/gauge/failslow"
 	"flashemu/internal/result"
 	"flashemu/internal/result/resultfile"
+	"flashemu/internal/sim"
 	"flashemu/internal/sim/aging"
 	"flashemu/internal/workload/load"
 )
@@ -52,14 +53,14 @@ func (s *Study) Run(ctx context.Context, progress func(done float64)) (failslow.
 	if err := drive.Precondition(ctx, state, func(float64) {}); err != nil {
 		return r, err
 	}
-	r.Aging = &failslow.Aging{Profile: drive.Name(), SizeBytes: drive.Top.Size()}
+	r.Aging = &failslow.Aging{Profile: drive.Stat(false).Profile, SizeBytes: drive.Size()}
 	for i := int64(0); ; i++ {
 		step, err := s.look(ctx, drive, &r)
 		if err != nil {
 			return r, err
 		}
 		if r.Aging.Steps = append(r.Aging.Steps, step); step.Verdict == failslow.Slow {
-			r.Slow = []string{drive.Name()}
+			r.Slow = []string{drive.Stat(false).Profile}
 		}
 		if i == s.Steps || step.State == result.WornOut {
 			return r, nil
@@ -105,7 +106,7 @@ func (s *Study) look(ctx context.Context, drive *stack.Stack, r *failslow.Result
 	age := drive.Stat(false)
 	spec := s.Load
 	spec.Seed += 2 * uint64(len(r.Aging.Steps)) // Writing the same blocks again would cost less.
-	run, err := drive.Simulate(ctx, &spec, nil)
+	run, err := sim.OnStack(ctx, drive, &spec, sim.Options{})
 	if err != nil {
 		return failslow.Step{}, err
 	}
@@ -131,7 +132,7 @@ func (s *Study) look(ctx context.Context, drive *stack.Stack, r *failslow.Result
 		return step, nil
 	}
 	spec.Depth, spec.IOs, spec.Warmup, spec.Seed = max(spec.Depth, peakDepth), peakIOs, 0, spec.Seed+1
-	if run, err = drive.Simulate(ctx, &spec, nil); err != nil || run.Errors > 0 {
+	if run, err = sim.OnStack(ctx, drive, &spec, sim.Options{}); err != nil || run.Errors > 0 {
 		return step, err
 	}
 	step.PeakIOPS = resultfile.IOPS(run)

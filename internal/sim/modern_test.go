@@ -1,6 +1,6 @@
 //go:build !race
 
-package stack
+package sim
 
 import (
 	"strings"
@@ -9,6 +9,7 @@ import (
 	"flashemu/internal/base/units"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/profile"
+	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
 	"flashemu/internal/workload/load"
 )
@@ -24,19 +25,19 @@ type setup struct {
 
 func (c setup) run(t *testing.T, set ...string) result.Run {
 	t.Helper()
-	s, err := New(image.Temporary(image.TimingOnly), Plan{Drive: profile.Choice{Profile: c.profile, Size: 512 * units.MiB, Set: set}})
+	s, err := stack.New(image.Temporary(image.TimingOnly), stack.Plan{Drive: profile.Choice{Profile: c.profile, Size: 512 * units.MiB, Set: set}})
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer s.Image.Abandon()
-	how := Fill
+	how := stack.Fill
 	if c.steady {
-		how = Steady
+		how = stack.Steady
 	}
 	if err := s.Precondition(t.Context(), how, func(float64) {}); err != nil {
 		t.Fatal(err)
 	}
-	run, err := s.Simulate(t.Context(), &load.Spec{RW: c.rw, BlockSize: c.bs, Depth: c.depth, ReadMix: 90, IOs: c.ios, Seed: 1}, nil)
+	run, err := OnStack(t.Context(), s, &load.Spec{RW: c.rw, BlockSize: c.bs, Depth: c.depth, ReadMix: 90, IOs: c.ios, Seed: 1}, Options{})
 	if err != nil || run.Errors > 0 {
 		t.Fatalf("%v; %d requests failed", err, run.Errors)
 	}

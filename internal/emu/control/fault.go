@@ -1,13 +1,43 @@
-package stack
+package control
 
 import (
 	"cmp"
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"flashemu/internal/base/units"
 )
+
+// The kinds of Fault.
+const (
+	SlowDrive  = "slow"
+	SlowDie    = "slow-die"
+	Stall      = "stall"
+	Unreadable = "unreadable"
+	Retention  = "retention"
+	// FailMember takes a member out of its array. It is for a simulation; a served
+	// array has the verb [Fail].
+	FailMember = "fail"
+)
+
+// A Fault is one change to a drive's faults. With no Kind and no Clear it changes nothing.
+type Fault struct {
+	Kind string `json:"kind,omitempty"`
+	// Clear takes away the faults of that kind, or of every kind.
+	Clear bool `json:"clear,omitempty"`
+	// Member picks one drive of an array.
+	Member *int `json:"member,omitempty"`
+
+	Factor float64       `json:"factor,omitempty"`
+	Die    int           `json:"die,omitempty"`
+	Stall  time.Duration `json:"stall_ns,omitempty"`
+	Every  time.Duration `json:"every_ns,omitempty"`
+	Offset int64         `json:"offset,omitempty"`
+	Length int64         `json:"length,omitempty"`
+	Days   float64       `json:"days,omitempty"`
+}
 
 // ParseFault reads the words that follow 'ctl CONTROL fault'.
 func ParseFault(args []string) (f Fault, err error) {

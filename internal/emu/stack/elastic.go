@@ -1,0 +1,66 @@
+package stack
+
+import (
+	"context"
+
+	"flashemu/cvss"
+	"flashemu/device"
+	"flashemu/internal/emu/control"
+	"flashemu/internal/result"
+)
+
+// An elastic is the layer that keeps its size while the drive beneath it shrinks.
+type elastic struct {
+	passThrough
+	*cvss.Volume
+	stack *Stack
+	below layer
+}
+
+func addElastic(s *Stack, isNew bool) error {
+	if isNew {
+		return nil
+	}
+	v, err := s.Drives[0].OpenVolume(s.Queue)
+	if v != nil {
+		s.push(elastic{Volume: v, stack: s, below: s.topLayer()})
+	}
+	return err
+}
+
+// makeElastic puts an elastic volume on a running drive. Hosts notice nothing.
+func (s *Stack) makeElastic(done func(error)) {
+	if _, err := s.NextCapacity(); err != nil {
+		done(err)
+		return
+	}
+	v, err := s.Drives[0].NewVolume(s.Queue)
+	if err != nil {
+		done(asUsageError(err))
+		return
+	}
+	s.push(elastic{Volume: v, stack: s, below: s.topLayer()})
+	v.Shrink(v.Size(), done) // This moves nothing, and saves the map.
+}
+
+func (e elastic) device() Device { return e.Volume }
+
+// loadDevice is the drive's. As under aging, a load with no contents takes no segments.
+func (e elastic) loadDevice() device.Device { return e.below.loadDevice() }
+
+func (e elastic) addStat(stat *result.Stat, _ bool) {
+	segment, placed := e.Segments()
+	stat.Volume = &result.Volume{DriveBytes: stat.SizeBytes, SegmentBytes: segment, PlacedBytes: segment * int64(placed)}
+	stat.SizeBytes = e.Size()
+}
+
+func (e elastic) addVerbs(verbs control.Verbs, h Host) {
+	handleDiscard(verbs, h, e.Release)
+	handleChange(verbs, h, control.Elastic, func(context.Context, control.None) error { return nil })
+	handleChange(verbs, h, control.Shrink, func(ctx context.Context, args control.ShrinkArgs) error {
+		if err := awaitShrink(ctx, h, args.Size, e.Shrink); err != nil {
+			return err
+		}
+		return e.stack.saveState(h)
+	})
+}

@@ -1,0 +1,70 @@
+package serve
+
+import (
+	"context"
+	"net"
+
+	"flashemu/internal/emu/control"
+	"flashemu/internal/serve/listen"
+	"flashemu/internal/serve/nbd"
+)
+
+// NBD is the front end that serves the Network Block Device protocol.
+type NBD struct {
+	// Socket and Listen are the Unix and the TCP address. With neither, the socket
+	// lies in the user's run folder.
+	Socket, Listen string
+
+	listeners []net.Listener
+	server    *nbd.Server
+}
+
+func (n *NBD) listen(s *Server) error {
+	add := func(how func(string) (net.Listener, error), address string) error {
+		if address == "" {
+			return nil
+		}
+		l, err := s.open(how, address)
+		if err == nil {
+			n.listeners, s.URIs = append(n.listeners, l), append(s.URIs, listen.URI(l))
+			s.URI = s.URIs[0]
+		}
+		return err
+	}
+	if n.Socket == "" && n.Listen == "" {
+		n.Socket = s.slot.Socket()
+	}
+	if err := add(listen.Unix, n.Socket); err != nil {
+		return err
+	}
+	return add(listen.TCP, n.Listen)
+}
+
+func (n *NBD) start(s *Server) (err error) {
+	if n.server, err = nbd.New(s.loop, func(err error) { s.opts.Log.Warn().Msg(err.Error()) }); err != nil {
+		return err
+	}
+	serving, _, err := s.loop.Report()
+	if err != nil {
+		return err
+	}
+	n.server.Description = control.Description{
+		Version: s.opts.Version, Control: s.Control, Slowdown: serving.Slowdown, Timing: serving.Timing,
+	}.String()
+	for _, l := range n.listeners {
+		go func() {
+			if err := n.server.Serve(l); err != nil {
+				s.opts.Log.Error().Msgf("no more clients can connect: %v", err)
+			}
+		}()
+	}
+	s.onStop(func(ctx context.Context) error {
+		ctx, cancel := context.WithTimeout(ctx, drainTime)
+		defer cancel()
+		if err := n.server.Shutdown(ctx); err != nil {
+			s.opts.Log.Warn().Msg("dropped clients whose requests were still in flight")
+		}
+		return nil
+	})
+	return nil
+}

@@ -1,0 +1,95 @@
+package serve
+
+import (
+	"context"
+	"os"
+
+	"flashemu/internal/emu/stack"
+	"flashemu/internal/serve/attach"
+)
+
+// A FrontEnd is one way for clients to reach a served stack, in a file of its own.
+// One whose clients cache the device also implements [stack.Clients].
+type FrontEnd interface {
+	// listen claims the front end's addresses and puts them in s.Info. It comes
+	// before anything runs, so that a wrong address changes nothing.
+	listen(s *Server) error
+	// start serves, once the loop runs. It tells s.onStop how to end.
+	start(s *Server) error
+}
+
+// A stopDelayer is a FrontEnd that may need more than one signal to let go.
+type stopDelayer interface {
+	// delayStop follows the first signal, and returns when it is time to Stop.
+	delayStop(signals <-chan os.Signal)
+}
+
+// Info tells clients where a server is.
+type Info struct {
+	URI string `json:"uri"`
+	// URIs lists every listener's.
+	URIs    []string `json:"uris"`
+	Control string   `json:"control"`
+	Device  string   `json:"device,omitempty"`
+	// HTTP is the URL of the live page.
+	HTTP string `json:"http,omitempty"`
+	// Method is how Device was attached.
+	Method attach.Method `json:"attach,omitempty"`
+}
+
+// Wait returns when it is time to Stop: at the first signal, or at the second if
+// the first finds the block device in use. Stop then takes it by force.
+func (s *Server) Wait(signals <-chan os.Signal) {
+	<-signals
+	for _, f := range s.opts.FrontEnds {
+		if f, ok := f.(stopDelayer); ok {
+			f.delayStop(signals)
+		}
+	}
+}
+
+// Interruptibly calls f with a context that the next signal ends, and reports
+// whether one came.
+func Interruptibly(signals <-chan os.Signal, f func(context.Context) error) (interrupted bool, err error) {
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	done := make(chan error, 1)
+	go func() { done <- f(ctx) }()
+	select {
+	case err := <-done:
+		return false, err
+	case <-signals:
+		cancel()
+		return true, <-done
+	}
+}
+
+// clients are those of all front ends, as one [stack.Clients].
+type clients []stack.Clients
+
+func (all clients) each(f func(stack.Clients) error) error {
+	for _, c := range all {
+		if err := f(c); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (all clients) WriteBack() error  { return all.each(stack.Clients.WriteBack) }
+func (all clients) EmptyCache() error { return all.each(stack.Clients.EmptyCache) }
+
+func (all clients) PrepareResize(size int64) error {
+	return all.each(func(c stack.Clients) error { return c.PrepareResize(size) })
+}
+
+func (all clients) Resize(size int64) error {
+	return all.each(func(c stack.Clients) error { return c.Resize(size) })
+}
+
+func (all clients) Replace(ctx context.Context, change func() error) error {
+	if len(all) == 0 {
+		return change()
+	}
+	return all[0].Replace(ctx, func() error { return all[1:].Replace(ctx, change) })
+}
