@@ -12,7 +12,7 @@ import (
 )
 
 func init() {
-	register(study{"validation", "Each profile against outside figures; this is docs/validation.md", validate})
+	register(study{"validation", "Each profile against outside figures; this is docs/trust/validation.md", validate})
 }
 
 // A validation runs its probes one after another, and gives zeros after the
@@ -28,7 +28,7 @@ func validate(ctx context.Context, r *report) error {
 	v.text(`Each profile is held against figures from outside the project. No parameter was fitted to them:
 a profile takes what its sources give and marks the rest as assumed. The runs are on the virtual clock, so
 they come out the same on any machine. This page is the output of one command:`)
-	v.text("    scripts/study validation > docs/validation.md")
+	v.text("    scripts/study validation > docs/trust/validation.md")
 	v.text("Error is ours ÷ theirs − 1. An error past a section's aim is in bold.")
 	v.tlc()
 	v.samsung()

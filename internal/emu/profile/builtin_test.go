@@ -10,7 +10,7 @@ import (
 )
 
 func TestEveryKeyAndDriveIsDocumented(t *testing.T) {
-	page, err := os.ReadFile("../../../docs/profiles.md")
+	page, err := os.ReadFile("../../../docs/reference/profiles.md")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -29,7 +29,7 @@ func TestEveryKeyAndDriveIsDocumented(t *testing.T) {
 	}
 	for _, name := range names {
 		if !strings.Contains(string(page), "\n| `"+name+"` |") {
-			t.Errorf("%s has no row in docs/profiles.md", name)
+			t.Errorf("%s has no row in docs/reference/profiles.md", name)
 		}
 	}
 }
