@@ -60,7 +60,7 @@ steadiness allows.`,
 	flags.Var(cmdline.Flag(&f.plan.Factor, "N|auto", aging.ParseFactor, func(n float64) string { return fmt.Sprint(n) }), "af",
 		"acceleration factor: all wear over simulated wear (default auto)")
 	flags.Var(cmdline.Choice(&f.predictor, "block", "grouped"), "predictor",
-		"fit a line for each superblock, or for groups under a skew-normal distribution")
+		"fit a line for each superblock of data, or for groups under a skew-normal distribution")
 	flags.IntVar(&f.member, "member", 0, "age only this drive of an array, counted from 0")
 	flags.BoolVar(&f.stat.EraseCounts, "erase-counts", false, "list each superblock's erase count")
 	f.drive.add(cmd, stack.None)
