@@ -79,8 +79,9 @@ func (s *Spec) Args() []string {
 	return args
 }
 
-// chosen is Given for a Spec with flags, and otherwise for one that code filled in.
-func (s *Spec) chosen(name string, otherwise bool) bool {
+// givenOr is Given, or otherwise for a Spec that was filled in by code and has no
+// flags.
+func (s *Spec) givenOr(name string, otherwise bool) bool {
 	if s.flags == nil {
 		return otherwise
 	}
@@ -111,8 +112,8 @@ func parseMix(text string) (float64, error) {
 	return percent, nil
 }
 
-// A Footprint is the start of a drive: a Fraction of it, or so many Bytes. The
-// zero value is the whole drive.
+// A Footprint is the LBA range that a load uses, from offset 0: a Fraction of the
+// drive, or so many Bytes. The zero value is the whole drive.
 type Footprint struct {
 	Fraction float64
 	Bytes    int64

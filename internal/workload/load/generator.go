@@ -15,30 +15,30 @@ type generator struct {
 	offsets, ops rng
 	op           device.Op
 	// reads is above 0 in a mixed load, whose op is Write.
-	reads odds
+	reads probability
 	fill  func(batch []Access)
 
-	cursor    int64
-	hot       odds
-	hotBlocks int64
-	zipf      zipf
-	scatter   scatter
+	cursor      int64
+	hot         probability
+	hotBlocks   int64
+	zipf        zipf
+	rankToBlock permutation
 }
 
 func newGenerator(s *Spec, blocks, requests int64) *generator {
 	seeds := newRNG(s.Seed)
 	g := &generator{size: s.BlockSize, blocks: blocks, left: requests, offsets: rng(seeds.next()), ops: rng(seeds.next())}
 	if percent := s.readPercent(); percent < 100 {
-		g.op, g.reads = device.Write, oddsOf(percent/100)
+		g.op, g.reads = device.Write, probabilityOf(percent/100)
 	}
 	switch {
 	case !s.random() || blocks == 1:
 		g.fill = g.sequential
 	case s.Dist.Kind == Zipf:
-		g.zipf, g.scatter = newZipf(s.Dist.Theta, blocks), newScatter(blocks, &seeds)
+		g.zipf, g.rankToBlock = newZipf(s.Dist.Theta, blocks), newPermutation(blocks, &seeds)
 		g.fill = g.zipfian
 	case s.Dist.Kind == HotCold:
-		g.hot = oddsOf(s.Dist.Requests)
+		g.hot = probabilityOf(s.Dist.Requests)
 		g.hotBlocks = min(max(int64(math.Round(s.Dist.Space*float64(blocks))), 1), blocks-1)
 		g.fill = g.hotCold
 	default:
@@ -101,6 +101,6 @@ func (g *generator) hotCold(batch []Access) {
 
 func (g *generator) zipfian(batch []Access) {
 	for i := range batch {
-		g.set(&batch[i], int64(g.scatter.of(g.zipf.rank(&g.offsets))))
+		g.set(&batch[i], int64(g.rankToBlock.of(g.zipf.rank(&g.offsets))))
 	}
 }

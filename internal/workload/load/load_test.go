@@ -96,8 +96,8 @@ func TestDistributions(t *testing.T) {
 		var counts, want []float64
 		for rank := range uint64(blocks) {
 			block := rank
-			if g := source.(*generator); g.scatter.n > 0 {
-				block = g.scatter.of(rank)
+			if g := source.(*generator); g.rankToBlock.n > 0 {
+				block = g.rankToBlock.of(rank)
 			}
 			counts, want = append(counts, seen[block]), append(want, weight(float64(rank+1)))
 		}
@@ -128,10 +128,10 @@ func TestZipfOnATebibyte(t *testing.T) {
 	}
 }
 
-func TestScatter(t *testing.T) {
+func TestPermutation(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		n, r := rapid.Int64Range(1, 3000).Draw(t, "n"), newRNG(rapid.Uint64().Draw(t, "seed"))
-		s, seen := newScatter(n, &r), make([]bool, n)
+		s, seen := newPermutation(n, &r), make([]bool, n)
 		for x := range uint64(n) {
 			seen[s.of(x)] = true
 		}
@@ -140,7 +140,7 @@ func TestScatter(t *testing.T) {
 		}
 	})
 	r := newRNG(1)
-	s, regions, stripes := newScatter(64*500000, &r), make([]float64, 64), make([]float64, 64)
+	s, regions, stripes := newPermutation(64*500000, &r), make([]float64, 64), make([]float64, 64)
 	for rank := range uint64(6400) {
 		regions[s.of(rank)/500000]++
 		stripes[s.of(rank)%64]++

@@ -5,16 +5,16 @@ import (
 	"math/bits"
 )
 
-// stream keeps a load's numbers apart from those that a drive draws from the
-// same seed.
-const stream = 0x6c6f61645f726e67 // "load_rng"
+// seedSalt makes a load's random numbers differ from those that a drive draws from
+// the same seed.
+const seedSalt = 0x6c6f61645f726e67 // "load_rng"
 
 // rng is SplitMix64 (Steele, Lea and Flood, "Fast Splittable Pseudorandom Number
 // Generators"). Unlike math/rand's generators it inlines into the loops here.
 type rng uint64
 
 func newRNG(seed uint64) rng {
-	r := rng(seed ^ stream)
+	r := rng(seed ^ seedSalt)
 	return rng(r.next()) // Or seeds one increment apart would give one sequence, shifted.
 }
 
@@ -39,12 +39,12 @@ func (r *rng) below(n uint64) uint64 {
 // float draws from [0, 1).
 func (r *rng) float() float64 { return float64(r.next()>>11) / (1 << 53) }
 
-// odds is a probability in units of 2^-63.
-type odds uint64
+// A probability is fixed-point, in units of 2^-63.
+type probability uint64
 
-func oddsOf(p float64) odds { return odds(p * (1 << 63)) }
+func probabilityOf(p float64) probability { return probability(p * (1 << 63)) }
 
-func (r *rng) chance(o odds) bool { return odds(r.next()>>1) < o }
+func (r *rng) chance(o probability) bool { return probability(r.next()>>1) < o }
 
 // zipf draws ranks by rejection-inversion (Hörmann and Derflinger,
 // "Rejection-Inversion to Generate Variates from Monotone Discrete
@@ -58,11 +58,11 @@ type zipf struct {
 	squeeze float64
 }
 
-// steepest is an exponent past which rank 1 gets every draw that a float64 can make.
-const steepest = 64
+// maxTheta is an exponent past which rank 1 gets every draw that a float64 can make.
+const maxTheta = 64
 
 func newZipf(theta float64, n int64) zipf {
-	z := zipf{theta: min(theta, steepest), n: float64(n)}
+	z := zipf{theta: min(theta, maxTheta), n: float64(n)}
 	z.low, z.high = z.area(1.5)-1, z.area(z.n+0.5)
 	z.squeeze = 2 - z.inverse(z.area(2.5)-math.Pow(2, -z.theta))
 	return z
@@ -95,20 +95,21 @@ func (z *zipf) rank(r *rng) uint64 {
 	}
 }
 
-// scatter is a seeded bijection on 0 to n-1. Each of its steps is one on the
-// next power of two, and a result of n or more goes round again.
-type scatter struct {
+// A permutation is a seeded bijection on 0 to n-1, which scatters Zipf's hot ranks
+// over the footprint. Each step permutes the range of the next power of two, and a
+// result of n or more is permuted again (cycle walking).
+type permutation struct {
 	n, mask uint64
 	shift   int
 	keys    [3]uint64
 }
 
-func newScatter(n int64, r *rng) scatter {
+func newPermutation(n int64, r *rng) permutation {
 	width := bits.Len64(uint64(n - 1))
-	return scatter{uint64(n), 1<<width - 1, width/2 + 1, [3]uint64{r.next(), r.next(), r.next()}}
+	return permutation{uint64(n), 1<<width - 1, width/2 + 1, [3]uint64{r.next(), r.next(), r.next()}}
 }
 
-func (s *scatter) of(x uint64) uint64 {
+func (s *permutation) of(x uint64) uint64 {
 	for {
 		for _, key := range s.keys {
 			x = (x + key) * 0xbf58476d1ce4e5b9 & s.mask

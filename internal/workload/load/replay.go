@@ -49,8 +49,8 @@ type Replay struct {
 	base     time.Duration
 	requests int64
 	writes   bool
-	// firstRound holds the warnings of a loop's first round.
-	firstRound []string
+	// firstRoundWarnings holds the warnings of a loop's first round.
+	firstRoundWarnings []string
 }
 
 func (s *Spec) openTrace(size, requests int64, loop bool) (Source, error) {
@@ -102,7 +102,7 @@ func (r *Replay) nextRecord() error {
 	}
 	record, err := r.reader.Next()
 	if r.loop && errors.Is(err, io.EOF) {
-		return r.again()
+		return r.nextRound()
 	} else if err != nil {
 		return err
 	}
@@ -131,13 +131,13 @@ func (r *Replay) nextPiece() Access {
 	return a
 }
 
-// again starts the next round of a loop.
-func (r *Replay) again() error {
+// nextRound starts the next round of a loop.
+func (r *Replay) nextRound() error {
 	if !r.writes {
 		return usage.Errorf("the trace %s has no writes, so looping it would never wear a drive", r.name)
 	}
 	if r.rounds == 0 {
-		r.firstRound = r.Warnings()
+		r.firstRoundWarnings = r.Warnings()
 	}
 	r.endRound()
 	if r.caching {
@@ -168,7 +168,7 @@ func (r *Replay) readCache(batch []Access) int {
 // Warnings implements Source.
 func (r *Replay) Warnings() []string {
 	if r.rounds > 0 {
-		return r.firstRound
+		return r.firstRoundWarnings
 	}
 	warnings := r.reader.Warnings()
 	if shared := r.folder.Shared(); shared > 0 {

@@ -65,14 +65,14 @@ func Default() Spec {
 	return Spec{RW: RandRead, BlockSize: 4 * units.KiB, Depth: 1, ReadMix: 50}
 }
 
-// Timed reports whether s is a trace to replay at its own times: one for which
-// --iodepth was not given. In a Spec without flags that is a Depth of 0.
-func (s *Spec) Timed() bool { return s.Trace != "" && !s.chosen("iodepth", s.Depth != 0) }
+// Timed reports whether s is a trace to replay at its timestamps (open loop): one
+// for which --iodepth was not given. In a Spec without flags that is a Depth of 0.
+func (s *Spec) Timed() bool { return s.Trace != "" && !s.givenOr("iodepth", s.Depth != 0) }
 
 // Limit is the most requests to count, or 0 for all that there are. A default
 // meant for synthetic loads does not cut a trace short.
 func (s *Spec) Limit() int64 {
-	if s.Trace != "" && !s.chosen("ios", true) {
+	if s.Trace != "" && !s.givenOr("ios", true) {
 		return 0
 	}
 	return s.IOs

@@ -5,7 +5,7 @@ import (
 	"flashemu/internal/base/units"
 )
 
-// smallestWord is the least that a load on memory accesses, in bytes.
+// smallestWord is the smallest access to flash memory, in bytes.
 const smallestWord = 8
 
 // Words reports whether s accesses less than a sector, as only memory allows.

@@ -52,7 +52,7 @@ func parseBlkparse(p *parser) bool {
 	if len(p.fields[5]) > 1 || !counts && !again || !p.has(7, math.MaxInt) || !p.blkparseRequest() {
 		return false
 	}
-	// A request that the driver turned back is dispatched twice.
+	// A request that the driver requeued is dispatched twice, and must count once.
 	key := requeue{major, minor, e.offset, e.bytes}
 	if again {
 		if p.requeued == nil || len(p.requeued) == maxRequeued {
@@ -109,9 +109,9 @@ func isReport(fields [][]byte) bool {
 		bytes.IndexByte(bytes.Join(fields, nil), ':') >= 0 && !isDigit(fields[0][0])
 }
 
-// countedAction says under which action a file's requests count: D if it has
-// any, and otherwise Q. What it must read to find out, it keeps in a temporary
-// file and gives back to t.
+// countedAction chooses the action whose lines count as requests: D if the file has
+// any, and otherwise Q. The lines that it reads to find out are spooled to a
+// temporary file, from which t reads them again.
 func countedAction(t *text, in *input) (byte, error) {
 	p := parser{format: &format{parse: parseBlkparse, unit: 1, freeText: true}, action: dispatched}
 	dispatches := func(line []byte) bool {
@@ -131,7 +131,7 @@ func countedAction(t *text, in *input) (byte, error) {
 	if err != nil {
 		return 0, err
 	}
-	in.scrap = append(in.scrap, file)
+	in.closers = append(in.closers, file)
 	kept := s2.NewWriter(file, s2.WriterConcurrency(1))
 	action := byte(queued)
 	for action == queued {

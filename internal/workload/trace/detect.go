@@ -11,26 +11,27 @@ import (
 const (
 	// sampleLines is how many lines each format is tried on.
 	sampleLines = 256
-	// leastGap is the least mean time between requests, in ns, at which whole
-	// times pass for MQSim's unasked. No traced drive took 10 million a second.
-	leastGap = 100
+	// minMQSimGap is the least mean time between requests, in ns, at which integer
+	// timestamps are taken for MQSim's without --trace-format. No traced drive took 10
+	// million requests a second.
+	minMQSimGap = 100
 )
 
 var errUnknown = errors.New("the format is not recognised")
 
-// A fit is how well a format reads the head of a text.
-type fit struct {
+// A formatScore is how well a format reads the head of a text.
+type formatScore struct {
 	format *format
 	// requests counts the lines that gave one, and bad those that failed.
 	requests, bad int
-	// claims says that the text is surely in this format.
-	claims      bool
+	// certain says that the text is surely in this format.
+	certain     bool
 	first, last int64
 }
 
-func try(f *format, t *text) fit {
+func scoreFormat(f *format, t *text) formatScore {
 	p := parser{format: f}
-	result := fit{format: f, first: math.MaxInt64}
+	result := formatScore{format: f, first: math.MaxInt64}
 	for line := range bytes.SplitSeq(t.head, []byte{t.end}) {
 		e, err := p.parse(line)
 		if err != nil {
@@ -42,7 +43,7 @@ func try(f *format, t *text) fit {
 		// A blkparse file may open with any number of events that are not requests.
 		event := f.name == blkparse && err == nil && p.entry.volume != nil
 		version := f.name == fio && bytes.HasPrefix(bytes.ToLower(clean(line)), []byte("fio version "))
-		result.claims = result.claims || event || version && result.bad <= 1 || p.named == len(f.columns)
+		result.certain = result.certain || event || version && result.bad <= 1 || p.namedColumns == len(f.columns)
 		if result.requests+result.bad == sampleLines {
 			break
 		}
@@ -57,18 +58,18 @@ func detect(t *text, forced *format) (*format, error) {
 	if forced != nil {
 		candidates = []*format{forced}
 	}
-	fits := map[string]fit{}
+	fits := map[string]formatScore{}
 	var best []string
 	most := 1
 	for _, f := range candidates {
-		result := try(f, t)
+		result := scoreFormat(f, t)
 		fits[f.name] = result
 		// One line of prose that happens to fit does not make a trace.
 		if result.requests*8 < result.bad && t.member {
 			continue
 		}
 		score := result.requests
-		if result.claims {
+		if result.certain {
 			score += sampleLines
 		}
 		if score > most {
@@ -93,7 +94,7 @@ func detect(t *text, forced *format) (*format, error) {
 
 // nanosOrMillis tells MQSim's lines from DiskSim's, which they also fit. Only
 // the unit of time differs, by a factor of a million.
-func nanosOrMillis(t *text, nanos, millis fit) (*format, error) {
+func nanosOrMillis(t *text, nanos, millis formatScore) (*format, error) {
 	decimals := 0
 	for line := range bytes.SplitSeq(t.head, []byte{t.end}) {
 		if fields := bytes.Fields(line); len(fields) == 5 && isDigit(fields[0][0]) && bytes.IndexByte(fields[0], '.') > 0 {
@@ -105,7 +106,7 @@ func nanosOrMillis(t *text, nanos, millis fit) (*format, error) {
 	case decimals*10 >= millis.requests:
 		return millis.format, nil
 	case nanos.requests*10 >= millis.requests*9 && !bytes.Contains(t.head, []byte{'\t'}) &&
-		(span == 0 || span >= leastGap*int64(nanos.requests-1)):
+		(span == 0 || span >= minMQSimGap*int64(nanos.requests-1)):
 		return nanos.format, nil
 	}
 	return nil, fmt.Errorf("%s could be in format mqsim (times in ns) or disksim (times in ms); say which with --trace-format", t.name)

@@ -26,7 +26,7 @@ func parseFio(p *parser) bool {
 	if !p.has(file+2, file+4) {
 		return false
 	}
-	e.time, e.volume = stamp{whole: p.waited}, p.fields[file]
+	e.time, e.volume = timestamp{whole: p.fioWaitMicros}, p.fields[file]
 	if p.fioVersion == 3 {
 		e.time.whole = p.number(0)
 	}
@@ -44,7 +44,7 @@ func parseFio(p *parser) bool {
 	case is(action, "wait"):
 		if p.has(file+3, file+4) {
 			const most = int64(MaxSpan / time.Microsecond)
-			p.waited = min(p.waited+min(p.number(file+2), most), most)
+			p.fioWaitMicros = min(p.fioWaitMicros+min(p.number(file+2), most), most)
 		}
 		return false
 	default:

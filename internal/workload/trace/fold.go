@@ -32,10 +32,10 @@ type Folder struct {
 	shift int
 	// owners holds each slot's key, or 0.
 	owners []uint64
-	// away holds the slots of chunks that are not at home.
-	away map[uint64]int32
-	// No slot below scan is free.
-	scan int
+	// displaced holds the slots of chunks that are not at home.
+	displaced map[uint64]int32
+	// No slot below firstFree is free.
+	firstFree int
 
 	shared int64
 }
@@ -43,15 +43,16 @@ type Folder struct {
 // NewFolder folds into size bytes, which must be whole sectors and above 0.
 func NewFolder(size int64) *Folder {
 	shift := max(minChunkShift, bits.Len64(uint64(size-1)/maxSlots))
-	return &Folder{size: size, shift: shift, owners: make([]uint64, size>>shift), away: map[uint64]int32{}}
+	return &Folder{size: size, shift: shift, owners: make([]uint64, size>>shift), displaced: map[uint64]int32{}}
 }
 
 // Shared counts the requests so far that lie over other addresses, as the drive was full.
 func (f *Folder) Shared() int64 { return f.shared }
 
-// Fold appends where r lies on the drive. A read or write widens to whole
-// sectors. A trim narrows to them and spares other addresses' data, so it may
-// come to nothing. Whatever has no extent, a flush too, gets one empty one.
+// Fold appends the extents where r lies on the drive. A read or write widens
+// to whole sectors. A trim narrows to them and spares other addresses' data, so it
+// may come to nothing. A request with no extent, such as a flush, gets one empty
+// extent.
 func (f *Folder) Fold(to []Extent, r Record) []Extent {
 	begin, end := r.Offset&^(sector-1), (r.Offset+r.Bytes+sector-1)&^(sector-1)
 	if r.Op == device.Trim {
@@ -94,8 +95,8 @@ func (f *Folder) piece(r Record, at, end int64) (Extent, bool) {
 	return Extent{int64(slot)<<f.shift + within, min(end-at, 1<<f.shift-within)}, own
 }
 
-// slot gives a chunk's slot. A trim claims none, or the one with which mkfs
-// starts would take the whole drive.
+// slot gives a chunk's slot, and allocates one if claim is set. A trim allocates
+// none, or the whole-device trim with which mkfs starts would use up every slot.
 func (f *Folder) slot(volume, chunk uint64, claim bool) (slot int, own bool) {
 	key := 1<<63 | volume<<volumeShift | chunk
 	slots := uint64(len(f.owners))
@@ -111,16 +112,16 @@ func (f *Folder) slot(volume, chunk uint64, claim bool) (slot int, own bool) {
 		}
 		return home, true
 	}
-	if slot, ok := f.away[key]; ok {
+	if slot, ok := f.displaced[key]; ok {
 		return int(slot), true
 	}
-	for f.scan < len(f.owners) && f.owners[f.scan] != 0 {
-		f.scan++
+	for f.firstFree < len(f.owners) && f.owners[f.firstFree] != 0 {
+		f.firstFree++
 	}
-	if !claim || f.scan == len(f.owners) {
+	if !claim || f.firstFree == len(f.owners) {
 		return home, false
 	}
 	// Chunks that are pushed out in sequence get slots in sequence.
-	f.owners[f.scan], f.away[key] = key, int32(f.scan)
-	return f.scan, true
+	f.owners[f.firstFree], f.displaced[key] = key, int32(f.firstFree)
+	return f.firstFree, true
 }

@@ -90,7 +90,7 @@ func formatNamed(text string) (*format, error) {
 
 func parseMSR(p *parser) bool {
 	if p.has(7, 7) {
-		p.entry = entry{time: stamp{whole: p.number(0)}, volume: p.join(p.fields[1], '_', p.numbered(2)),
+		p.entry = entry{time: timestamp{whole: p.number(0)}, volume: p.join(p.fields[1], '_', p.numbered(2)),
 			op: p.direction(3), offset: p.size(4, 1), bytes: p.size(5, 1)}
 	}
 	return true
@@ -108,7 +108,7 @@ func parseSPC(p *parser) bool {
 
 func parseMQSim(p *parser) bool {
 	if p.has(5, 5) {
-		p.entry = entry{time: stamp{whole: p.number(0)}, volume: p.numbered(1),
+		p.entry = entry{time: timestamp{whole: p.number(0)}, volume: p.numbered(1),
 			offset: p.size(2, sector), bytes: p.size(3, sector), op: p.bit(4, device.Write, device.Read)}
 	}
 	return true
@@ -126,14 +126,14 @@ func parseDiskSim(p *parser) bool {
 
 func parseAlibaba(p *parser) bool {
 	if p.has(5, 5) {
-		p.entry = entry{volume: p.fields[0], op: p.direction(1), offset: p.size(2, 1), bytes: p.size(3, 1), time: stamp{whole: p.number(4)}}
+		p.entry = entry{volume: p.fields[0], op: p.direction(1), offset: p.size(2, 1), bytes: p.size(3, 1), time: timestamp{whole: p.number(4)}}
 	}
 	return true
 }
 
 func parseTencent(p *parser) bool {
 	if p.has(5, 5) {
-		p.entry = entry{time: stamp{whole: p.number(0)}, offset: p.size(1, sector), bytes: p.size(2, sector),
+		p.entry = entry{time: timestamp{whole: p.number(0)}, offset: p.size(1, sector), bytes: p.size(2, sector),
 			op: p.bit(3, device.Read, device.Write), volume: p.numbered(4)}
 	}
 	return true
@@ -142,7 +142,7 @@ func parseTencent(p *parser) bool {
 // parseFIU counts from the end of the line, as a process's name may have spaces.
 func parseFIU(p *parser) bool {
 	if n := len(p.fields); p.has(9, math.MaxInt) {
-		p.entry = entry{time: stamp{whole: p.number(0)}, offset: p.size(n-6, sector), bytes: p.size(n-5, sector),
+		p.entry = entry{time: timestamp{whole: p.number(0)}, offset: p.size(n-6, sector), bytes: p.size(n-5, sector),
 			op: p.direction(n - 4), volume: p.join(p.numbered(n-3), ':', p.numbered(n-2))}
 	}
 	return true
@@ -160,15 +160,15 @@ func parseSystor(p *parser) bool {
 	return true
 }
 
-// sole names the volume of a format that has only one.
-var sole = []byte("0")
+// soleVolume names the volume of a format that has only one.
+var soleVolume = []byte("0")
 
 func parseCloudPhysics(p *parser) bool {
 	if !p.has(5, 5) {
 		return false
 	}
 	version, seconds, opcode := p.number(0), p.number(1), p.hex(2)
-	p.entry = entry{time: stamp{whole: seconds}, volume: sole, bytes: p.size(3, 1), offset: p.size(4, sector)}
+	p.entry = entry{time: timestamp{whole: seconds}, volume: soleVolume, bytes: p.size(3, 1), offset: p.size(4, sector)}
 	switch opcode {
 	case 0x08, 0x28, 0xa8, 0x88: // READ(6), (10), (12), (16)
 	case 0x0a, 0x2a, 0xaa, 0x8a:
@@ -205,7 +205,7 @@ func parseBaleen(p *parser) bool {
 		p.bad(1, "an offset within a block of 8 MiB")
 		return false
 	}
-	p.entry = entry{volume: sole, offset: int64(block)*baleenBlock + offset, bytes: p.size(2, 1), time: p.decimal(3)}
+	p.entry = entry{volume: soleVolume, offset: int64(block)*baleenBlock + offset, bytes: p.size(2, 1), time: p.decimal(3)}
 	switch string(p.fields[4]) {
 	case "1", "2", "5":
 	case "3", "4", "6":

@@ -32,28 +32,29 @@ var unreadable = []struct{ magic, advice string }{
 	{"\x07\x74\x61\x65", "this is blktrace's binary output; pipe it through `blkparse -i -` into --trace -"},
 }
 
-// input unwraps a file, through compression and archives, into its texts.
+// input unwraps a file, through compression and tar archives, into the text files
+// that it holds.
 type input struct {
 	name string
 	// file is nil for standard input.
 	file *os.File
 	from io.Reader
-	// again holds the whole input once it has been read, if it can be rewound.
-	again *os.File
+	// seekable holds the whole input once it has been read, if it can be rewound.
+	seekable *os.File
 
 	started bool
 	// archives are the open tar files, outermost first.
 	archives []archive
-	// scrap is what to close when the present text ends.
-	scrap []io.Closer
+	// closers is what to close when the present text ends.
+	closers []io.Closer
 }
 
 type archive struct {
 	*tar.Reader
-	name   string
-	stream io.Reader
-	layers int
-	scrap  []io.Closer
+	name    string
+	stream  io.Reader
+	layers  int
+	closers []io.Closer
 }
 
 func openInput(path string, options Options) (*input, error) {
@@ -68,17 +69,17 @@ func openInput(path string, options Options) (*input, error) {
 			file.Close()
 			return nil, fmt.Errorf("%s is a directory; name one trace, or pipe `tar c` of it into --trace -", path)
 		} else if err == nil && info.Mode().IsRegular() {
-			in.again = file
+			in.seekable = file
 		}
 	} else if in.from == nil {
 		in.from = os.Stdin
 	}
-	if options.Rewind && in.again == nil {
+	if options.Rewind && in.seekable == nil {
 		var err error
-		if in.again, err = scratchFile(); err != nil {
+		if in.seekable, err = scratchFile(); err != nil {
 			return nil, errors.Join(err, in.close())
 		}
-		in.from = io.TeeReader(in.from, in.again)
+		in.from = io.TeeReader(in.from, in.seekable)
 	}
 	return in, nil
 }
@@ -96,8 +97,8 @@ func scratchFile() (*os.File, error) {
 // next gives the next text, or io.EOF.
 func (in *input) next() (*text, error) {
 	for {
-		closeAll(in.scrap)
-		in.scrap = nil
+		closeAll(in.closers)
+		in.closers = nil
 		name, stream, layers, err := in.nextStream()
 		if err != nil {
 			return nil, err
@@ -120,7 +121,7 @@ func (in *input) nextStream() (name string, stream io.Reader, layers int, err er
 		header, err := a.Next()
 		if errors.Is(err, io.EOF) {
 			_, err = io.Copy(io.Discard, a.stream) // A compressor's checksum comes last.
-			closeAll(a.scrap)
+			closeAll(a.closers)
 			in.archives = in.archives[:len(in.archives)-1]
 		} else if err == nil && header.FileInfo().Mode().IsRegular() && header.Size > 0 {
 			return a.name + "/" + strings.TrimPrefix(header.Name, "./"), a.Reader, a.layers, nil
@@ -135,7 +136,7 @@ func (in *input) nextStream() (name string, stream io.Reader, layers int, err er
 // unwrap gives the text in stream, or nil if it has opened an archive.
 func (in *input) unwrap(name string, stream io.Reader, layers int) (*text, error) {
 	for ; layers <= maxLayers; layers++ {
-		buffered := bufio.NewReaderSize(&sticky{from: stream}, MaxLine)
+		buffered := bufio.NewReaderSize(&stickyReader{from: stream}, MaxLine)
 		peeked, _ := buffered.Peek(tarBlock) // The error comes again.
 		head := string(peeked)
 		switch {
@@ -152,11 +153,11 @@ func (in *input) unwrap(name string, stream io.Reader, layers int) (*text, error
 			if err != nil {
 				return nil, err
 			}
-			in.scrap = append(in.scrap, z.IOReadCloser())
+			in.closers = append(in.closers, z.IOReadCloser())
 			stream = z
 		case len(head) == tarBlock && strings.HasPrefix(head[tarMagicAt:], "ustar") && strings.Contains(head, "\x00"):
-			in.archives = append(in.archives, archive{tar.NewReader(buffered), name, buffered, layers + 1, in.scrap})
-			in.scrap = nil
+			in.archives = append(in.archives, archive{tar.NewReader(buffered), name, buffered, layers + 1, in.closers})
+			in.closers = nil
 			return nil, nil
 		default:
 			for _, kind := range unreadable {
@@ -171,32 +172,32 @@ func (in *input) unwrap(name string, stream io.Reader, layers int) (*text, error
 }
 
 func (in *input) rewind() error {
-	if in.again == nil {
+	if in.seekable == nil {
 		return fmt.Errorf("%s cannot be read twice", in.name)
 	}
 	in.release()
-	if in.from != io.Reader(in.again) {
+	if in.from != io.Reader(in.seekable) {
 		if _, err := io.Copy(io.Discard, in.from); err != nil { // Completes the copy of a pipe.
 			return fmt.Errorf("%s: %w", in.name, err)
 		}
 	}
-	in.started, in.from = false, in.again
-	_, err := in.again.Seek(0, io.SeekStart)
+	in.started, in.from = false, in.seekable
+	_, err := in.seekable.Seek(0, io.SeekStart)
 	return err
 }
 
 func (in *input) release() {
-	closeAll(in.scrap)
+	closeAll(in.closers)
 	for _, a := range in.archives {
-		closeAll(a.scrap)
+		closeAll(a.closers)
 	}
-	in.scrap, in.archives = nil, nil
+	in.closers, in.archives = nil, nil
 }
 
 func (in *input) close() error {
 	in.release()
-	if in.again != nil && in.again != in.file {
-		in.again.Close()
+	if in.seekable != nil && in.seekable != in.file {
+		in.seekable.Close()
 	}
 	if in.file == nil {
 		return nil
@@ -210,13 +211,13 @@ func closeAll(closers []io.Closer) {
 	}
 }
 
-// sticky repeats a reader's first error, which a Peek would otherwise use up.
-type sticky struct {
+// stickyReader repeats a reader's first error, which a Peek would otherwise use up.
+type stickyReader struct {
 	from io.Reader
 	err  error
 }
 
-func (s *sticky) Read(p []byte) (n int, err error) {
+func (s *stickyReader) Read(p []byte) (n int, err error) {
 	if s.err == nil {
 		n, s.err = s.from.Read(p)
 	}

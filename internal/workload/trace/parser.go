@@ -17,16 +17,16 @@ import (
 // spreadsheetError is a broken cell, which starts with # as a comment does.
 var spreadsheetError = regexp.MustCompile(`^#(N/A|[A-Z/0]+[!?])[,;\t]`)
 
-// A stamp is a time as a trace gives it: so many of its format's unit, and a
-// rest. MSR's times do not fit an int64 of nanoseconds.
-type stamp struct {
+// A timestamp is a time as a trace gives it: a count of its format's unit, and a
+// remainder. MSR's times do not fit an int64 of nanoseconds.
+type timestamp struct {
 	whole int64
 	rest  time.Duration
 }
 
 // An entry is what one line says.
 type entry struct {
-	time          stamp
+	time          timestamp
 	volume        []byte
 	op            device.Op
 	offset, bytes int64
@@ -43,26 +43,26 @@ type parser struct {
 	joined []byte
 	err    error
 
-	// begun says that a line of data has been seen, after which text is an error.
-	begun  bool
+	// inData says that a line of data has been seen, after which text is an error.
+	inData bool
 	header string
-	// named counts the header's columns that have their format's own name.
-	named int
+	// namedColumns counts the header's columns that have their format's own name.
+	namedColumns int
 	// title is the first text that was skipped and is no header.
 	title string
-	// idle counts requests that move no data.
-	idle int64
+	// skipped counts requests that move no data.
+	skipped int64
 
 	fioVersion int
-	// waited is the sum of a fio version 2 log's waits.
-	waited int64
+	// fioWaitMicros is the sum of a fio version 2 log's waits.
+	fioWaitMicros int64
 	// action is the blkparse action that counts; 0 takes both D and Q.
 	action   byte
 	requeued map[requeue]bool
 }
 
 func (p *parser) reset(f *format) {
-	p.format, p.begun, p.header, p.fioVersion, p.requeued = f, false, "", 0, nil
+	p.format, p.inData, p.header, p.fioVersion, p.requeued = f, false, "", 0, nil
 }
 
 // parse gives the request on a line, or nil if it holds none. The entry is good
@@ -94,7 +94,7 @@ func (p *parser) parse(line []byte) (*entry, error) {
 	if e.bytes > limit {
 		return nil, fmt.Errorf("a %v of %s is larger than the limit of %s", e.op, units.Size(e.bytes), units.Size(limit))
 	} else if e.bytes == 0 {
-		p.idle++
+		p.skipped++
 		return nil, nil
 	}
 	return e, nil
@@ -150,14 +150,14 @@ func (p *parser) skipsText(line []byte) bool {
 	numbers := 0
 	for _, field := range p.fields {
 		if len(field) > 0 && isDigit(field[0]) {
-			if numbers++; numbers > 2 || p.begun {
-				p.begun = true
+			if numbers++; numbers > 2 || p.inData {
+				p.inData = true
 				return false
 			}
 		}
 	}
 	switch {
-	case p.begun:
+	case p.inData:
 		return string(line) == p.header // Files that were joined repeat it.
 	case numbers == 0 && len(p.fields) >= len(p.format.columns):
 		p.header = string(line)
@@ -173,12 +173,12 @@ func (p *parser) skipsText(line []byte) bool {
 // checkHeader refuses columns that are in another order than the format's.
 func (p *parser) checkHeader() {
 	known := strings.Split(p.format.header, ",")
-	p.named = 0
+	p.namedColumns = 0
 	for i, field := range p.fields {
 		switch at := slices.Index(known, strings.ToLower(string(field))); {
 		case at < 0 || len(field) == 0:
 		case at == i:
-			p.named++
+			p.namedColumns++
 		default:
 			p.failf("the header has %s as column %d, not %d; put the columns in the format's order", quote(field), i+1, at+1)
 		}
@@ -260,11 +260,11 @@ func (p *parser) hex(i int) uint64 {
 
 // decimal reads a time with a fraction, exactly: a float64 of Unix seconds has
 // no room for nanoseconds.
-func (p *parser) decimal(i int) stamp {
+func (p *parser) decimal(i int) timestamp {
 	field := p.fields[i]
 	if bytes.IndexByte(field, '-') > 0 { // Python prints small times like 5e-05.
 		if f, err := strconv.ParseFloat(string(field), 64); err == nil && f >= 0 && f < 1 {
-			return stamp{rest: time.Duration(math.Round(f * float64(p.format.unit)))}
+			return timestamp{rest: time.Duration(math.Round(f * float64(p.format.unit)))}
 		}
 	}
 	before, after, _ := bytes.Cut(field, []byte{'.'})
@@ -279,9 +279,9 @@ func (p *parser) decimal(i int) stamp {
 	}
 	if !ok {
 		p.bad(i, "a time like 12.5")
-		return stamp{}
+		return timestamp{}
 	}
-	return stamp{whole, rest}
+	return timestamp{whole, rest}
 }
 
 func is(field []byte, word string) bool {

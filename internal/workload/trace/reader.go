@@ -32,8 +32,8 @@ const (
 	// MaxSpan is the longest time between two requests.
 	MaxSpan = 100 * 365 * 24 * time.Hour
 
-	// listed is how many names a message gives.
-	listed = 12
+	// maxListed is how many names a message gives.
+	maxListed = 12
 )
 
 // A Record is a request as its trace gives it, neither aligned nor folded.
@@ -71,8 +71,8 @@ type Reader struct {
 	picked  map[string]bool
 	indexes map[string]int32
 	volumes []string
-	// passed holds the first few volumes that were not picked.
-	passed []string
+	// unpicked holds the first few volumes that were not picked.
+	unpicked []string
 
 	pass
 }
@@ -85,8 +85,8 @@ type pass struct {
 	// err ends the pass once the timeline is empty.
 	err      error
 	requests int64
-	// strangers are the first few members of an archive that hold no trace.
-	strangers []string
+	// nonTraces are the first few members of an archive that hold no trace.
+	nonTraces []string
 }
 
 // Open opens the trace at path, or standard input for "-". Its errors, and those
@@ -100,7 +100,7 @@ func Open(path string, options Options) (*Reader, error) {
 		}
 	}
 	for _, pick := range options.Volumes {
-		for _, name := range spellings(pick) {
+		for _, name := range volumeAliases(pick) {
 			r.picked[name] = true
 		}
 	}
@@ -114,9 +114,9 @@ func Open(path string, options Options) (*Reader, error) {
 	return r, nil
 }
 
-// spellings gives the volumes that a pick may mean: "8,0" is a device as
-// blkparse prints it, and "3,7" is a list.
-func spellings(pick string) []string {
+// volumeAliases gives the volumes that a --trace-volume value may mean: "8,0" is a
+// device as blkparse prints it, and "3,7" is a list.
+func volumeAliases(pick string) []string {
 	return append(strings.Split(pick, ","), pick, strings.ReplaceAll(pick, ",", ":"))
 }
 
@@ -132,10 +132,10 @@ func (r *Reader) start() error {
 		return nil
 	case !errors.Is(r.err, io.EOF):
 		return usage.Wrap(r.err)
-	case len(r.passed) > 0:
-		return usage.Errorf("%s has no volume %s; it has %s", r.input.name, strings.Join(r.picks, " or "), list(r.passed))
-	case len(r.strangers) > 0:
-		return usage.Errorf("%s holds no trace, only %s", r.input.name, list(r.strangers))
+	case len(r.unpicked) > 0:
+		return usage.Errorf("%s has no volume %s; it has %s", r.input.name, strings.Join(r.picks, " or "), list(r.unpicked))
+	case len(r.nonTraces) > 0:
+		return usage.Errorf("%s holds no trace, only %s", r.input.name, list(r.nonTraces))
 	}
 	return usage.Errorf("%s holds no requests", r.input.name)
 }
@@ -172,7 +172,7 @@ func (r *Reader) advance() error {
 		err = r.add(e)
 	}
 	if err != nil {
-		return r.text.blame(fmt.Errorf("%w (format %s: %s)", err, r.format.name, strings.Join(r.format.columns, ", ")))
+		return r.text.withPosition(fmt.Errorf("%w (format %s: %s)", err, r.format.name, strings.Join(r.format.columns, ", ")))
 	}
 	return nil
 }
@@ -185,7 +185,7 @@ func (r *Reader) nextText() error {
 	f, err := detect(t, r.forced)
 	switch {
 	case errors.Is(err, errUnknown) && t.member:
-		r.strangers = remember(r.strangers, t.name)
+		r.nonTraces = remember(r.nonTraces, t.name)
 		return nil
 	case errors.Is(err, errUnknown) && r.forced != nil:
 		f, err = r.forced, nil // Its parser names the line and the field.
@@ -210,7 +210,7 @@ func (r *Reader) add(e *entry) error {
 	if err != nil || volume < 0 {
 		return err
 	}
-	at, err := r.timeline.place(e.time)
+	at, err := r.timeline.offsetOf(e.time)
 	if err != nil {
 		return err
 	}
@@ -231,8 +231,8 @@ func (r *Reader) volume(name []byte) (int32, error) {
 	case len(name) > MaxVolumeName:
 		return 0, fmt.Errorf("the volume's name is longer than the limit of %d bytes", MaxVolumeName)
 	case len(r.picks) > 0 && !r.picked[string(name)]:
-		if len(r.passed) <= listed {
-			r.passed = remember(r.passed, string(name))
+		if len(r.unpicked) <= maxListed {
+			r.unpicked = remember(r.unpicked, string(name))
 		}
 		return -1, nil
 	case len(r.volumes) == MaxVolumes:
@@ -275,9 +275,9 @@ func (r *Reader) Warnings() []string {
 	}
 	t := &r.timeline
 	warn(r.parser.title != "", "the trace starts with text that was skipped: %s", r.parser.title)
-	warn(r.parser.idle > 0, "%s requests of the trace have no size, or neither read nor write, and were skipped",
-		units.Count(r.parser.idle))
-	warn(len(r.strangers) > 0, "files in the archive that hold no trace were skipped: %s", list(r.strangers))
+	warn(r.parser.skipped > 0, "%s requests of the trace have no size, or neither read nor write, and were skipped",
+		units.Count(r.parser.skipped))
+	warn(len(r.nonTraces) > 0, "files in the archive that hold no trace were skipped: %s", list(r.nonTraces))
 	warn(t.restarts > 0, "the trace's clock jumps back by over %v in %s places; the parts were replayed one after another",
 		reorderTime, units.Count(t.restarts))
 	warn(t.late > 0, "%s requests lie too far out of order in the trace to be sorted, and were delayed", units.Count(t.late))
@@ -295,9 +295,10 @@ func (r *Reader) Warnings() []string {
 	return warnings
 }
 
-// remember adds a name to a list for a message, up to one more than it gives.
+// remember adds a name to a list for a message. It keeps one more than maxListed, so
+// that the message can say "and more".
 func remember(names []string, name string) []string {
-	if len(names) > listed || slices.Contains(names, name) {
+	if len(names) > maxListed || slices.Contains(names, name) {
 		return names
 	}
 	return append(names, name)
@@ -305,10 +306,10 @@ func remember(names []string, name string) []string {
 
 func list(names []string) string {
 	var quoted []string
-	for _, name := range names[:min(len(names), listed)] {
+	for _, name := range names[:min(len(names), maxListed)] {
 		quoted = append(quoted, fmt.Sprintf("%q", name))
 	}
-	if len(names) > listed {
+	if len(names) > maxListed {
 		quoted = append(quoted, "and more")
 	}
 	return strings.Join(quoted, ", ")

@@ -198,7 +198,7 @@ func TestRefusals(t *testing.T) {
 	}
 }
 
-func TestReadErrorIsNoEnd(t *testing.T) {
+func TestReadErrorIsNotEOF(t *testing.T) {
 	_, err := Open("-", Options{Stdin: io.MultiReader(strings.NewReader(sampleText("msr")), iotest.ErrReader(os.ErrClosed))})
 	if !errors.Is(err, os.ErrClosed) {
 		t.Errorf("got %v", err)
@@ -268,8 +268,8 @@ func TestTimes(t *testing.T) {
 func TestMemoryIsBounded(t *testing.T) {
 	r := must(Open("-", Options{Stdin: strings.NewReader(strings.Repeat("1,W,0,512,5\n", 8*reorderCount))}))
 	defer func() { must(0, r.Close()) }()
-	if n := len(must(drain(r))); n != 8*reorderCount || cap(r.timeline.held) > 3*reorderCount {
-		t.Errorf("room for %d of %d records", cap(r.timeline.held), n)
+	if n := len(must(drain(r))); n != 8*reorderCount || cap(r.timeline.pending) > 3*reorderCount {
+		t.Errorf("room for %d of %d records", cap(r.timeline.pending), n)
 	}
 }
 

@@ -33,7 +33,7 @@ type text struct {
 
 func newText(name string, from io.Reader, member bool) (*text, error) {
 	t := &text{name: name, member: member, end: '\n'}
-	t.from = bufio.NewReaderSize(&sticky{from: textfile.Decode(from)}, headSize)
+	t.from = bufio.NewReaderSize(&stickyReader{from: textfile.Decode(from)}, headSize)
 	var err error
 	if t.head, err = t.from.Peek(headSize); err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
@@ -56,19 +56,19 @@ func (t *text) next() ([]byte, error) {
 	}
 	switch {
 	case t.blank > maxBlank:
-		return nil, t.blame(fmt.Errorf("more than the limit of %d blank lines in a row", maxBlank))
+		return nil, t.withPosition(fmt.Errorf("more than the limit of %d blank lines in a row", maxBlank))
 	case len(line) > MaxLine:
-		return nil, t.blame(fmt.Errorf("the line is longer than the limit of %d bytes", MaxLine))
+		return nil, t.withPosition(fmt.Errorf("the line is longer than the limit of %d bytes", MaxLine))
 	case err == nil || errors.Is(err, io.EOF) && len(line) > 0:
 		return line, nil
 	case errors.Is(err, io.EOF):
 		return nil, io.EOF
 	}
-	return nil, t.blame(explain(err))
+	return nil, t.withPosition(explain(err))
 }
 
-// blame puts the file and the present line before an error.
-func (t *text) blame(err error) error { return fmt.Errorf("%s:%d: %w", t.name, t.line, err) }
+// withPosition puts the file and the present line before an error.
+func (t *text) withPosition(err error) error { return fmt.Errorf("%s:%d: %w", t.name, t.line, err) }
 
 // clean strips a line of what editors add: blanks, the Ctrl-Z of DOS tools, and
 // a byte-order mark where two files were joined.

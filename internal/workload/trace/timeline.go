@@ -11,39 +11,41 @@ const (
 	// that is less. SYSTOR's are out of order by up to 97 ms.
 	reorderTime  = 10 * time.Second
 	reorderCount = 1 << 15
-	// maxSecond is the most requests of one whole second that are spread over it.
-	maxSecond = 1 << 20
+	// maxPerSecond is the most requests of one whole second that are spread over it.
+	maxPerSecond = 1 << 20
 )
 
-// timeline turns a trace's stamps into times that start at 0 and never run
-// backwards. Holding each request back to the latest time seen would do that
-// too, but would make bursts that the traced drive never met.
+// timeline turns a trace's timestamps into times that start at 0 and never run
+// backwards, by sorting within a window. Clamping each request to the latest time
+// seen would do that too, but would make bursts that the traced drive never met.
 type timeline struct {
 	unit time.Duration
-	// spread is for a format of whole seconds.
+	// spread spaces each second's requests evenly, for a format of whole seconds.
 	spread bool
 
-	placed bool
-	first  stamp
-	// shift is the sum of the jumps back, and newest is the latest time placed.
+	started bool
+	first   timestamp
+	// shift is the sum of the clock's jumps back, and newest the latest time so far.
 	shift, newest time.Duration
-	// held[next:] is sorted by time.
-	held []Record
-	next int
+	// pending[next:] is sorted by time.
+	pending []Record
+	next    int
 
 	taken        bool
 	origin, last time.Duration
-	// second counts the requests of the second being taken, and rank those gone.
-	second, rank int
+	// inSecond counts the requests of the second being taken, and rank those of them
+	// already taken.
+	inSecond, rank int
 
 	restarts, late int64
 	spreadOut      bool
 }
 
-// place gives the time of a stamp.
-func (t *timeline) place(s stamp) (time.Duration, error) {
-	if !t.placed {
-		t.placed, t.first = true, s
+// offsetOf gives a timestamp's time from the first, with the clock's jumps back
+// removed.
+func (t *timeline) offsetOf(s timestamp) (time.Duration, error) {
+	if !t.started {
+		t.started, t.first = true, s
 	}
 	ticks, most := s.whole-t.first.whole, int64(MaxSpan/t.unit)
 	at := time.Duration(ticks)*t.unit + s.rest - t.first.rest + t.shift
@@ -64,11 +66,11 @@ func (t *timeline) add(r Record) {
 		t.late++
 		r.At = t.last
 	}
-	if len(t.held) == cap(t.held) && t.next >= len(t.held)/2 {
-		t.held, t.next = t.held[:copy(t.held, t.held[t.next:])], 0
+	if len(t.pending) == cap(t.pending) && t.next >= len(t.pending)/2 {
+		t.pending, t.next = t.pending[:copy(t.pending, t.pending[t.next:])], 0
 	}
-	t.held = append(t.held, r)
-	if h := t.held[t.next:]; len(h) > 1 && r.At < h[len(h)-2].At {
+	t.pending = append(t.pending, r)
+	if h := t.pending[t.next:]; len(h) > 1 && r.At < h[len(h)-2].At {
 		i := sort.Search(len(h)-1, func(i int) bool { return h[i].At > r.At })
 		copy(h[i+1:], h[i:])
 		h[i] = r
@@ -77,12 +79,12 @@ func (t *timeline) add(r Record) {
 
 // take gives the earliest request, once none can come before it or at the end.
 func (t *timeline) take(end bool) (Record, bool) {
-	h := t.held[t.next:]
+	h := t.pending[t.next:]
 	most := reorderCount
 	if t.spread {
-		most = maxSecond
+		most = maxPerSecond
 	}
-	if len(h) == 0 || !end && t.rank == t.second && len(h) < most && h[0].At >= t.newest-reorderTime {
+	if len(h) == 0 || !end && t.rank == t.inSecond && len(h) < most && h[0].At >= t.newest-reorderTime {
 		return Record{}, false
 	}
 	r := h[0]
@@ -91,11 +93,11 @@ func (t *timeline) take(end bool) (Record, bool) {
 		t.taken, t.origin, t.last = true, r.At, r.At
 	}
 	if t.spread {
-		if t.rank == t.second {
-			t.rank, t.second = 0, sort.Search(len(h), func(i int) bool { return h[i].At > r.At })
-			t.spreadOut = t.spreadOut || t.second > 1
+		if t.rank == t.inSecond {
+			t.rank, t.inSecond = 0, sort.Search(len(h), func(i int) bool { return h[i].At > r.At })
+			t.spreadOut = t.spreadOut || t.inSecond > 1
 		}
-		r.At += time.Second * time.Duration(t.rank) / time.Duration(t.second)
+		r.At += time.Second * time.Duration(t.rank) / time.Duration(t.inSecond)
 		t.rank++
 	}
 	t.last = max(t.last, r.At)
