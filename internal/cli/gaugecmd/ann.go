@@ -38,7 +38,7 @@ of both the reduced and the full vector.`,
 	f.Var(many(&shares, percentFlag), "promote", "the percentage of visits that read the full vector, for each size or for all (default 5,10,15,20)")
 	f.Var(many(&s.DRAM, bytesFlag), "dram", "the sizes of the cache")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
-		s.Index.Vectors, s.Index.Visits, s.DRAM = float64(vectors), float64(visits), rising(s.DRAM)
+		s.Index.Vectors, s.Index.Visits, s.DRAM = float64(vectors), float64(visits), sortedUnique(s.DRAM)
 		if s.Reranks, err = pairReranks(s.Reranks, sizes, shares); err != nil {
 			return err
 		}

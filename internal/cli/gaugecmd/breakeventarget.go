@@ -35,11 +35,11 @@ func (p peakFlags) inputs(args []string, source *sourceFlags, mix breakeven.Mix)
 		p.plan.Spec.RW, p.plan.Spec.ReadMix = load.RandRW, 100*mix.ReadShare
 	}
 	p.seekPeak()
-	_, err = source.costs.borrowed(mix)
+	_, err = source.costs.pricedInputs(mix)
 	if source.costs.endurance == 0 {
 		err = cmp.Or(err, refuseGiven(p.cmd, "to a measured drive, except for the cost of wear", "write-amp"))
 	}
-	if err = cmp.Or(err, refuseGiven(p.cmd, "with a target to measure", "measured"), source.refuseDesign(), p.settle()); err != nil {
+	if err = cmp.Or(err, refuseGiven(p.cmd, "with a target to measure", "measured"), source.refuseDesign(), p.resolve()); err != nil {
 		return in, err
 	}
 	runs, err := p.run(args[0])

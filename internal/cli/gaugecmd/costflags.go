@@ -111,10 +111,10 @@ func (c *costFlags) inputs(design breakeven.Design, mix breakeven.Mix) (breakeve
 	return in, nil
 }
 
-// borrowed gives the inputs for a drive whose IOPS are known, and that has only
-// its price from the paper. A command that measures calls it first, to refuse
-// wrong flags before the wait.
-func (c *costFlags) borrowed(mix breakeven.Mix) (breakeven.Inputs, error) {
+// pricedInputs gives the inputs for a drive whose IOPS are given or measured, so
+// that the paper's design supplies only the default price. A command that measures
+// calls it first, to refuse wrong flags before the measurement.
+func (c *costFlags) pricedInputs(mix breakeven.Mix) (breakeven.Inputs, error) {
 	in, err := c.inputs(breakeven.PaperDesign(c.nand), mix)
 	if !in.OwnPrices && c.cmd.Flags().Lookup("ssd-price") != nil {
 		in.Notes = append(in.Notes, fmt.Sprintf("The drive is priced as the paper's %s drive of %s; for yours, give --ssd-price and --dram-price.",
@@ -125,7 +125,7 @@ func (c *costFlags) borrowed(mix breakeven.Mix) (breakeven.Inputs, error) {
 
 // measured gives the inputs for the drive that runs were taken on.
 func (c *costFlags) measured(runs []result.Run, filter resultfile.Filter) (breakeven.Inputs, error) {
-	in, err := c.borrowed(breakeven.Mix{BlockSize: filter.BlockSize})
+	in, err := c.pricedInputs(breakeven.Mix{BlockSize: filter.BlockSize})
 	if err != nil {
 		return in, err
 	}

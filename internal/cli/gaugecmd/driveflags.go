@@ -60,8 +60,8 @@ func (s *sourceFlags) refuseDesign() error {
 	return refuseGiven(s.costs.cmd, "to a measured drive", append([]string{"iops", "channels", "sense"}, designFlagNames...)...)
 }
 
-// inputs gives the inputs under mix. Of a measurement, --bs and --rwmixread
-// choose among the runs, and only if the user gave them.
+// inputs gives the inputs under mix. With --measured, --bs and --rwmixread select
+// among the file's runs, but only if the user gave them.
 func (s *sourceFlags) inputs(mix breakeven.Mix) (breakeven.Inputs, error) {
 	switch {
 	case s.costs.cmd.Flags().Changed("measured"):
@@ -82,7 +82,7 @@ func (s *sourceFlags) fromFile(mix breakeven.Mix) (in breakeven.Inputs, err erro
 			return in, err
 		}
 	}
-	if _, err := s.costs.borrowed(mix); err != nil {
+	if _, err := s.costs.pricedInputs(mix); err != nil {
 		return in, err
 	}
 	runs, err := resultfile.Read(s.measured, cmd.InOrStdin())
@@ -115,7 +115,7 @@ func (s *sourceFlags) fromNumber(mix breakeven.Mix) (in breakeven.Inputs, err er
 	if err != nil {
 		return in, err
 	}
-	in, err = c.borrowed(mix)
+	in, err = c.pricedInputs(mix)
 	in.Drive.Channels, in.Drive.Sense = s.design().Channels, s.design().Sense
 	if timed {
 		in.Notes = append(in.Notes, fmt.Sprintf("The latency model takes %d channels and %s to sense a page; --channels and --sense set them.",

@@ -91,7 +91,7 @@ type subjectFlags struct {
 	baseline string
 }
 
-// isLive tells a drive to measure from a file of results.
+// isLive reports whether name is a drive to measure now, and not a result file.
 func isLive(name string) bool {
 	info, err := os.Stat(name)
 	return target.IsURI(name) || err == nil && (info.Mode().Type() == os.ModeDevice || info.Mode().Type() == os.ModeSocket)
@@ -142,7 +142,7 @@ func (s *subjectFlags) plans(subjects []failslow.Subject) ([]measure.Plan, error
 	i := slices.IndexFunc(subjects, func(s failslow.Subject) bool { return s.Runs != nil })
 	if i < 0 {
 		s.plan.Depths = orElse(s.plan.Depths, failslowDepth)
-		err := s.settle()
+		err := s.resolve()
 		return []measure.Plan{s.plan}, err
 	}
 	if err := refuseGiven(s.cmd, "here, as the load is that of "+subjects[i].Name, loadFlagNames...); err != nil {
@@ -160,7 +160,7 @@ func (s *subjectFlags) measure(name string, plans []measure.Plan) (subject fails
 	for _, plan := range plans {
 		s.opts.Depth = max(s.opts.Depth, plan.Depth())
 	}
-	err = s.on(name, func(ctx context.Context, t *target.Target) error {
+	err = s.withTarget(name, func(ctx context.Context, t *target.Target) error {
 		subject, err = failslow.Measure(ctx, t, plans, func(run result.Run) {
 			log.Info().Msgf("%s, %s: %s IOPS", name, resultfile.Describe(run), units.ShortCount(resultfile.IOPS(run)))
 		})

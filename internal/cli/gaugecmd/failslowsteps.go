@@ -60,7 +60,7 @@ func (s *stepFlags) run(cmd *cobra.Command, args []string, rules failslow.Rules)
 	if !cmd.Flags().Changed("ios") {
 		study.Load.IOs = stepIOs
 	}
-	_, err := s.costs.borrowed(breakeven.Mix{})
+	_, err := s.costs.pricedInputs(breakeven.Mix{})
 	if err = cmp.Or(refuseGiven(cmd, "with --profile", "baseline", "runtime", "write", "control", "confidence"), err, study.Load.Validate()); err != nil {
 		return err
 	}

@@ -36,7 +36,7 @@ measurements of both reads and writes.`,
 	f.Var(many(&s.Sigmas, sigmaFlag), "sigma", "the spreads of log access intervals; 1.2 is strong locality, 0.4 weak")
 	f.Var(many(&s.DRAM, bytesFlag), "dram", "the sizes of the cache")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
-		s.DRAM = rising(s.DRAM)
+		s.DRAM = sortedUnique(s.DRAM)
 		if s.Machines, err = machines.machines(); err != nil {
 			return err
 		}

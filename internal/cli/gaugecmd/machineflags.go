@@ -149,5 +149,7 @@ func (m *manyFlag[T]) Set(text string) error {
 	return nil
 }
 
-// rising sorts sizes and drops repeats.
-func rising(sizes []float64) []float64 { return slices.Compact(slices.Sorted(slices.Values(sizes))) }
+// sortedUnique sorts sizes and drops repeats.
+func sortedUnique(sizes []float64) []float64 {
+	return slices.Compact(slices.Sorted(slices.Values(sizes)))
+}

@@ -48,7 +48,7 @@ of an emulator under --slowdown are scaled back to the drive's own clock.`,
 			return printRuns(cmd, run, false, err)
 		}
 		err := cmp.Or(refuseGiven(cmd, "without --cuckoo", cuckooFlagNames...), p.preset(sweep))
-		if err = cmp.Or(err, p.settle()); err != nil {
+		if err = cmp.Or(err, p.resolve()); err != nil {
 			return err
 		}
 		runs, err := p.run(args[0])
@@ -110,7 +110,8 @@ func printRuns(cmd *cobra.Command, runs []result.Run, sweep bool, err error) err
 	return cmp.Or(err, printing)
 }
 
-// writeBreakevenLine says nothing of a load that tells nothing of random IOPS.
+// writeBreakevenLine prints the break-even interval. It skips sequential, trace and
+// cuckoo loads, which do not show the drive's random IOPS.
 func writeBreakevenLine(w io.Writer, runs []result.Run) {
 	peak, err := resultfile.FindPeak(runs, resultfile.Filter{})
 	if err != nil || resultfile.Sequential(peak.Run) || peak.Run.Load.Trace != "" || peak.Run.Cuckoo != nil {
@@ -159,12 +160,12 @@ func (c *cuckooFlags) run(name string) (runs []result.Run, err error) {
 		spec.ReadMix = 90
 	}
 	spec.RW, spec.Depth = load.RandRW, orElse(plan.Depths, 32)[0]
-	if err := c.settle(); err != nil {
+	if err := c.resolve(); err != nil {
 		return nil, err
 	}
 	log := cmdline.Log(c.cmd)
 	c.opts.Depth = max(spec.Depth, measure.FillDepth) + 1 // One more for the log.
-	err = c.on(name, func(ctx context.Context, t *target.Target) error {
+	err = c.withTarget(name, func(ctx context.Context, t *target.Target) error {
 		if !spec.Given("bs") {
 			spec.BlockSize = t.Align
 		}

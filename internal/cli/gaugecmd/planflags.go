@@ -25,7 +25,8 @@ const (
 	sweepRuntime  = time.Second
 )
 
-// planFlags describe a measurement: its loads, their length, and leave to write.
+// planFlags describe a measurement: its loads, their length, and whether it may
+// write.
 type planFlags struct {
 	cmd  *cobra.Command
 	plan measure.Plan
@@ -41,14 +42,14 @@ func newPlanFlags(cmd *cobra.Command, omit ...string) *planFlags {
 	p := &planFlags{cmd: cmd, plan: measure.Plan{Spec: load.Default()}, seed: 1}
 	f, spec := cmd.Flags(), &p.plan.Spec
 	spec.AddFlags(f, omit...)
-	listen := func(name string, list func(*pflag.Flag)) {
+	allowList := func(name string, list func(*pflag.Flag)) {
 		if !slices.Contains(omit, name) {
 			list(f.Lookup(name))
 		}
 	}
-	listen("rw", func(f *pflag.Flag) { takeList(f, &spec.RW, &p.plan.Patterns) })
-	listen("bs", func(f *pflag.Flag) { takeList(f, &spec.BlockSize, &p.plan.Sizes) })
-	listen("iodepth", func(f *pflag.Flag) { takeList(f, &spec.Depth, &p.plan.Depths) })
+	allowList("rw", func(f *pflag.Flag) { takeList(f, &spec.RW, &p.plan.Patterns) })
+	allowList("bs", func(f *pflag.Flag) { takeList(f, &spec.BlockSize, &p.plan.Sizes) })
+	allowList("iodepth", func(f *pflag.Flag) { takeList(f, &spec.Depth, &p.plan.Depths) })
 	f.Var(runtimeFlag(&p.plan.Span.Runtime), "runtime", "wall time of each run (default 5s, or 1s in a sweep)")
 	f.BoolVar(&p.opts.Write, "write", false, "allow a load that writes, which destroys the target's contents")
 	f.StringVar(&p.opts.Control, "control", "", "the control `SOCKET` of the emulator behind the target, if it is not found")
@@ -97,8 +98,8 @@ func (p *planFlags) seekPeak() {
 	p.plan.Depths = orElse(p.plan.Depths, measure.PeakDepths...)
 }
 
-// settle fills in what the user left out, and refuses what is wrong for any target.
-func (p *planFlags) settle() error {
+// resolve fills in what the user left out, and refuses what is wrong for any target.
+func (p *planFlags) resolve() error {
 	plan, spec := &p.plan, &p.plan.Spec
 	spec.Seed, spec.Stdin = uint64(p.seed), p.cmd.InOrStdin()
 	plan.Patterns, plan.Sizes = orElse(plan.Patterns, spec.RW), orElse(plan.Sizes, spec.BlockSize)
@@ -122,8 +123,8 @@ func (p *planFlags) settle() error {
 	return usage.Errorf("this load writes, which destroys the target's contents; add --write to allow that")
 }
 
-// on calls use with the named target open.
-func (p *planFlags) on(name string, use func(context.Context, *target.Target) error) error {
+// withTarget calls use with the named target open.
+func (p *planFlags) withTarget(name string, use func(context.Context, *target.Target) error) error {
 	ctx, stop := cmdline.Interruptible(p.cmd)
 	defer stop()
 	t, err := target.Open(ctx, name, p.opts)
@@ -137,11 +138,11 @@ func (p *planFlags) on(name string, use func(context.Context, *target.Target) er
 	return err
 }
 
-// run carries out the settled plan. With an error it still gives the runs that it has.
+// run carries out the resolved plan. On an error it still gives the runs made so far.
 func (p *planFlags) run(name string) (runs []result.Run, err error) {
 	log := cmdline.Log(p.cmd)
 	p.opts.Depth = p.plan.Depth()
-	err = p.on(name, func(ctx context.Context, t *target.Target) error {
+	err = p.withTarget(name, func(ctx context.Context, t *target.Target) error {
 		runs, err = p.plan.Run(ctx, t, func(run result.Run) {
 			if p.plan.Len() > 1 {
 				log.Info().Msgf("%s: %s IOPS", resultfile.Describe(run), units.ShortCount(resultfile.IOPS(run)))

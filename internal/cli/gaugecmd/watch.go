@@ -14,8 +14,8 @@ import (
 	"flashemu/internal/gauge/watch"
 )
 
-// leastInterval keeps watching from becoming a load on an emulator's loop.
-const leastInterval = 10 * time.Millisecond
+// minInterval keeps watching from becoming a load on an emulator's loop.
+const minInterval = 10 * time.Millisecond
 
 func watchCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -44,8 +44,8 @@ unless --measured or --iops gives the peak. With --json each reading is a line.`
 	f.Var(wholeFlag(&count), "count", "stop after this many readings (default: at Ctrl-C)")
 	f.Var(runtimeFlag(&runtime), "runtime", "stop after this long")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if interval < leastInterval {
-			return usage.Errorf("--interval %v is below the limit of %v", interval, leastInterval)
+		if interval < minInterval {
+			return usage.Errorf("--interval %v is below the limit of %v", interval, minInterval)
 		}
 		if f.Changed("runtime") {
 			if runtime < interval {
@@ -75,7 +75,7 @@ unless --measured or --iops gives the peak. With --json each reading is a line.`
 
 func watchCosts(source *sourceFlags, mix breakeven.Mix) (costs watch.Costs, err error) {
 	cmd := source.costs.cmd
-	if costs.Inputs, err = source.costs.borrowed(mix); err != nil {
+	if costs.Inputs, err = source.costs.pricedInputs(mix); err != nil {
 		return costs, err
 	}
 	if firstGiven(cmd, "measured", "iops") == "" {

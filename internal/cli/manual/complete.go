@@ -30,7 +30,7 @@ var settingWords = map[string][]string{
 	"ftl.capacity":      {"fixed", "variant"},
 }
 
-// pathWords are those by which help says that a flag takes a path.
+// pathWords are the placeholders in a flag's help that mean it takes a path.
 var pathWords = []string{"FILE", "PATH", "SOCKET", "FOLDER", "DIR", "DEVICE", "IMAGE", "TABLE"}
 
 func complete(cmd *cobra.Command) {
@@ -79,7 +79,8 @@ func startingWith(typed string, words []string) []string {
 	return slices.DeleteFunc(slices.Clone(words), func(word string) bool { return !strings.HasPrefix(word, typed) })
 }
 
-// oneOf leaves the cursor after a word that a number must follow.
+// oneOf completes from words. It adds no space after a word that ends in = or :, as
+// a number must follow.
 func oneOf(words []string) cobra.CompletionFunc {
 	return func(_ *cobra.Command, _ []string, typed string) ([]string, cobra.ShellCompDirective) {
 		left := startingWith(typed, words)

@@ -7,9 +7,9 @@ import (
 	"flashemu/device"
 )
 
-// maxWalk is how many items one insertion may push aside, one after another,
+// maxDisplacements is the longest chain of items that one insertion may displace
 // before the table counts as full.
-const maxWalk = 2000
+const maxDisplacements = 2000
 
 // A commit holds the buckets that it has read. It changes them in memory, and
 // writes nothing until every item has a place.
@@ -22,8 +22,8 @@ type commit struct {
 	movedKeys map[uint64]bool
 }
 
-// A stray is an item on its way to a bucket.
-type stray struct {
+// A pendingItem is an item on its way to a bucket.
+type pendingItem struct {
 	item   []byte
 	bucket int64
 }
@@ -56,10 +56,10 @@ func (t *Table) Commit() error {
 	return t.writeHeader()
 }
 
-// fetch reads those of the strays' buckets that are not yet in memory.
-func (c *commit) fetch(strays []stray) error {
+// fetch reads the buckets of the pending items, unless they are in memory already.
+func (c *commit) fetch(pending []pendingItem) error {
 	var wanted []int64
-	for _, s := range strays {
+	for _, s := range pending {
 		if c.buckets[s.bucket] == nil {
 			c.buckets[s.bucket] = make([]byte, c.BlockSize)
 			wanted = append(wanted, s.bucket)
@@ -70,30 +70,30 @@ func (c *commit) fetch(strays []stray) error {
 }
 
 func (c *commit) transfer(op device.Op, buckets []int64) error {
-	return c.each(len(buckets), c.Depth, func(i int, r *device.Request) {
+	return c.runBatch(len(buckets), c.Depth, func(i int, r *device.Request) {
 		r.Op, r.Offset, r.Data = op, c.bucketOffset(buckets[i]), c.buckets[buckets[i]]
 	})
 }
 
 // update overwrites the keys that the table has, and gives the other items.
-func (c *commit) update() (fresh []stray, err error) {
+func (c *commit) update() (fresh []pendingItem, err error) {
 	for item := range slices.Chunk(c.log.items, int(c.ItemSize)) {
-		fresh = append(fresh, stray{item: item})
+		fresh = append(fresh, pendingItem{item: item})
 	}
 	for choice := range 2 {
 		for i := range fresh {
-			fresh[i].bucket = c.homes(le.Uint64(fresh[i].item))[choice]
+			fresh[i].bucket = c.candidates(le.Uint64(fresh[i].item))[choice]
 		}
 		if err := c.fetch(fresh); err != nil {
 			return nil, err
 		}
-		fresh = slices.DeleteFunc(fresh, func(s stray) bool {
+		fresh = slices.DeleteFunc(fresh, func(s pendingItem) bool {
 			old := c.find(c.buckets[s.bucket], le.Uint64(s.item))
 			if old == nil {
 				return false
 			}
 			c.dirty[s.bucket] = true
-			if c.log.unsure { // Clear it from both buckets, and insert it anew.
+			if c.log.replayed { // Clear it from both buckets, and insert it anew.
 				clear(old)
 				return false
 			}
@@ -104,45 +104,45 @@ func (c *commit) update() (fresh []stray, err error) {
 	return fresh, nil
 }
 
-// insert places new items, both of whose buckets are in memory. Where a bucket
-// is full, a random item makes way and goes to its other bucket. The walks take
-// their steps together, so that their reads overlap.
-func (c *commit) insert(fresh []stray) error {
+// insert places new items, both of whose buckets are in memory. Where a bucket is
+// full, a random item is displaced to its other bucket. All chains of displacements
+// advance in step, so that their reads overlap.
+func (c *commit) insert(fresh []pendingItem) error {
 	c.Inserts += int64(len(fresh))
-	var strays []stray
+	var pending []pendingItem
 	for _, s := range fresh {
 		s.bucket = c.choose(le.Uint64(s.item))
-		strays = c.place(s, strays)
+		pending = c.place(s, pending)
 	}
-	for step := 0; len(strays) > 0; step++ {
-		if step == maxWalk {
+	for step := 0; len(pending) > 0; step++ {
+		if step == maxDisplacements {
 			return ErrFull
 		}
-		if err := c.fetch(strays); err != nil {
+		if err := c.fetch(pending); err != nil {
 			return err
 		}
-		var next []stray
-		for _, s := range strays {
+		var next []pendingItem
+		for _, s := range pending {
 			next = c.place(s, next)
 		}
-		strays = next
+		pending = next
 	}
 	return nil
 }
 
 func (c *commit) choose(key uint64) int64 {
-	homes := c.homes(key)
-	first, second := c.room(homes[0]), c.room(homes[1])
+	candidates := c.candidates(key)
+	first, second := c.freeSlots(candidates[0]), c.freeSlots(candidates[1])
 	switch {
 	case first > second || c.PreferFirst && first > 0:
-		return homes[0]
+		return candidates[0]
 	case first < second:
-		return homes[1]
+		return candidates[1]
 	}
-	return homes[c.draw(2)]
+	return candidates[c.draw(2)]
 }
 
-func (c *commit) room(bucket int64) (free int) {
+func (c *commit) freeSlots(bucket int64) (free int) {
 	data := c.buckets[bucket]
 	for i := range c.Items() {
 		if le.Uint64(data[i*c.ItemSize:]) == 0 {
@@ -153,27 +153,27 @@ func (c *commit) room(bucket int64) (free int) {
 }
 
 func (c *commit) draw(n int64) int64 {
-	c.walk++
-	return int64(mix(c.walk) % uint64(n))
+	c.randomState++
+	return int64(mix(c.randomState) % uint64(n))
 }
 
-// place puts s in its bucket, and appends to strays the item that had to go.
-func (c *commit) place(s stray, strays []stray) []stray {
+// place puts s in its bucket, and appends to pending any item that it displaces.
+func (c *commit) place(s pendingItem, pending []pendingItem) []pendingItem {
 	data := c.buckets[s.bucket]
 	c.dirty[s.bucket] = true
 	slot := c.find(data, 0)
 	if slot == nil {
 		slot = data[c.draw(c.Items())*c.ItemSize:][:c.ItemSize]
 		key := le.Uint64(slot)
-		homes := c.homes(key)
-		strays = append(strays, stray{slices.Clone(slot), homes[0] + homes[1] - s.bucket})
+		candidates := c.candidates(key)
+		pending = append(pending, pendingItem{slices.Clone(slot), candidates[0] + candidates[1] - s.bucket})
 		c.Moves++
 		if c.log.latest(key) == nil && !c.movedKeys[key] {
 			c.moved, c.movedKeys[key] = append(c.moved, slot...), true
 		}
 	}
 	copy(slot, s.item)
-	return strays
+	return pending
 }
 
 // write stores the changed buckets. It logs the moved items first, since a loss
@@ -184,7 +184,7 @@ func (c *commit) write() error {
 	}
 	offset, blocks := c.seal(nil, c.moved)
 	pieces := slices.Collect(slices.Chunk(blocks, bulkBytes))
-	err := c.each(len(pieces), c.Depth, func(i int, r *device.Request) {
+	err := c.runBatch(len(pieces), c.Depth, func(i int, r *device.Request) {
 		r.Op, r.FUA, r.Offset, r.Data = device.Write, true, offset+int64(i)*bulkBytes, pieces[i]
 	})
 	if err != nil {

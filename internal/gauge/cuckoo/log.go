@@ -22,9 +22,9 @@ type log struct {
 	// items holds each key's newest item once, in the order of first arrival.
 	items []byte
 	index map[uint64][2]int
-	// unsure says that items came from a replay. A commit may have been cut
+	// replayed says that items came from a replay. A commit may have been cut
 	// short, so a key of theirs may be in both of its buckets.
-	unsure bool
+	replayed bool
 
 	blocks int64
 	sum    uint32
@@ -56,7 +56,7 @@ func (l *log) remember(item []byte) {
 
 func (t *Table) resetLog() {
 	l := &t.log
-	l.items, l.index, l.unsure = l.items[:0], map[uint64][2]int{}, false
+	l.items, l.index, l.replayed = l.items[:0], map[uint64][2]int{}, false
 	l.blocks, l.sum = 0, crc32.ChecksumIEEE(le.AppendUint64(nil, t.epoch))
 }
 
@@ -102,7 +102,7 @@ func (t *Table) writeGroup() {
 	t.drive.Submit(r)
 }
 
-func (t *Table) logged(r *device.Request) {
+func (t *Table) logWritten(r *device.Request) {
 	t.inFlight--
 	l := &t.log
 	if r.Err != nil && l.failure == nil { // A replay stops here, so no later write counts either.
@@ -146,7 +146,7 @@ func (t *Table) replay() error {
 		if sum != le.Uint32(block) || n < 1 || n > t.itemsInLogBlock() {
 			break
 		}
-		l.sum, l.unsure = sum, true
+		l.sum, l.replayed = sum, true
 		for i := range n {
 			l.remember(block[logHeader+i*t.ItemSize:][:t.ItemSize])
 		}

@@ -22,7 +22,8 @@ import (
 // A Drive is a device with a way to wait for it.
 type Drive interface {
 	device.Device
-	// Wait returns once it has completed a request, or may be called again.
+	// Wait blocks until a request completes. It may return early with none, so call it
+	// in a loop.
 	Wait() error
 }
 
@@ -32,8 +33,8 @@ const KeySize = 8
 const (
 	magic         = "flashgauge cuckoo"
 	formatVersion = 1
-	// logReserve is the log's room as a multiple of its threshold. What is over
-	// takes the items that a commit moves.
+	// logReserve is the log's room as a multiple of its commit threshold. The extra
+	// room holds the items that a commit displaces.
 	logReserve = 8
 	// MinItems is the fewest items in a bucket. With fewer, two choices cannot
 	// fill a table to MaxLoad.
@@ -93,8 +94,8 @@ func (l Layout) bucketOffset(bucket int64) int64 {
 	return (1 + logReserve*l.LogBlocks + bucket) * l.BlockSize
 }
 
-// homes gives a key's two buckets, which differ.
-func (l Layout) homes(key uint64) [2]int64 {
+// candidates gives a key's two buckets, which differ.
+func (l Layout) candidates(key uint64) [2]int64 {
 	first, _ := bits.Mul64(mix(key), uint64(l.Buckets))
 	step, _ := bits.Mul64(mix(mix(key)), uint64(l.Buckets-1))
 	return [2]int64{int64(first), int64(first+1+step) % l.Buckets}
@@ -149,9 +150,9 @@ type Table struct {
 	epoch uint64
 	log   log
 	// inFlight counts the requests of Gets and of the log.
-	inFlight int
-	lookups  []*lookup
-	walk     uint64
+	inFlight    int
+	lookups     []*lookup
+	randomState uint64
 }
 
 // Format makes an empty table at the start of d.
@@ -161,7 +162,7 @@ func Format(d Drive, l Layout) (*Table, error) {
 	}
 	t := newTable(d, l, 1)
 	zeros := make([]byte, bulkBytes)
-	err := t.each(int((l.Size()+bulkBytes-1)/bulkBytes), bulkDepth, func(i int, r *device.Request) {
+	err := t.runBatch(int((l.Size()+bulkBytes-1)/bulkBytes), bulkDepth, func(i int, r *device.Request) {
 		r.Op, r.Offset = device.Write, int64(i)*bulkBytes
 		r.Data = zeros[:min(bulkBytes, l.Size()-r.Offset)]
 	})
@@ -187,12 +188,13 @@ func Open(d Drive, blockSize int64) (*Table, error) {
 
 func newTable(d Drive, l Layout, epoch uint64) *Table {
 	t := &Table{Layout: l, Depth: 1, drive: d, epoch: epoch}
-	t.log.request.Done = t.logged
+	t.log.request.Done = t.logWritten
 	t.resetLog()
 	return t
 }
 
-// writeHeader makes durable all that was written, and then the epoch.
+// writeHeader flushes all earlier writes, and then writes the header, with the
+// epoch, durably.
 func (t *Table) writeHeader() error {
 	header := []byte(magic)
 	for _, field := range []int64{formatVersion, t.BlockSize, t.ItemSize, t.LogBlocks, t.Buckets, int64(t.epoch)} {
@@ -243,24 +245,24 @@ func (t *Table) Get(key uint64, done func(value []byte, err error)) {
 	}
 	if len(t.lookups) == 0 {
 		l := &lookup{Request: device.Request{Length: t.BlockSize, Data: make([]byte, t.BlockSize)}}
-		l.Done = func(*device.Request) { t.looked(l) }
+		l.Done = func(*device.Request) { t.bucketRead(l) }
 		t.lookups = append(t.lookups, l)
 	}
 	l := t.lookups[len(t.lookups)-1]
 	t.lookups = t.lookups[:len(t.lookups)-1]
-	homes := t.homes(key)
-	l.key, l.second, l.done = key, homes[1], done
-	t.look(l, homes[0])
+	candidates := t.candidates(key)
+	l.key, l.second, l.done = key, candidates[1], done
+	t.readBucket(l, candidates[0])
 }
 
-func (t *Table) look(l *lookup, bucket int64) {
+func (t *Table) readBucket(l *lookup, bucket int64) {
 	t.GetReads++
 	t.inFlight++
 	l.Offset = t.bucketOffset(bucket)
 	t.drive.Submit(&l.Request)
 }
 
-func (t *Table) looked(l *lookup) {
+func (t *Table) bucketRead(l *lookup) {
 	t.inFlight--
 	switch item := t.find(l.Data, l.key); {
 	case l.Err != nil:
@@ -270,7 +272,7 @@ func (t *Table) looked(l *lookup) {
 	case l.second >= 0:
 		bucket := l.second
 		l.second = -1
-		t.look(l, bucket)
+		t.readBucket(l, bucket)
 		return
 	default:
 		l.done(nil, nil)
@@ -288,7 +290,7 @@ func (t *Table) Scan(visit func(key uint64, value []byte, reachable bool)) error
 	window := make([]byte, bulkDepth*step*t.BlockSize)
 	for first := int64(0); first < t.Buckets; first += bulkDepth * step {
 		count := min(bulkDepth*step, t.Buckets-first)
-		err := t.each(int((count+step-1)/step), bulkDepth, func(i int, r *device.Request) {
+		err := t.runBatch(int((count+step-1)/step), bulkDepth, func(i int, r *device.Request) {
 			from := int64(i) * step
 			r.Op, r.Offset = device.Read, t.bucketOffset(first+from)
 			r.Data = window[from*t.BlockSize : min(from+step, count)*t.BlockSize]
@@ -300,16 +302,16 @@ func (t *Table) Scan(visit func(key uint64, value []byte, reachable bool)) error
 			bucket := i / t.Items()
 			item := window[bucket*t.BlockSize+i%t.Items()*t.ItemSize:][:t.ItemSize]
 			if key := le.Uint64(item); key != 0 {
-				homes := t.homes(key)
-				visit(key, item[KeySize:], first+bucket == homes[0] || first+bucket == homes[1])
+				candidates := t.candidates(key)
+				visit(key, item[KeySize:], first+bucket == candidates[0] || first+bucket == candidates[1])
 			}
 		}
 	}
 	return nil
 }
 
-// each runs the n requests that set describes, depth at a time.
-func (t *Table) each(n, depth int, set func(i int, r *device.Request)) error {
+// runBatch runs the n requests that set describes, depth at a time.
+func (t *Table) runBatch(n, depth int, set func(i int, r *device.Request)) error {
 	var failure error
 	next, open := 0, 0
 	start := func(r *device.Request) {
@@ -342,7 +344,7 @@ func (t *Table) each(n, depth int, set func(i int, r *device.Request)) error {
 
 // do runs one request. A write is durable when it returns.
 func (t *Table) do(op device.Op, offset int64, data []byte) error {
-	return t.each(1, 1, func(_ int, r *device.Request) {
+	return t.runBatch(1, 1, func(_ int, r *device.Request) {
 		r.Op, r.Offset, r.Data, r.FUA = op, offset, data, op == device.Write
 	})
 }

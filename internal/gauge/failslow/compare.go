@@ -1,5 +1,5 @@
 // Package failslow finds a drive that still works but has become slow. A
-// [Subject] is a drive's runs. [Compare] holds each against a baseline or its
+// [Subject] is a drive's runs. [Compare] compares each with a baseline or its
 // peers, and gives a [Result] with a verdict for every load.
 package failslow
 
@@ -42,7 +42,7 @@ type Rules struct {
 	// TailFactor is how many times its p99 may grow.
 	Tolerance  float64 `json:"tolerance"`
 	TailFactor float64 `json:"tail_factor"`
-	// Confidence is the least chance that noise alone flags no drive.
+	// Confidence is the least probability that noise alone gets no drive flagged.
 	Confidence float64 `json:"confidence"`
 }
 
@@ -77,20 +77,20 @@ type Comparison struct {
 	Reason  string `json:"reason,omitempty"`
 }
 
-// Compare holds each subject against the first, if that is a baseline, and
-// otherwise against the median of them all.
+// Compare tests each subject against the first, if that is a baseline, and otherwise
+// against the median of them all.
 func Compare(subjects []Subject, baseline bool, rules Rules) (Result, error) {
 	if len(subjects) < 2 {
 		return Result{}, usage.Errorf("one drive has nothing to be compared with; give its peers, or --baseline with an earlier measurement")
 	}
-	trials, warnings, err := match(subjects)
+	groups, warnings, err := match(subjects)
 	if err != nil {
 		return Result{}, err
 	}
-	r := Result{Kind: Kind, Version: Version, Rules: rules, Slow: []string{}, Warnings: append(warnings, doubts(subjects)...)}
+	r := Result{Kind: Kind, Version: Version, Rules: rules, Slow: []string{}, Warnings: append(warnings, subjectWarnings(subjects)...)}
 	// Every comparison makes two tests, which share the risk (Bonferroni).
-	risk := (1 - rules.Confidence) / float64(2*len(trials)*(len(subjects)-1))
-	for _, t := range trials {
+	risk := (1 - rules.Confidence) / float64(2*len(groups)*(len(subjects)-1))
+	for _, t := range groups {
 		reference := 0
 		if !baseline {
 			reference = t.median()
@@ -111,7 +111,7 @@ func Compare(subjects []Subject, baseline bool, rules Rules) (Result, error) {
 }
 
 // median picks the faster of two middle subjects, so that half may be slow.
-func (t trial) median() int {
+func (t loadGroup) median() int {
 	order, speeds := make([]int, len(t.runs)), make([]float64, len(t.runs))
 	for i, runs := range t.runs {
 		order[i], speeds[i] = i, pooled(runs, speed).log
@@ -120,12 +120,12 @@ func (t trial) median() int {
 	return order[(len(order)-1)/2]
 }
 
-// doubts says what weakens a comparison of these subjects.
-func doubts(subjects []Subject) (warnings []string) {
+// subjectWarnings says what weakens a comparison of these subjects.
+func subjectWarnings(subjects []Subject) (warnings []string) {
 	first := subjects[0].Runs[0]
 	for _, s := range subjects {
 		run := s.Runs[0]
-		if len(s.Runs) < leastRepeats && speed(run).freedom == 0 {
+		if len(s.Runs) < minRepeats && speed(run).dof == 0 {
 			warnings = append(warnings, s.Name+" has too few samples to show its noise, so only the tolerance allows for that")
 		}
 		if run.Kind != first.Kind {
@@ -150,7 +150,7 @@ func (rules Rules) judge(runs, reference []result.Run, risk float64) Comparison 
 		IOPS: mean(runs, resultfile.IOPS), ReferenceIOPS: mean(reference, resultfile.IOPS),
 		Speed: divide(pooled(runs, speed), pooled(reference, speed), risk), Verdict: OK,
 	}
-	hasTail := func(run result.Run) bool { return tail(run).freedom > 0 }
+	hasTail := func(run result.Run) bool { return tail(run).dof > 0 }
 	if all(runs, hasTail) && all(reference, hasTail) {
 		c.Tail = new(divide(pooled(runs, tail), pooled(reference, tail), risk))
 	}
@@ -169,7 +169,7 @@ func (rules Rules) judge(runs, reference []result.Run, risk float64) Comparison 
 	}
 	switch {
 	case all(runs, inside) && all(reference, inside):
-		c.weighModel(runs, reference, floor)
+		c.correctByModel(runs, reference, floor)
 	case c.Verdict == Slow && !all(runs, func(run result.Run) bool { return run.Limit != result.LimitClient }):
 		c.Verdict, c.Reason = Unsure, c.Reason+", but flashgauge itself was the limit; measure on a quieter host"
 	}
@@ -180,9 +180,9 @@ func all(runs []result.Run, is func(result.Run) bool) bool {
 	return !slices.ContainsFunc(runs, func(run result.Run) bool { return !is(run) })
 }
 
-// weighModel corrects a verdict by two emulators' own accounts, as a busy host
-// can both fake a slow drive and hide one.
-func (c *Comparison) weighModel(runs, reference []result.Run, floor float64) {
+// correctByModel corrects a verdict with the two emulators' modelled latency and
+// read retries, as a busy host can both fake a slow drive and hide one.
+func (c *Comparison) correctByModel(runs, reference []result.Run, floor float64) {
 	modelled := func(run result.Run) float64 { return run.Emulator.Inside.ModelledUS }
 	senses := func(run result.Run) float64 { return 1 + run.Emulator.Inside.RetriesPerRead }
 	now, then := mean(runs, modelled), mean(reference, modelled)

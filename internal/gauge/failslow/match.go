@@ -15,10 +15,11 @@ import (
 	"flashemu/internal/result/resultfile"
 )
 
-// footprintSlack is the ratio up to which two footprints count as alike.
-const footprintSlack = 1.25
+// footprintTolerance is the ratio up to which two footprints count as alike.
+const footprintTolerance = 1.25
 
-// loadName names all that two runs must share to be compared, but the footprint.
+// loadName describes everything, except the footprint, that two runs must share to
+// be compared.
 func loadName(run result.Run) string {
 	if run.Load.Trace != "" {
 		run.Load.Trace = filepath.Base(run.Load.Trace)
@@ -48,14 +49,14 @@ func clockName(run result.Run) string {
 	return "a measurement"
 }
 
-// A trial is one load, with each subject's runs of it.
-type trial struct {
+// A loadGroup is one load, with each subject's runs of it.
+type loadGroup struct {
 	load string
 	runs [][]result.Run
 }
 
 // match finds the loads that every subject has, and says what it left out.
-func match(subjects []Subject) (trials []trial, warnings []string, err error) {
+func match(subjects []Subject) (groups []loadGroup, warnings []string, err error) {
 	if err := checkSlowdown(subjects); err != nil {
 		return nil, nil, err
 	}
@@ -68,39 +69,39 @@ func match(subjects []Subject) (trials []trial, warnings []string, err error) {
 			}
 			name := loadName(run)
 			if _, ok := index[name]; !ok {
-				index[name] = len(trials)
-				trials = append(trials, trial{name, make([][]result.Run, len(subjects))})
+				index[name] = len(groups)
+				groups = append(groups, loadGroup{name, make([][]result.Run, len(subjects))})
 			}
-			runs := &trials[index[name]].runs[i]
+			runs := &groups[index[name]].runs[i]
 			if *runs = append(*runs, run); len(*runs) == 1 {
 				loads[i] = append(loads[i], name)
 			}
 		}
 	}
 	var left []string
-	trials = slices.DeleteFunc(trials, func(t trial) bool {
+	groups = slices.DeleteFunc(groups, func(t loadGroup) bool {
 		lacking := slices.ContainsFunc(t.runs, func(runs []result.Run) bool { return len(runs) == 0 })
 		if lacking {
 			left = append(left, t.load)
 		}
 		return lacking
 	})
-	if len(trials) == 0 {
+	if len(groups) == 0 {
 		var has []string
 		for i, s := range subjects {
-			has = append(has, s.Name+" has "+some(loads[i]))
+			has = append(has, s.Name+" has "+shortList(loads[i]))
 		}
 		return nil, nil, usage.Errorf("the loads are not alike, so their speeds cannot be compared: %s", strings.Join(has, "; "))
 	}
 	if len(left) > 0 {
-		warnings = append(warnings, "left out, as not all have it: "+some(left))
+		warnings = append(warnings, "left out, as not all have it: "+shortList(left))
 	}
-	for _, t := range trials {
+	for _, t := range groups {
 		if err := t.checkFootprints(subjects); err != nil {
 			return nil, nil, err
 		}
 	}
-	return trials, warnings, nil
+	return groups, warnings, nil
 }
 
 func usable(name string, run result.Run, first Subject) error {
@@ -115,7 +116,8 @@ func usable(name string, run result.Run, first Subject) error {
 	return nil
 }
 
-// checkSlowdown refuses to set fio's wall clock beside a slowed drive's own.
+// checkSlowdown refuses to compare fio's wall-clock figures with ones that were
+// scaled back by an emulator's --slowdown.
 func checkSlowdown(subjects []Subject) error {
 	having := func(is func(result.Run) bool) int {
 		return slices.IndexFunc(subjects, func(s Subject) bool { return slices.ContainsFunc(s.Runs, is) })
@@ -130,7 +132,7 @@ func checkSlowdown(subjects []Subject) error {
 }
 
 // checkFootprints passes over fio's runs, which record none.
-func (t trial) checkFootprints(subjects []Subject) error {
+func (t loadGroup) checkFootprints(subjects []Subject) error {
 	known := -1
 	for i, runs := range t.runs {
 		if runs[0].Load.Footprint <= 0 || runs[0].Cuckoo != nil {
@@ -139,7 +141,7 @@ func (t trial) checkFootprints(subjects []Subject) error {
 		if known < 0 {
 			known = i
 		}
-		if a, b := t.runs[known][0].Load.Footprint, runs[0].Load.Footprint; math.Abs(math.Log(a/b)) > math.Log(footprintSlack) {
+		if a, b := t.runs[known][0].Load.Footprint, runs[0].Load.Footprint; math.Abs(math.Log(a/b)) > math.Log(footprintTolerance) {
 			return usage.Errorf("the loads are not alike, so their speeds cannot be compared: %s covers %s of its drive and %s covers %s",
 				subjects[known].Name, units.Percent(a), subjects[i].Name, units.Percent(b))
 		}
@@ -147,7 +149,7 @@ func (t trial) checkFootprints(subjects []Subject) error {
 	return nil
 }
 
-func some(names []string) string {
+func shortList(names []string) string {
 	const most = 4
 	if len(names) > most {
 		names = append(names[:most:most], fmt.Sprintf("%d more", len(names)-most))

@@ -15,20 +15,20 @@ const (
 	// batches is how many parts a run is cut into. Neighbouring samples share
 	// their causes, so many short ones would understate the noise.
 	batches = 10
-	// leastBatches is the fewest that say anything of it.
-	leastBatches = 4
-	// leastRepeats is how many runs of one load it takes to use their spread.
-	leastRepeats = 3
+	// minBatches is the fewest batches from which to estimate the noise.
+	minBatches = 4
+	// minRepeats is how many runs of one load it takes to use their spread.
+	minRepeats = 3
 	// tailIOs is the fewest requests in a sample whose p99 is not just its maximum.
 	tailIOs = 100
 )
 
-// An estimate is the logarithm of a figure, with its standard error and the
-// degrees of freedom of that. With none, the noise is unknown.
-type estimate struct{ log, err, freedom float64 }
+// An estimate is the logarithm of a figure, with its standard error and that error's
+// degrees of freedom. If dof is 0, the noise is unknown.
+type estimate struct{ log, stdErr, dof float64 }
 
-// speed estimates a run's IOPS. A trace at its own times sets its own IOPS, so
-// there it is the inverse of the mean latency.
+// speed estimates a run's IOPS. A trace replayed at its timestamps fixes the IOPS,
+// so there speed is the inverse of the mean latency.
 func speed(run result.Run) estimate {
 	timed := run.Load.Depth == 0 && run.Load.Trace != ""
 	e := estimate{log: math.Log(resultfile.IOPS(run))}
@@ -43,16 +43,16 @@ func speed(run result.Run) estimate {
 	})
 	switch s := run.Scatter; {
 	case run.Kind == result.KindSim: // The same seed gives the same figure.
-		e.freedom = math.Inf(1)
-	case len(values) >= leastBatches:
+		e.dof = math.Inf(1)
+	case len(values) >= minBatches:
 		mean, deviation := stat.MeanStdDev(values, nil)
-		e.err, e.freedom = deviation/mean/math.Sqrt(float64(len(values))), float64(len(values)-1)
-	case s != nil && s.Intervals >= leastBatches:
+		e.stdErr, e.dof = deviation/mean/math.Sqrt(float64(len(values))), float64(len(values)-1)
+	case s != nil && s.Intervals >= minBatches:
 		n := float64(min(s.Intervals, batches))
-		e.err, e.freedom = s.Deviation/math.Sqrt(n), n-1
+		e.stdErr, e.dof = s.Deviation/math.Sqrt(n), n-1
 	}
-	if !(e.err >= 0 && e.err < math.MaxFloat32) {
-		e.err, e.freedom = 0, 0
+	if !(e.stdErr >= 0 && e.stdErr < math.MaxFloat32) {
+		e.stdErr, e.dof = 0, 0
 	}
 	return e
 }
@@ -66,7 +66,7 @@ func tail(run result.Run) estimate {
 		}
 		return math.Log(s.P99US), 1
 	})
-	if len(values) < leastBatches {
+	if len(values) < minBatches {
 		return estimate{}
 	}
 	mean, deviation := stat.MeanStdDev(values, nil)
@@ -94,15 +94,15 @@ func batched(samples []result.Sample, of func(result.Sample) (sum, weight float6
 func pooled(runs []result.Run, of func(result.Run) estimate) estimate {
 	var logs []float64
 	var variance float64
-	freedom := math.Inf(1)
+	dof := math.Inf(1)
 	for _, run := range runs {
 		e := of(run)
-		logs, variance, freedom = append(logs, e.log), variance+e.err*e.err, min(freedom, e.freedom)
+		logs, variance, dof = append(logs, e.log), variance+e.stdErr*e.stdErr, min(dof, e.dof)
 	}
 	n := float64(len(runs))
-	e := estimate{stat.Mean(logs, nil), math.Sqrt(variance) / n, freedom}
-	if between := stat.StdDev(logs, nil) / math.Sqrt(n); n >= leastRepeats && (between > e.err || freedom == 0) {
-		e.err, e.freedom = between, n-1
+	e := estimate{stat.Mean(logs, nil), math.Sqrt(variance) / n, dof}
+	if between := stat.StdDev(logs, nil) / math.Sqrt(n); n >= minRepeats && (between > e.stdErr || dof == 0) {
+		e.stdErr, e.dof = between, n-1
 	}
 	return e
 }
@@ -114,25 +114,25 @@ type Ratio struct {
 	High  float64 `json:"high"`
 }
 
-// widest keeps a bound finite, for JSON.
-const widest = 30
+// maxLogRatio keeps a bound finite, for JSON.
+const maxLogRatio = 30
 
 // divide gives a over b. Each bound is wrong with the chance risk, by Welch's t-test.
 func divide(a, b estimate, risk float64) Ratio {
 	difference, margin := a.log-b.log, 0.0
-	if variance := a.err*a.err + b.err*b.err; variance > 0 {
+	if variance := a.stdErr*a.stdErr + b.stdErr*b.stdErr; variance > 0 {
 		var spread float64
 		for _, e := range []estimate{a, b} {
-			if e.err > 0 {
-				spread += math.Pow(e.err, 4) / max(e.freedom, 1)
+			if e.stdErr > 0 {
+				spread += math.Pow(e.stdErr, 4) / max(e.dof, 1)
 			}
 		}
-		freedom := 1000.0
-		if f := variance * variance / spread; f < freedom {
-			freedom = max(f, 1)
+		dof := 1000.0
+		if f := variance * variance / spread; f < dof {
+			dof = max(f, 1)
 		}
-		margin = distuv.StudentsT{Sigma: 1, Nu: freedom}.Quantile(1-risk) * math.Sqrt(variance)
+		margin = distuv.StudentsT{Sigma: 1, Nu: dof}.Quantile(1-risk) * math.Sqrt(variance)
 	}
-	bounded := func(log float64) float64 { return math.Exp(min(max(log, -widest), widest)) }
+	bounded := func(log float64) float64 { return math.Exp(min(max(log, -maxLogRatio), maxLogRatio)) }
 	return Ratio{bounded(difference), bounded(difference - margin), bounded(difference + margin)}
 }

@@ -15,8 +15,8 @@ import (
 
 // A baseline's length is kept within these when its load is run again.
 const (
-	leastRuntime = time.Second
-	mostRuntime  = time.Minute
+	minRuntime = time.Second
+	maxRuntime = time.Minute
 )
 
 // Plans gives the measurements that repeat a baseline's loads, each for as long
@@ -36,7 +36,7 @@ func Plans(baseline Subject, runtime time.Duration) (plans []measure.Plan, write
 			wall *= run.Emulator.Slowdown
 		}
 		plan := measure.Plan{Spec: spec, Patterns: []string{l.RW}, Sizes: []int64{l.BlockSize}, Depths: []int{l.Depth}}
-		plan.Span.Runtime = cmp.Or(runtime, time.Duration(min(max(wall, leastRuntime.Seconds()), mostRuntime.Seconds())*1e9))
+		plan.Span.Runtime = cmp.Or(runtime, time.Duration(min(max(wall, minRuntime.Seconds()), maxRuntime.Seconds())*1e9))
 		w, invalid := plan.Validate()
 		if err != nil || invalid != nil || l.Trace != "" || run.Kind == result.KindSim || len(plans) == measure.MaxRuns {
 			return nil, false, usage.Errorf("%s: its %s cannot be run again here; measure the drive yourself, and give the result's file",

@@ -87,10 +87,10 @@ func (c *Cuckoo) Run(ctx context.Context, t *target.Target, progress func(string
 	if err := t.Check(layout.BlockSize, c.Spec.Depth); err != nil {
 		return result.Run{}, err
 	}
-	var w *watch
+	var w *observer
 	var run result.Run
 	report, err := c.exercise(ctx, t, layout, progress, func() (_ *tally, err error) {
-		if w, err = beginWatch(ctx, t); err != nil {
+		if w, err = newObserver(ctx, t); err != nil {
 			return nil, err
 		}
 		return w.tally, nil
@@ -115,7 +115,7 @@ func (c *Cuckoo) Run(ctx context.Context, t *target.Target, progress func(string
 func (c *Cuckoo) exercise(ctx context.Context, drive target.Drive, layout cuckoo.Layout, progress func(string),
 	begin func() (*tally, error), end func(),
 ) (report result.Cuckoo, err error) {
-	d := &metered{Drive: drive, ctx: ctx}
+	d := &meteredDrive{Drive: drive, ctx: ctx}
 	keys := max(int64(math.Ceil(c.LoadFactor*float64(layout.Buckets*layout.Items()))), 1)
 	progress(fmt.Sprintf("filling a cuckoo table of %s with %s keys", units.Size(layout.Size()), units.Count(keys)))
 	table, err := cuckoo.Format(d, layout)
@@ -123,7 +123,7 @@ func (c *Cuckoo) exercise(ctx context.Context, drive target.Drive, layout cuckoo
 		return report, err
 	}
 	table.PreferFirst = c.Placement == PlaceFirst
-	s := newStore(table, d, c.Spec.Seed)
+	s := newCheckedTable(table, d, c.Spec.Seed)
 	if err := s.fill(keys, max(c.Spec.Depth, FillDepth)); err != nil {
 		return report, err
 	}
@@ -150,57 +150,59 @@ func (c *Cuckoo) exercise(ctx context.Context, drive target.Drive, layout cuckoo
 	}
 	d.tally.ended = d.Clock()
 	d.tally.drain(d.tally.ended, d.Idle())
-	report = s.report(keys, d.tally.onDrive(d.tally.full))
+	report = s.report(keys, d.tally.driveTime(d.tally.full))
 	report.Placement = c.Placement
 	end()
 
 	progress("reading the table back")
 	d.tally = nil
-	report.LostKeys, err = s.audit()
+	report.LostKeys, err = s.verifyAll()
 	report.WrongValues = s.wrong
 	return report, err
 }
 
-// metered is a Drive as a table wants it. It counts the table's requests.
-type metered struct {
+// meteredDrive adapts a target.Drive to cuckoo.Drive, and times the table's
+// requests.
+type meteredDrive struct {
 	target.Drive
-	ctx       context.Context
-	tally     *tally
-	spare     []*stamp
-	completed time.Duration
+	ctx            context.Context
+	tally          *tally
+	spare          []*timedRequest
+	lastCompletion time.Duration
 }
 
-// A stamp stands in for a request's Done while it is in flight.
-type stamp struct {
-	began     time.Duration
-	own, done func(*device.Request)
+// A timedRequest replaces a request's Done with done while it is in flight, to
+// record its latency before calling the original.
+type timedRequest struct {
+	began          time.Duration
+	original, done func(*device.Request)
 }
 
-func (m *metered) Submit(r *device.Request) {
+func (m *meteredDrive) Submit(r *device.Request) {
 	if len(m.spare) == 0 {
-		s := new(stamp)
+		s := new(timedRequest)
 		s.done = func(r *device.Request) {
-			if m.completed = m.Now(); m.tally != nil {
-				m.tally.record(r.Op, r.Length, s.began, m.completed, r.Err)
+			if m.lastCompletion = m.Now(); m.tally != nil {
+				m.tally.record(r.Op, r.Length, s.began, m.lastCompletion, r.Err)
 			}
-			m.spare, r.Done = append(m.spare, s), s.own
+			m.spare, r.Done = append(m.spare, s), s.original
 			r.Done(r)
 		}
 		m.spare = append(m.spare, s)
 	}
 	s := m.spare[len(m.spare)-1]
 	m.spare = m.spare[:len(m.spare)-1]
-	s.began, s.own, r.Done = m.Clock(), r.Done, s.done
-	m.completed = max(m.completed, s.began)
+	s.began, s.original, r.Done = m.Clock(), r.Done, s.done
+	m.lastCompletion = max(m.lastCompletion, s.began)
 	m.Drive.Submit(r)
 }
 
-func (m *metered) Wait() error {
+func (m *meteredDrive) Wait() error {
 	switch {
 	case m.ctx.Err() != nil:
 		return ErrInterrupted
-	case m.Now()-m.completed > stallLimit:
-		return fmt.Errorf("no request has had an answer for %v", stallLimit)
+	case m.Now()-m.lastCompletion > stallTimeout:
+		return fmt.Errorf("no request has had an answer for %v", stallTimeout)
 	}
-	return m.Poll(tick)
+	return m.Poll(maxPollWait)
 }

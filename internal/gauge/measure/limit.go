@@ -12,28 +12,30 @@ import (
 )
 
 const (
-	// busyLimit is the share of its time past which the client holds a run back.
+	// busyLimit is the share of time spent working, not waiting, above which the
+	// client is the bottleneck.
 	busyLimit = 0.9
-	// outsideLimit is the share of latency that may lie outside an emulator's
+	// overheadLimit is the share of latency that may lie outside an emulator's
 	// model. In a closed loop, IOPS is then low by at most as much.
-	outsideLimit = 0.1
-	// strayLimit is how far an emulator's count of requests or bytes may be from
+	overheadLimit = 0.1
+	// countTolerance is how far an emulator's count of requests or bytes may be from
 	// the client's. udev and file systems add a few.
-	strayLimit     = 0.02
+	countTolerance = 0.02
 	unwrittenShare = 0.05
 
-	fillFirst = "fill the target first with flashgauge measure --write --fill"
+	fillAdvice = "fill the target first with flashgauge measure --write --fill"
 )
 
-// A watch looks at a target from before a run's counted requests to after them.
-type watch struct {
+// An observer measures the counted part of a run. It holds the client's tally, and
+// the emulator's counters from before it.
+type observer struct {
 	target *target.Target
 	tally  *tally
 	before *result.Stat
 }
 
-func beginWatch(ctx context.Context, t *target.Target) (*watch, error) {
-	w := &watch{target: t, tally: newTally(t.Slowdown())}
+func newObserver(ctx context.Context, t *target.Target) (*observer, error) {
+	w := &observer{target: t, tally: newTally(t.Slowdown())}
 	if t.Emulator != nil && t.Emulator.Control != "" {
 		before, err := t.Emulator.Stat(ctx)
 		if err != nil {
@@ -44,7 +46,7 @@ func beginWatch(ctx context.Context, t *target.Target) (*watch, error) {
 	return w, nil
 }
 
-func (w *watch) end(ctx context.Context, l result.Load) result.Run {
+func (w *observer) end(ctx context.Context, l result.Load) result.Run {
 	run := w.tally.run()
 	run.Target, run.Load = w.target.Name, l
 	run.Warnings = slices.Concat(w.target.Warnings, run.Warnings)
@@ -53,10 +55,10 @@ func (w *watch) end(ctx context.Context, l result.Load) result.Run {
 	}
 	if w.before != nil {
 		if after, err := w.target.Emulator.Stat(context.WithoutCancel(ctx)); err == nil {
-			lookInside(&run, *w.before, after)
+			addEmulatorCounters(&run, *w.before, after)
 		}
 	}
-	judge(&run, w.tally.busy())
+	findBottleneck(&run, w.tally.busy())
 	return run
 }
 
@@ -71,8 +73,8 @@ func ratio[A, B int64 | float64](a A, b B) float64 {
 	return float64(a) / float64(b)
 }
 
-// lookInside adds what the emulator's counters say of the run.
-func lookInside(run *result.Run, before, after result.Stat) {
+// addEmulatorCounters adds what the emulator's counters say of the run.
+func addEmulatorCounters(run *result.Run, before, after result.Stat) {
 	a, b := after.Serving, before.Serving
 	ios := a.Read.IOs + a.Write.IOs - b.Read.IOs - b.Write.IOs
 	bytes := a.Read.Bytes + a.Write.Bytes - b.Read.Bytes - b.Write.Bytes
@@ -83,19 +85,19 @@ func lookInside(run *result.Run, before, after result.Stat) {
 		MeanEraseCount:     after.EraseCount.Mean,
 	}
 	run.Emulator.Inside = inside
-	if math.Abs(ratio(ios, run.Read.IOs+run.Write.IOs)-1) <= strayLimit {
+	if math.Abs(ratio(ios, run.Read.IOs+run.Write.IOs)-1) <= countTolerance {
 		inside.ModelledUS = 1e6 * ratio(a.Read.Seconds+a.Write.Seconds-b.Read.Seconds-b.Write.Seconds, ios)
 	}
 	switch share := ratio(bytes, run.Read.Bytes+run.Write.Bytes); {
 	case run.Load.Trace != "" || run.Read.IOs+run.Write.IOs == 0: // A trace's bytes count before alignment.
-	case share > 1+2*strayLimit:
+	case share > 1+2*countTolerance:
 		warn(run, "the drive moved %s more bytes than this load, so something else was using it", units.Percent(share-1))
-	case share < 1-2*strayLimit:
+	case share < 1-2*countTolerance:
 		warn(run, "only %s of this load's bytes reached the emulator", units.Percent(share))
 	}
 	if share := ratio(after.UnwrittenBytesRead-before.UnwrittenBytesRead, after.HostBytesRead-before.HostBytesRead); share > unwrittenShare {
 		warn(run, "%.0f%% of the reads were of blocks never written, which touch no flash, so the read figures mean little; "+
-			"serve with --precondition fill, or %s", 100*share, fillFirst)
+			"serve with --precondition fill, or %s", 100*share, fillAdvice)
 	}
 }
 
@@ -104,8 +106,8 @@ func MeanLatency(run result.Run) float64 {
 	return ratio(float64(run.Read.IOs)*run.Read.Latency.Mean+float64(run.Write.IOs)*run.Write.Latency.Mean, run.Read.IOs+run.Write.IOs)
 }
 
-// judge names what limited run, and warns if that is not the drive.
-func judge(run *result.Run, busy float64) {
+// findBottleneck names what limited run, and warns if that is not the drive.
+func findBottleneck(run *result.Run, busy float64) {
 	e := run.Emulator
 	timed := run.Load.Depth == 0
 	run.Limit = result.LimitTarget
@@ -119,9 +121,9 @@ func judge(run *result.Run, busy float64) {
 			run.Limit = result.LimitTransport
 		}
 	case e != nil && e.Inside != nil && e.Inside.ModelledUS > 0:
-		judgeModel(run)
+		compareWithModel(run)
 	case e != nil && e.Inside != nil:
-		if share := ratio(e.Inside.LatenessUS, MeanLatency(*run)); share > outsideLimit {
+		if share := ratio(e.Inside.LatenessUS, MeanLatency(*run)); share > overheadLimit {
 			run.Limit = result.LimitLateness
 			warn(run, "the emulator's replies were late by %s of the latency; serve with a greater --slowdown", units.Percent(min(share, 1)))
 		}
@@ -136,11 +138,12 @@ func judge(run *result.Run, busy float64) {
 	}
 }
 
-// judgeModel holds the measured latency against the model's own.
-func judgeModel(run *result.Run) {
+// compareWithModel names the bottleneck by comparing the measured latency with the
+// emulator's modelled latency.
+func compareWithModel(run *result.Run) {
 	inside, measured := run.Emulator.Inside, MeanLatency(*run)
 	outside := measured - inside.ModelledUS
-	if outside <= outsideLimit*measured {
+	if outside <= overheadLimit*measured {
 		run.Limit = result.LimitDrive
 		return
 	}
@@ -153,9 +156,9 @@ func judgeModel(run *result.Run) {
 	default:
 		run.Limit = result.LimitTransport
 	}
-	// Queueing before the emulator swells outside, and ends once the model is
-	// the slower, so one step is bounded.
-	factor := min(outside/inside.ModelledUS/(outsideLimit/2), 20)
+	// Suggest a slowdown. Queueing in front of the emulator inflates outside, and
+	// vanishes once the model is the bottleneck, so the factor is capped.
+	factor := min(outside/inside.ModelledUS/(overheadLimit/2), 20)
 	warn(run, "the flash took %s of a mean latency of %s, and the rest is mostly %s; for the drive alone, serve with --slowdown %.0f or use flashemu sim",
 		units.Micros(inside.ModelledUS), units.Micros(measured), cause, math.Ceil(factor*run.Emulator.Slowdown))
 }

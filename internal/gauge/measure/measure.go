@@ -18,13 +18,13 @@ import (
 )
 
 const (
-	// TimedDepth is the most requests that a trace at its own times has in flight.
+	// TimedDepth is the most requests in flight of a trace replayed at its timestamps.
 	TimedDepth = 1024
-	// rounds is how many times a run should turn its queue over, to settle.
-	// Below leastRounds it gets a warning.
-	rounds, leastRounds = 25, 8
-	// mostStretch bounds a Span's stretching.
-	mostStretch = 10
+	// A run needs settleRounds times its queue depth in requests to reach a steady
+	// state. Below minRounds times, it gets a warning.
+	settleRounds, minRounds = 25, 8
+	// maxStretch is the most by which Span.Stretch multiplies the runtime.
+	maxStretch = 10
 )
 
 // ErrInterrupted comes with the result of a run that was cut short.
@@ -52,11 +52,11 @@ func Run(ctx context.Context, t *target.Target, spec *load.Spec, span Span) (res
 		return result.Run{}, fmt.Errorf("%s: %w", t.Name, err)
 	}
 	h.probe.reset(spec)
-	w, err := beginWatch(ctx, t)
+	w, err := newObserver(ctx, t)
 	if err != nil {
 		return result.Run{}, err
 	}
-	h.count(w.tally, spec)
+	h.startCounting(w.tally, spec)
 	count := spec.Limit()
 	if count == 0 {
 		count = math.MaxInt64
@@ -70,7 +70,7 @@ func Run(ctx context.Context, t *target.Target, spec *load.Spec, span Span) (res
 	}
 	run := w.end(ctx, spec.Result(t.Size()))
 	if run.Read.IOs > 0 && (run.Emulator == nil || run.Emulator.Inside == nil) {
-		run.Warnings = append(run.Warnings, unwritten(t, spec.FootprintBytes(t.Size()), h.probe)...)
+		run.Warnings = append(run.Warnings, unwrittenWarnings(t, spec.FootprintBytes(t.Size()), h.probe)...)
 	}
 	run.Warnings = append(append(run.Warnings, h.warnings(run)...), source.Warnings()...)
 	if err != nil {
@@ -79,29 +79,29 @@ func Run(ctx context.Context, t *target.Target, spec *load.Spec, span Span) (res
 	return run, err
 }
 
-// unwritten looks for signs, from outside the drive, that reads touched no medium.
-func unwritten(t *target.Target, footprint int64, p probe) []string {
+// unwrittenWarnings looks for signs, from outside the drive, that reads touched no medium.
+func unwrittenWarnings(t *target.Target, footprint int64, p zeroProbe) []string {
 	if share := float64(t.Holes(footprint)) / float64(footprint); share > unwrittenShare {
-		return []string{fmt.Sprintf("%.0f%% of the file is holes, whose reads touch no drive, so the read figures mean little; %s", 100*share, fillFirst)}
+		return []string{fmt.Sprintf("%.0f%% of the file is holes, whose reads touch no drive, so the read figures mean little; %s", 100*share, fillAdvice)}
 	}
 	if p.zeros*2 > p.looked {
 		return []string{fmt.Sprintf("%d of %d blocks looked at were all zeros; if they were never written, their reads touch no flash "+
-			"and the read figures mean little; %s", p.zeros, p.looked, fillFirst)}
+			"and the read figures mean little; %s", p.zeros, p.looked, fillAdvice)}
 	}
 	return nil
 }
 
 func (h *host) warnings(run result.Run) (warnings []string) {
 	requests := h.tally.requests
-	if !h.timed && h.depth > 1 && requests < int64(h.depth)*leastRounds {
+	if !h.timed && h.depth > 1 && requests < int64(h.depth)*minRounds {
 		warnings = append(warnings, fmt.Sprintf("%s requests are too few for a queue of %d to settle, so the figures are rough; raise --runtime or --ios",
 			units.Count(requests), h.depth))
 	}
-	if h.timed && h.behind*100 > requests {
+	if h.timed && h.sentLate*100 > requests {
 		warnings = append(warnings, fmt.Sprintf("%s requests left over %v after the trace's time, so the load was not the trace's; latency counts from when they left",
-			units.Count(h.behind), behindLimit))
+			units.Count(h.sentLate), lateLimit))
 	}
-	if run.Trim != nil && h.blocking {
+	if run.Trim != nil && h.trimBlocks {
 		warnings = append(warnings, "a trim holds up all other requests to a device or file, as Linux has no asynchronous form of it")
 	}
 	return warnings

@@ -64,7 +64,7 @@ func drive(ctx context.Context, v *virtual, spec load.Spec, slowdown float64, sp
 	}
 	h := newHost(v, source, &spec, slowdown)
 	h.probe.reset(&spec)
-	h.count(newTally(slowdown), &spec)
+	h.startCounting(newTally(slowdown), &spec)
 	err = h.phase(ctx, math.MaxInt64, span)
 	return h, h.tally.run(), err
 }
@@ -105,15 +105,15 @@ func TestRuntime(t *testing.T) {
 	spec.Depth = 4
 	for span, want := range map[Span]int64{
 		{Runtime: 10 * time.Millisecond}:                40,
-		{Runtime: 10 * time.Millisecond, Stretch: true}: 4 * rounds,
-		{Runtime: time.Millisecond, Stretch: true}:      4 * mostStretch,
+		{Runtime: 10 * time.Millisecond, Stretch: true}: 4 * settleRounds,
+		{Runtime: time.Millisecond, Stretch: true}:      4 * maxStretch,
 		{Runtime: 1}: 4,
 	} {
 		h, run, err := drive(t.Context(), newVirtual(4, time.Millisecond), spec, 1, span)
 		if err != nil || run.Read.IOs != want {
 			t.Errorf("%+v: %d requests, want %d; %v", span, run.Read.IOs, want, err)
 		}
-		if warned := len(h.warnings(run)) > 0; warned != (want < 4*leastRounds) {
+		if warned := len(h.warnings(run)) > 0; warned != (want < 4*minRounds) {
 			t.Errorf("%+v: warnings %q", span, h.warnings(run))
 		}
 	}
@@ -185,7 +185,7 @@ func TestTraceKeepsItsTimesUnderSlowdown(t *testing.T) {
 	near(t, "seconds", run.Seconds, 0.3025, 1e-6)
 }
 
-func TestJudge(t *testing.T) {
+func TestFindBottleneck(t *testing.T) {
 	inside := func(modelled, late float64) *result.Emulator {
 		return &result.Emulator{Timing: "model", Slowdown: 2, Inside: &result.Inside{ModelledUS: modelled, LatenessUS: late}}
 	}
@@ -205,26 +205,26 @@ func TestJudge(t *testing.T) {
 		{&result.Emulator{Timing: "model"}, 0.3, result.LimitTarget, "give --control"},
 	} {
 		run := result.Run{Load: result.Load{Depth: 1}, Emulator: c.emulator, Read: result.Side{IOs: 10, Latency: result.Latency{Mean: 100}}}
-		judge(&run, c.busy)
+		findBottleneck(&run, c.busy)
 		if all := strings.Join(run.Warnings, "\n"); run.Limit != c.limit || !strings.Contains(all, c.warning) || c.warning == "" && all != "" {
 			t.Errorf("got %s and %q, want %s and %q", run.Limit, all, c.limit, c.warning)
 		}
 	}
 }
 
-func TestLookInside(t *testing.T) {
+func TestAddEmulatorCounters(t *testing.T) {
 	run := result.Run{Emulator: &result.Emulator{Slowdown: 10}, Read: result.Side{IOs: 100, Bytes: 1000}}
 	before := result.Stat{FlashReads: 5, Serving: &result.Serving{Read: result.Totals{IOs: 5, Bytes: 50, Seconds: 1}}}
 	after := result.Stat{FlashReads: 105, ReadRetries: 300, Serving: &result.Serving{
 		Read: result.Totals{IOs: 105, Bytes: 1050, Seconds: 1.02}, Replies: 100, LateSeconds: 0.005,
 	}}
-	lookInside(&run, before, after)
+	addEmulatorCounters(&run, before, after)
 	near(t, "modelled latency", run.Emulator.Inside.ModelledUS, 200, 1e-9)
 	near(t, "lateness", run.Emulator.Inside.LatenessUS, 5, 1e-9)
 	near(t, "retries", run.Emulator.Inside.RetriesPerRead, 3, 0)
 
 	after.Serving.Write, after.HostBytesRead, after.UnwrittenBytesRead = result.Totals{IOs: 50, Bytes: 500}, 1000, 400
-	lookInside(&run, before, after)
+	addEmulatorCounters(&run, before, after)
 	if w := run.Warnings; run.Emulator.Inside.ModelledUS != 0 || len(w) != 2 || !strings.Contains(w[0], "50% more") || !strings.Contains(w[1], "40% of the reads") {
 		t.Errorf("%+v, %q", run.Emulator.Inside, w)
 	}
@@ -274,7 +274,7 @@ func TestCuckooLoad(t *testing.T) {
 	}
 }
 
-func TestCuckooCatchesADriveThatLies(t *testing.T) {
+func TestCuckooDetectsCorruption(t *testing.T) {
 	const bucket = 1<<20 - 512
 	for name, meddle := range map[string]func(*virtual, *device.Request){
 		"flips a bit":  func(v *virtual, _ *device.Request) { v.data[bucket+40] ^= 1 << (len(v.submitted) % 8) },

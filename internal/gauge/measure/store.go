@@ -13,11 +13,12 @@ import (
 	"flashemu/internal/workload/load"
 )
 
-// A store is a cuckoo table with a record of what it should hold. Keys count
-// from 1, and a value follows from its key and from how often that was put.
-type store struct {
+// A checkedTable is a cuckoo table with a record of what it should hold. Keys count
+// from 1, and a value is derived from its key and its version, which counts the
+// key's PUTs.
+type checkedTable struct {
 	table *cuckoo.Table
-	drive *metered
+	drive *meteredDrive
 	seed  uint64
 	// versions holds each key's latest, at key-1.
 	versions []uint32
@@ -30,15 +31,15 @@ type store struct {
 	spare      []*call
 }
 
-func newStore(table *cuckoo.Table, drive *metered, seed uint64) *store {
-	return &store{
+func newCheckedTable(table *cuckoo.Table, drive *meteredDrive, seed uint64) *checkedTable {
+	return &checkedTable{
 		table: table, drive: drive, seed: seed, value: make([]byte, table.ItemSize-cuckoo.KeySize),
 		gets: result.NewRecorder(), puts: result.NewRecorder(),
 	}
 }
 
 // valueOf is good until the next call. It starts with the version.
-func (s *store) valueOf(key uint64, version uint32) []byte {
+func (s *checkedTable) valueOf(key uint64, version uint32) []byte {
 	var random rand.PCG
 	random.Seed(s.seed^key, key<<32|uint64(version))
 	var word [8]byte
@@ -50,7 +51,7 @@ func (s *store) valueOf(key uint64, version uint32) []byte {
 }
 
 // check counts value as wrong unless key has had it, at version oldest or since.
-func (s *store) check(key uint64, value []byte, oldest uint32) {
+func (s *checkedTable) check(key uint64, value []byte, oldest uint32) {
 	if value == nil {
 		s.wrong++
 		return
@@ -70,7 +71,7 @@ type call struct {
 	put     func(error)
 }
 
-func (s *store) call(key uint64) *call {
+func (s *checkedTable) call(key uint64) *call {
 	if len(s.spare) == 0 {
 		c := new(call)
 		c.put = func(err error) { s.finish(c, s.puts, err) }
@@ -89,19 +90,19 @@ func (s *store) call(key uint64) *call {
 	return c
 }
 
-func (s *store) finish(c *call, times *result.Recorder, err error) {
+func (s *checkedTable) finish(c *call, times *result.Recorder, err error) {
 	if s.failure == nil {
 		s.failure = err
 	}
 	if t := s.drive.tally; t != nil {
-		times.Record(0, t.onDrive(s.drive.Clock()-c.began))
+		times.Record(0, t.driveTime(s.drive.Clock()-c.began))
 	}
 	s.inFlight--
 	s.spare = append(s.spare, c)
 }
 
 // put gives key its next value. Key 0 stands for a new one.
-func (s *store) put(key uint64) {
+func (s *checkedTable) put(key uint64) {
 	if key == 0 {
 		s.versions = append(s.versions, 0)
 		key = uint64(len(s.versions))
@@ -111,7 +112,7 @@ func (s *store) put(key uint64) {
 	s.table.Put(key, s.valueOf(key, c.version), c.put)
 }
 
-func (s *store) fill(keys int64, depth int) error {
+func (s *checkedTable) fill(keys int64, depth int) error {
 	s.table.Depth = depth
 	for int64(len(s.versions)) < keys {
 		for int64(len(s.versions)) < keys && !s.table.CommitDue() {
@@ -128,19 +129,20 @@ func (s *store) fill(keys int64, depth int) error {
 type operations struct {
 	source load.Source
 	unit   int64
-	// inserts is their share of PUTs, and credit the part of one that is owed.
+	// inserts is the fraction of PUTs that add a key. credit accumulates it, and an
+	// insert is due whenever that reaches 1.
 	inserts, credit float64
 	buffer          [256]load.Access
-	ahead           []load.Access
+	pending         []load.Access
 }
 
 func (o *operations) next() (key uint64, put, insert bool) {
-	if len(o.ahead) == 0 {
+	if len(o.pending) == 0 {
 		n, _ := o.source.Read(o.buffer[:]) // A synthetic loop has no end and no error.
-		o.ahead = o.buffer[:n]
+		o.pending = o.buffer[:n]
 	}
-	a := o.ahead[0]
-	o.ahead = o.ahead[1:]
+	a := o.pending[0]
+	o.pending = o.pending[1:]
 	if put = a.Op == device.Write; put {
 		if o.credit += o.inserts; o.credit >= 1 {
 			o.credit, insert = o.credit-1, true
@@ -149,9 +151,9 @@ func (o *operations) next() (key uint64, put, insert bool) {
 	return uint64(a.Offset/o.unit) + 1, put, insert
 }
 
-// serve runs n operations, depth at a time, for at most runtime unless that is
-// 0. It ends with a commit, so that every PUT has paid its way.
-func (s *store) serve(ops *operations, depth int, n int64, runtime time.Duration) (err error) {
+// serve runs n operations, depth at a time, for at most runtime unless that is 0. It
+// ends with a commit, so that the I/O of every PUT is counted.
+func (s *checkedTable) serve(ops *operations, depth int, n int64, runtime time.Duration) (err error) {
 	s.table.Depth = depth
 	began, most := s.drive.Clock(), int(math.Ceil(cuckoo.MaxLoad*s.slots()))
 	for ; n > 0 && err == nil && s.failure == nil && (runtime == 0 || s.drive.Clock()-began < runtime); n-- {
@@ -179,9 +181,9 @@ func (s *store) serve(ops *operations, depth int, n int64, runtime time.Duration
 	return err
 }
 
-func (s *store) slots() float64 { return float64(s.table.Buckets * s.table.Items()) }
+func (s *checkedTable) slots() float64 { return float64(s.table.Buckets * s.table.Items()) }
 
-func (s *store) report(filled int64, elapsed time.Duration) result.Cuckoo {
+func (s *checkedTable) report(filled int64, elapsed time.Duration) result.Cuckoo {
 	t := s.table
 	return result.Cuckoo{
 		Buckets: t.Buckets, ItemsPerBucket: t.Items(), ItemBytes: t.ItemSize, LogBytes: t.LogBlocks * t.BlockSize,
@@ -197,9 +199,9 @@ func (s *store) report(filled int64, elapsed time.Duration) result.Cuckoo {
 	}
 }
 
-// audit opens the table afresh from the drive, checks every item, and counts
-// the keys that it does not find. It uses up the record.
-func (s *store) audit() (lost int64, err error) {
+// verifyAll reopens the table from the drive, checks every item, and counts the keys
+// that it does not find. It clears s.versions as it goes.
+func (s *checkedTable) verifyAll() (lost int64, err error) {
 	table, err := cuckoo.Open(s.drive, s.table.BlockSize)
 	if err != nil {
 		return 0, err

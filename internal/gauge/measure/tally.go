@@ -11,9 +11,10 @@ import (
 	"flashemu/internal/result"
 )
 
-// A tally counts requests. It is told wall times, and gives those of the drive.
+// A tally counts requests and their latency. It takes wall times, and reports times
+// on the drive's clock, with an emulator's slowdown divided out.
 type tally struct {
-	// scale turns the one into the other.
+	// scale is drive time over wall time: 1 ÷ slowdown.
 	scale float64
 	sides [device.Trim + 1]*result.Recorder
 
@@ -26,8 +27,8 @@ type tally struct {
 	full, idle time.Duration
 	draining   bool
 	sampler    sampler
-	// slope is there for a synthetic load.
-	slope *slope
+	// rate is nil for a trace.
+	rate *completionRate
 }
 
 func newTally(slowdown float64) *tally {
@@ -38,7 +39,7 @@ func newTally(slowdown float64) *tally {
 	return t
 }
 
-func (t *tally) onDrive(wall time.Duration) time.Duration {
+func (t *tally) driveTime(wall time.Duration) time.Duration {
 	return time.Duration(float64(wall) * t.scale)
 }
 
@@ -63,8 +64,8 @@ func (t *tally) busy() float64 {
 func (t *tally) record(op device.Op, bytes int64, began, ended time.Duration, failure error) {
 	t.requests++
 	t.ended = ended
-	if t.slope != nil && !t.draining {
-		t.slope.complete(ended - t.began)
+	if t.rate != nil && !t.draining {
+		t.rate.complete(ended - t.began)
 	}
 	if failure != nil {
 		if t.failed++; t.failed == 1 {
@@ -75,7 +76,7 @@ func (t *tally) record(op device.Op, bytes int64, began, ended time.Duration, fa
 	if op == device.WriteZeroes {
 		op = device.Write
 	}
-	latency := t.onDrive(ended - began)
+	latency := t.driveTime(ended - began)
 	t.sides[op].Record(bytes, latency)
 	if op <= device.Write && !t.draining {
 		t.sampler.record(ended-t.began, latency)
@@ -83,9 +84,9 @@ func (t *tally) record(op device.Op, bytes int64, began, ended time.Duration, fa
 }
 
 func (t *tally) run() result.Run {
-	elapsed := t.onDrive(t.ended - t.began)
-	if each, ok := t.slope.each(t.full); ok {
-		elapsed = t.onDrive(time.Duration(math.Round(each * float64(t.requests))))
+	elapsed := t.driveTime(t.ended - t.began)
+	if each, ok := t.rate.meanGap(t.full); ok {
+		elapsed = t.driveTime(time.Duration(math.Round(each * float64(t.requests))))
 	}
 	run := result.Run{
 		Kind: result.KindMeasure, Version: result.RunVersion, Seconds: elapsed.Seconds(), Errors: t.failed,
@@ -103,20 +104,24 @@ func (t *tally) run() result.Run {
 	return run
 }
 
-// A slope finds the time between completions while the queue is full, as a
-// simulation does. The plain time would include the drain, where the slowest
-// request of a deep queue can take a tenth of a short run. Each end of the slope
-// is the mean of depth completions, as those that start together may end together.
-type slope struct {
+// A completionRate finds the mean time between completions while the queue is full,
+// as a simulation does. The elapsed time would include the final drain, where the
+// slowest request of a deep queue can take a tenth of a short run. So it takes the
+// slope of completion time against count. Each end of the slope is the mean of depth
+// completions, as those that start together may end together.
+type completionRate struct {
 	// last is a ring of the latest times. The start counts as completion 0.
 	last []time.Duration
 	done int64
+	// head is the sum of the first depth times.
 	head float64
 }
 
-func newSlope(depth int) *slope { return &slope{last: make([]time.Duration, depth)} }
+func newCompletionRate(depth int) *completionRate {
+	return &completionRate{last: make([]time.Duration, depth)}
+}
 
-func (s *slope) complete(at time.Duration) {
+func (s *completionRate) complete(at time.Duration) {
 	depth := int64(len(s.last))
 	if s.done++; s.done < depth {
 		s.head += float64(at)
@@ -124,9 +129,10 @@ func (s *slope) complete(at time.Duration) {
 	s.last[s.done%depth] = at
 }
 
-// each is in nanoseconds, for a queue that was full until end. It reports false
-// if the run was too short, or ended in a stall that the slope would leave out.
-func (s *slope) each(end time.Duration) (float64, bool) {
+// meanGap is the mean time between completions, in nanoseconds, for a queue that was
+// full until end. It reports false if the run was too short, or ended in a stall
+// that the slope would leave out.
+func (s *completionRate) meanGap(end time.Duration) (float64, bool) {
 	if s == nil || len(s.last) == 1 { // With one request in flight nothing drains.
 		return 0, false
 	}
@@ -135,7 +141,7 @@ func (s *slope) each(end time.Duration) (float64, bool) {
 		rise += float64(at)
 	}
 	span := s.done - depth + 1
-	stalled := end-s.last[s.done%depth] > end/leastRounds
+	stalled := end-s.last[s.done%depth] > end/minRounds
 	return rise / float64(depth*span), span >= depth && rise > 0 && !stalled
 }
 

@@ -68,7 +68,7 @@ func writeCuckoo(w io.Writer, c *result.Cuckoo) {
 	}
 }
 
-var figures = regexp.MustCompile(`[\d.,]+( ?[nµm]?s\b)?`)
+var numbers = regexp.MustCompile(`[\d.,]+( ?[nµm]?s\b)?`)
 
 // Warnings gives the runs' warnings. Of those that differ only in their figures
 // it keeps the first, under the name of its run.
@@ -76,7 +76,7 @@ func Warnings(runs []result.Run) (warnings []string) {
 	var seen []string
 	for _, run := range runs {
 		for _, warning := range run.Warnings {
-			form := figures.ReplaceAllString(warning, "")
+			form := numbers.ReplaceAllString(warning, "")
 			if slices.Contains(seen, form) {
 				continue
 			}

@@ -52,7 +52,7 @@ type aio struct {
 	block   bool
 	context uintptr
 
-	blocks []*aioSlot
+	iocbs  []*aioSlot
 	queued []*iocb
 	events []ioEvent
 }
@@ -62,8 +62,8 @@ type aio struct {
 type aioSlot struct {
 	iocb
 	own []byte
-	// lent keeps alive the memory that the kernel is using.
-	lent []byte
+	// inUse keeps alive the memory that the kernel is using.
+	inUse []byte
 }
 
 func newAIO(file *os.File, size int64, block bool, opts Options) (*aio, error) {
@@ -84,14 +84,14 @@ func (a *aio) Submit(r *device.Request) {
 		return
 	}
 	if r.Op == device.Trim || r.Op == device.WriteZeroes {
-		a.answer(r, a.deallocate(r))
+		a.completeLocally(r, a.deallocate(r))
 		return
 	}
-	slot := a.take(r)
-	if slot == len(a.blocks) {
-		a.blocks = append(a.blocks, new(aioSlot))
+	slot := a.allocSlot(r)
+	if slot == len(a.iocbs) {
+		a.iocbs = append(a.iocbs, new(aioSlot))
 	}
-	s := a.blocks[slot]
+	s := a.iocbs[slot]
 	s.iocb = iocb{data: uint64(slot), fd: uint32(a.fd), opcode: iocbDataSync}
 	if r.Op != device.Flush {
 		a.prepare(s, r)
@@ -101,22 +101,22 @@ func (a *aio) Submit(r *device.Request) {
 
 func (a *aio) prepare(s *aioSlot, r *device.Request) {
 	if r.Op == device.Write && r.Data == nil {
-		s.lent = a.noise(r.Length)
+		s.inUse = a.randomData(r.Length)
 	} else {
 		if int64(len(s.own)) < r.Length {
 			s.own = aligned(r.Length)
 		}
-		s.lent = s.own[:r.Length]
+		s.inUse = s.own[:r.Length]
 	}
 	s.opcode = iocbRead
 	if r.Op == device.Write {
 		s.opcode = iocbWrite
-		copy(s.lent, r.Data)
+		copy(s.inUse, r.Data)
 		if r.FUA {
 			s.rwFlags = unix.RWF_DSYNC
 		}
 	}
-	s.buffer, s.bytes, s.offset = uint64(uintptr(unsafe.Pointer(unsafe.SliceData(s.lent)))), uint64(r.Length), r.Offset
+	s.buffer, s.bytes, s.offset = uint64(uintptr(unsafe.Pointer(unsafe.SliceData(s.inUse)))), uint64(r.Length), r.Offset
 }
 
 // deallocate blocks, as these operations have no asynchronous form.
@@ -134,15 +134,15 @@ func (a *aio) deallocate(r *device.Request) error {
 	return nil
 }
 
-func (a *aio) Poll(patience time.Duration) error {
+func (a *aio) Poll(timeout time.Duration) error {
 	a.send()
-	if a.deliverAnswers() {
-		patience = 0
+	if a.deliverLocal() {
+		timeout = 0
 	}
 	began := a.Clock()
-	timeout := unix.NsecToTimespec(int64(patience))
+	timespec := unix.NsecToTimespec(int64(timeout))
 	n, _, errno := unix.Syscall6(unix.SYS_IO_GETEVENTS, a.context, 1, uintptr(len(a.events)),
-		uintptr(unsafe.Pointer(&a.events[0])), uintptr(unsafe.Pointer(&timeout)), 0)
+		uintptr(unsafe.Pointer(&a.events[0])), uintptr(unsafe.Pointer(&timespec)), 0)
 	a.now = a.Clock()
 	if waited := a.now - began; waited > callCost {
 		a.idle += waited
@@ -154,7 +154,7 @@ func (a *aio) Poll(patience time.Duration) error {
 		return fmt.Errorf("waiting for the drive: %w", errno)
 	}
 	for _, event := range a.events[:n] {
-		r, s := a.slots[event.data], a.blocks[event.data]
+		r, s := a.slots[event.data], a.iocbs[event.data]
 		var err error
 		switch {
 		case event.result < 0:
@@ -162,7 +162,7 @@ func (a *aio) Poll(patience time.Duration) error {
 		case uint64(event.result) != s.bytes:
 			err = io.ErrUnexpectedEOF
 		case r.Op == device.Read:
-			copy(r.Data, s.lent)
+			copy(r.Data, s.inUse)
 		}
 		a.finish(int(event.data), err)
 	}
@@ -179,7 +179,7 @@ func (a *aio) send() {
 		}
 		if errno != 0 { // The error is the first request's alone.
 			slot := int(rest[0].data)
-			a.answer(a.slots[slot], errno)
+			a.completeLocally(a.slots[slot], errno)
 			a.free, a.slots[slot], n = append(a.free, slot), nil, 1
 		}
 		rest = rest[n:]

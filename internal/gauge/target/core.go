@@ -11,8 +11,8 @@ import (
 const (
 	// pageSize aligns buffers for direct I/O on any drive.
 	pageSize = 4096
-	// noiseSpan is how many bytes of random data writes cycle through.
-	noiseSpan = 4 << 20
+	// randomSpan is how many bytes of random data writes cycle through.
+	randomSpan = 4 << 20
 )
 
 // core is what the two engines share: the clock, the table of requests in
@@ -26,8 +26,9 @@ type core struct {
 
 	slots []*device.Request
 	free  []int
-	// answered holds requests that never reached the target, until Poll.
-	answered, spare []*device.Request
+	// localDone holds requests that were completed without reaching the target, until
+	// Poll delivers them. spare is its second buffer.
+	localDone, spare []*device.Request
 
 	random []byte
 	cursor int64
@@ -36,7 +37,7 @@ type core struct {
 func newCore(size int64, writable bool) core {
 	c := core{bytes: size / device.SectorSize * device.SectorSize, writable: writable, epoch: time.Now()}
 	if writable {
-		c.noise(noiseSpan) // Now, and not within the first request's latency.
+		c.randomData(randomSpan) // Now, and not within the first request's latency.
 	}
 	return c
 }
@@ -56,30 +57,30 @@ func (c *core) admit(r *device.Request) bool {
 		err = device.ErrReadOnly
 	}
 	if err != nil {
-		c.answer(r, err)
+		c.completeLocally(r, err)
 	}
 	return err == nil
 }
 
-func (c *core) answer(r *device.Request, err error) {
+func (c *core) completeLocally(r *device.Request, err error) {
 	r.Err = err
-	c.answered = append(c.answered, r)
+	c.localDone = append(c.localDone, r)
 }
 
-func (c *core) deliverAnswers() bool {
-	if len(c.answered) == 0 {
+func (c *core) deliverLocal() bool {
+	if len(c.localDone) == 0 {
 		return false
 	}
 	c.now = c.Clock()
-	c.answered, c.spare = c.spare[:0], c.answered
+	c.localDone, c.spare = c.spare[:0], c.localDone
 	for _, r := range c.spare {
 		r.Done(r)
 	}
 	return true
 }
 
-// take gives r a slot, whose number names it to the target.
-func (c *core) take(r *device.Request) int {
+// allocSlot gives r a slot, whose number is the NBD cookie or the AIO tag.
+func (c *core) allocSlot(r *device.Request) int {
 	if len(c.free) == 0 {
 		c.slots = append(c.slots, r)
 		return len(c.slots) - 1
@@ -95,14 +96,14 @@ func (c *core) finish(slot int, err error) {
 	r.Done(r)
 }
 
-// noise gives n aligned bytes that no drive can compress, and that a server
+// randomData gives n aligned bytes that no drive can compress, and that a server
 // cannot store as a hole. They are never changed, so writes may share them.
-func (c *core) noise(n int64) []byte {
-	if int64(len(c.random)) < n+noiseSpan {
-		c.random = aligned(n + noiseSpan)
+func (c *core) randomData(n int64) []byte {
+	if int64(len(c.random)) < n+randomSpan {
+		c.random = aligned(n + randomSpan)
 		_, _ = rand.NewChaCha8([32]byte{}).Read(c.random) // It never fails.
 	}
-	c.cursor = (c.cursor + pageSize) % noiseSpan
+	c.cursor = (c.cursor + pageSize) % randomSpan
 	return c.random[c.cursor:][:n]
 }
 

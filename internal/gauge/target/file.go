@@ -91,9 +91,9 @@ func errNoDirect(name string) error {
 		"use a file on ext4, XFS or the like, or the block device", name)
 }
 
-// onlookers open a device without depending on its contents: udev and its
+// harmlessOpeners open a device without depending on its contents: udev and its
 // probes after any change, and the emulator that serves it.
-var onlookers = []string{"udev", "blkid", "flashemu"}
+var harmlessOpeners = []string{"udev", "blkid", "flashemu"}
 
 func checkDeviceUnused(path string) error {
 	d, err := blockdev.Find(path)
@@ -101,7 +101,7 @@ func checkDeviceUnused(path string) error {
 		return err
 	}
 	uses := slices.Concat(d.Claims(), slices.DeleteFunc(d.Openers(), func(u blockdev.Use) bool {
-		return slices.ContainsFunc(onlookers, func(name string) bool { return strings.Contains(u.Where, name) })
+		return slices.ContainsFunc(harmlessOpeners, func(name string) bool { return strings.Contains(u.Where, name) })
 	}))
 	if len(uses) > 0 {
 		return fmt.Errorf("%w; release it first, or use a load that only reads", blockdev.InUseError(uses))

@@ -113,7 +113,7 @@ func (e *export) optionGo(conn io.ReadWriter, name string) error {
 		case kind == repAck:
 			return nil
 		case kind == repInfo:
-			e.note(data)
+			e.parseInfo(data)
 		case kind == repErrUnsup:
 			return errors.ErrUnsupported
 		case kind == repErrTLS:
@@ -143,9 +143,9 @@ func readOptionReply(conn io.Reader) (kind uint32, data []byte, err error) {
 	return be.Uint32(header[12:]), data, nil
 }
 
-// note takes in one item of information. The protocol has a client ignore
-// those that it does not know.
-func (e *export) note(info []byte) {
+// parseInfo reads one NBD_REP_INFO reply. The protocol has a client ignore the types
+// that it does not know.
+func (e *export) parseInfo(info []byte) {
 	if len(info) < 2 {
 		return
 	}
@@ -164,7 +164,7 @@ func (e *export) note(info []byte) {
 
 func (e *export) setSize(body []byte) { e.size, e.flags = int64(be.Uint64(body)), be.Uint16(body[8:]) }
 
-// optionExportName is the way in to a server that is too old for optionGo.
+// optionExportName is the fallback for a server that is too old for NBD_OPT_GO.
 func (e *export) optionExportName(conn io.ReadWriter, name string, padded bool) error {
 	if err := sendOption(conn, optExportName, []byte(name)); err != nil {
 		return err

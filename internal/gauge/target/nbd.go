@@ -32,8 +32,8 @@ const (
 )
 
 const (
-	// handshakePatience bounds connecting and the handshake together.
-	handshakePatience = 20 * time.Second
+	// handshakeTimeout bounds connecting and the handshake together.
+	handshakeTimeout = 20 * time.Second
 	// batchBytes is the most that one system call moves. New requests go out
 	// between calls, so the server has work while its replies are read.
 	batchBytes = 128 << 10
@@ -77,7 +77,7 @@ func openNBD(ctx context.Context, t *Target, opts Options) error {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, handshakePatience)
+	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	conn, err := new(net.Dialer).DialContext(ctx, at.network, at.place)
 	if err != nil {
@@ -89,7 +89,7 @@ func openNBD(ctx context.Context, t *Target, opts Options) error {
 	if err != nil {
 		return usage.Errorf("%s: %w", t.Name, err)
 	}
-	fd, err := detach(conn.(syscall.Conn))
+	fd, err := dupSocket(conn.(syscall.Conn))
 	if err != nil {
 		return fmt.Errorf("%s: %w", t.Name, err)
 	}
@@ -105,8 +105,8 @@ func openNBD(ctx context.Context, t *Target, opts Options) error {
 	return nil
 }
 
-// detach gives a descriptor for conn that Go's own poller does not watch.
-func detach(conn syscall.Conn) (fd int, err error) {
+// dupSocket gives a descriptor for conn that Go's own poller does not watch.
+func dupSocket(conn syscall.Conn) (fd int, err error) {
 	raw, err := conn.SyscallConn()
 	if err != nil {
 		return 0, err
@@ -130,19 +130,19 @@ func (c *nbdClient) Submit(r *device.Request) {
 	}
 	switch needs := nbdCommands[r.Op].needs; {
 	case r.Op == device.Flush && c.flags&needs == 0: // Such a server has no cache to flush.
-		c.answer(r, nil)
+		c.completeLocally(r, nil)
 	case c.flags&needs != needs:
-		c.answer(r, fmt.Errorf("%w: the server does not offer %v", device.ErrInvalid, r.Op))
+		c.completeLocally(r, fmt.Errorf("%w: the server does not offer %v", device.ErrInvalid, r.Op))
 	case r.Op <= device.Write && r.Length > c.maxBlock, r.Op != device.Flush && r.Length >= 1<<32:
-		c.answer(r, fmt.Errorf("%w: a %v of %d bytes is more than the server takes", device.ErrInvalid, r.Op, r.Length))
+		c.completeLocally(r, fmt.Errorf("%w: a %v of %d bytes is more than the server takes", device.ErrInvalid, r.Op, r.Length))
 	default:
-		c.queued = append(c.queued, c.take(r))
+		c.queued = append(c.queued, c.allocSlot(r))
 	}
 }
 
-func (c *nbdClient) Poll(patience time.Duration) error {
-	if c.deliverAnswers() {
-		patience = 0
+func (c *nbdClient) Poll(timeout time.Duration) error {
+	if c.deliverLocal() {
+		timeout = 0
 	}
 	if err := c.send(); err != nil {
 		return err
@@ -164,11 +164,11 @@ func (c *nbdClient) Poll(patience time.Duration) error {
 			return errors.New("the server closed the connection")
 		case !errors.Is(err, unix.EAGAIN) && !errors.Is(err, unix.EINTR):
 			return fmt.Errorf("reading from the server: %w", err)
-		case c.now-began >= patience:
+		case c.now-began >= timeout:
 			c.idle += c.now - began
 			return nil
 		case c.spin && c.now-began < spinLimit && len(c.out) == 0:
-		case c.sleep(patience - (c.now - began)):
+		case c.sleep(timeout - (c.now - began)):
 			c.idle += c.now - began
 			return nil
 		}
@@ -178,13 +178,13 @@ func (c *nbdClient) Poll(patience time.Duration) error {
 var manyCores = runtime.NumCPU() > 1
 
 // sleep waits for the socket, and reports whether there is only room to send.
-func (c *nbdClient) sleep(patience time.Duration) bool {
+func (c *nbdClient) sleep(timeout time.Duration) bool {
 	fds := [1]unix.PollFd{{Fd: int32(c.fd), Events: unix.POLLIN}}
 	if len(c.out) > 0 {
 		fds[0].Events |= unix.POLLOUT
 	}
-	timeout := unix.NsecToTimespec(int64(patience))
-	_, _ = unix.Ppoll(fds[:], &timeout, nil) // The next read or write meets any error.
+	timespec := unix.NsecToTimespec(int64(timeout))
+	_, _ = unix.Ppoll(fds[:], &timespec, nil) // The next read or write meets any error.
 	c.now = c.Clock()
 	return fds[0].Revents == unix.POLLOUT
 }
@@ -227,7 +227,7 @@ func (c *nbdClient) pack() {
 		c.header(flags, nbdCommands[r.Op].command, slot, offset, length)
 		if r.Op == device.Write {
 			if c.payload = r.Data; r.Data == nil {
-				c.payload = c.noise(r.Length)
+				c.payload = c.randomData(r.Length)
 			}
 		}
 	}
@@ -277,7 +277,7 @@ func (c *nbdClient) receive() error {
 func (c *nbdClient) Close() error {
 	if len(c.free) == len(c.slots) && len(c.out) == 0 {
 		c.header(0, cmdDisconnect, 0, 0, 0)
-		_ = c.send() // A courtesy to the server's log.
+		_ = c.send() // Only spares the server a logged error.
 	}
 	return unix.Close(c.fd)
 }

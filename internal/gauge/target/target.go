@@ -12,13 +12,13 @@ import (
 	"flashemu/internal/base/usage"
 )
 
-// A Drive is a device on the wall clock. Submit only queues a request. One
-// without Data reads to nowhere, or writes random bytes.
+// A Drive is a device on the wall clock. Submit only queues a request. If it has no
+// Data, a read discards its bytes and a write sends random ones.
 type Drive interface {
 	device.Device
-	// Poll sends what is queued, waits up to patience for completions, and calls
+	// Poll sends what is queued, waits up to timeout for completions, and calls
 	// their Done. It may return early with none. After an error the Drive is dead.
-	Poll(patience time.Duration) error
+	Poll(timeout time.Duration) error
 	// Clock is the time since the Drive was opened. Now is when Poll last read
 	// it, so during Done it is when the request completed. Idle is how much of
 	// that time Poll spent waiting.
@@ -65,10 +65,10 @@ type Target struct {
 	Align, MaxRequest int64
 	// Emulator is nil for any other drive.
 	Emulator *Emulator
-	// Warnings says why no figure from this target may mean much.
+	// Warnings apply to every run on this target.
 	Warnings []string
 
-	// holes is there for a file. It counts the unwritten bytes before end.
+	// holes is nil except for a file. It counts the unwritten bytes before end.
 	holes func(end int64) int64
 }
 

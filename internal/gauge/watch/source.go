@@ -31,7 +31,7 @@ type Source struct {
 	Slowdown          float64
 
 	sample func(context.Context) (totals, error)
-	// step is the least by which a sum of latencies grows, in seconds.
+	// step is the resolution of the latency sums, in seconds.
 	step float64
 }
 

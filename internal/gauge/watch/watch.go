@@ -37,8 +37,9 @@ type Reading struct {
 	// peak is known. PeakShare is there if the requests were of about its size.
 	BreakEven float64 `json:"break_even_seconds,omitempty"`
 	PeakShare float64 `json:"share_of_peak,omitempty"`
-	// AtMost is the interval for this reading's mean request, if the drive could
-	// do no more than it did. It may do far more, so this is an upper bound.
+	// AtMost is the break-even interval for this reading's mean request size, taking
+	// the observed IOPS as the peak. The real peak may be far higher, so this is an
+	// upper bound.
 	AtMost float64 `json:"break_even_at_most_seconds,omitempty"`
 }
 
