@@ -60,8 +60,8 @@ type Section struct {
 	Printouts []string
 }
 
-// A maker makes a section from documents of one kind.
-type maker func([]resultfile.Document) (*Section, error)
+// A sectionBuilder makes a section from documents of one kind.
+type sectionBuilder func([]resultfile.Document) (*Section, error)
 
 // A scope is which documents share a section.
 type scope int
@@ -74,7 +74,7 @@ const (
 
 type handler struct {
 	scope scope
-	build maker
+	build sectionBuilder
 }
 
 // kindRuns stands for every kind of document that holds runs.
@@ -98,7 +98,7 @@ var handlers = map[string]handler{
 // errIncomplete is a section's refusal of a result that lacks what it shows.
 var errIncomplete = errors.New("figures are missing from it")
 
-func decoding[T any](version int, section func(names []string, results []T) (*Section, error)) maker {
+func decoding[T any](version int, section func(names []string, results []T) (*Section, error)) sectionBuilder {
 	return func(docs []resultfile.Document) (*Section, error) {
 		names, results := make([]string, len(docs)), make([]T, len(docs))
 		for i, doc := range docs {
@@ -115,7 +115,7 @@ func decoding[T any](version int, section func(names []string, results []T) (*Se
 	}
 }
 
-func single[T any](version int, section func(T) (*Section, error)) maker {
+func single[T any](version int, section func(T) (*Section, error)) sectionBuilder {
 	return decoding(version, func(_ []string, results []T) (*Section, error) { return section(results[0]) })
 }
 
@@ -165,14 +165,14 @@ func Build(title string, paths []string, stdin io.Reader) (Report, error) {
 		for _, doc := range groups[k] {
 			s.Sources = append(s.Sources, doc.File)
 		}
-		s.Sources, s.Warnings, s.Notes = slices.Compact(s.Sources), brief(s.Warnings), brief(s.Notes)
+		s.Sources, s.Warnings, s.Notes = slices.Compact(s.Sources), dedupeRemarks(s.Warnings), dedupeRemarks(s.Notes)
 		r.Sections = append(r.Sections, s)
 	}
 	return r, nil
 }
 
-// brief drops repeated remarks, and counts those past the limit.
-func brief(remarks []string) (kept []string) {
+// dedupeRemarks drops repeated remarks, and counts those past the limit.
+func dedupeRemarks(remarks []string) (kept []string) {
 	seen := map[string]bool{}
 	for _, remark := range remarks {
 		if !seen[remark] && len(kept) < maxRemarks {

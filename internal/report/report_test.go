@@ -96,7 +96,7 @@ func page(text []byte) (Report, []byte, error) {
 	return r, html, err
 }
 
-func TestEveryKindIsShownAndTextStaysText(t *testing.T) {
+func TestEveryKindIsShownAndEscaped(t *testing.T) {
 	for _, c := range samples() {
 		r, html, err := page(must(json.Marshal(c.result)))
 		if err != nil {

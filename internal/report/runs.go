@@ -45,7 +45,7 @@ func runsSection(docs []resultfile.Document) (*Section, error) {
 	}
 	v.describe(all)
 	v.plotCurves(curves)
-	v.plotLoose(loose)
+	v.plotSingleRuns(loose)
 	v.tabulate(runs)
 	if len(runs) == 1 && runs[0].Drive != nil {
 		v.plotDrive(*runs[0].Drive)
@@ -101,7 +101,8 @@ func bandwidth(r result.Run) float64 { return r.Read.BytesPerSecond + r.Write.By
 
 type runsView struct {
 	*Section
-	// several is set when names must tell targets apart.
+	// several is set when the runs are of several targets, so names include the
+	// target.
 	several bool
 }
 
@@ -180,8 +181,8 @@ func (v runsView) plotCurves(curves []resultfile.Series) {
 	}
 }
 
-// plotLoose draws the runs that are part of no sweep of depth.
-func (v runsView) plotLoose(runs []result.Run) {
+// plotSingleRuns draws the runs that are part of no sweep of depth.
+func (v runsView) plotSingleRuns(runs []result.Run) {
 	if len(runs) > fewBars {
 		v.Notes = append(v.Notes, fmt.Sprintf("Of the runs that are no sweep of depth, the first %d are plotted.", fewBars))
 		runs = runs[:fewBars]

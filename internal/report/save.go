@@ -17,7 +17,7 @@ import (
 const signature = `<meta name="generator" content="flashgauge report">`
 
 // Save writes page to path, whole or not at all. It replaces an earlier report
-// or an empty file, and nothing else: a slip of -o must not cost a measurement.
+// or an empty file, and nothing else: a mistyped -o must not destroy a result.
 func Save(path string, page []byte) error {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target

@@ -145,11 +145,11 @@ var settingScales = []scale{
 	{func(s string) (float64, error) { n, err := units.ParseSize(s); return float64(n), err }, blockTick},
 }
 
-// abscissa picks the setting with the most values, of those that are numbers.
-func (v sweepView) abscissa() (x chart.Axis, positions map[string]float64) {
+// xAxis picks the setting with the most values, of those that are numbers.
+func (v sweepView) xAxis() (x chart.Axis, positions map[string]float64) {
 	for _, axis := range v.axes {
 		scales := settingScales[:2]
-		// Only here is 4k known to be 4,096.
+		// Only in a size does 4k mean 4,096.
 		if axis == "bs" || axis == "footprint" || strings.HasSuffix(axis, "size") {
 			scales = settingScales[2:]
 		}
@@ -172,7 +172,7 @@ func (v sweepView) abscissa() (x chart.Axis, positions map[string]float64) {
 }
 
 func (v sweepView) plotMetric(m metric) {
-	x, positions := v.abscissa()
+	x, positions := v.xAxis()
 	if positions == nil {
 		v.plotBars(m)
 		return

@@ -85,8 +85,8 @@ type Result struct {
 	Kind    string  `json:"kind"`
 	Version int     `json:"format_version"`
 	Curves  []Curve `json:"curves"`
-	// Gains sets each machine against the one on the same host whose drive has
-	// a larger unit: Storage-Next against a normal SSD.
+	// Gains compares each machine with the one on the same host whose drive has a
+	// larger Unit: Storage-Next against a normal SSD.
 	Gains    []Gain   `json:"gains,omitempty"`
 	Study    Study    `json:"inputs"`
 	Warnings []string `json:"warnings,omitempty"`

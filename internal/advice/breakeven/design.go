@@ -77,7 +77,8 @@ func (d Design) Peak(mix Mix) (float64, Limit) {
 		block = conventionalBlock * math.Ceil(block/conventionalBlock)
 	}
 	pages := math.Ceil(block / page)
-	// For each host request, garbage collection reads and writes what it moves.
+	// Flash operations per host request. Garbage collection adds a read and a write
+	// for each block that it relocates.
 	writes := (1 - mix.ReadShare) * mix.WriteAmplification
 	reads := mix.ReadShare + (1-mix.ReadShare)*(mix.WriteAmplification-1)
 	operations := reads + writes

@@ -34,7 +34,7 @@ type Drive struct {
 	Sense    float64 `json:"sense_seconds,omitempty"`
 }
 
-// A Point is the IOPS and read latency measured at one queue depth.
+// A Point is the IOPS and read latency, in seconds, measured at one queue depth.
 type Point struct {
 	Depth int     `json:"iodepth"`
 	IOPS  float64 `json:"iops"`
@@ -115,6 +115,7 @@ func (d Drive) P99At(utilisation float64) float64 {
 	return d.service()*utilisation/(2*(1-utilisation))*tailFactor + d.Sense
 }
 
+// service is one channel's service time for a request, in seconds.
 func (d Drive) service() float64 { return float64(d.Channels) / d.PeakIOPS }
 
 // Bounds gives the IOPS that the drive and each of the limits allow one drive.
@@ -143,6 +144,7 @@ func (d Drive) Bounds(l Limits) ([]Bound, error) {
 	return bounds, nil
 }
 
+// A target is a bound on read latency, from --p99 or --mean-latency.
 type target struct {
 	limit   Limit
 	seconds float64
@@ -151,6 +153,7 @@ type target struct {
 	of     func(Point) float64
 }
 
+// modelledWithin gives the most IOPS at which the queue model meets t.
 func (d Drive) modelledWithin(t target) (float64, error) {
 	// The margin keeps a target equal to the sense time from passing by rounding.
 	if t.seconds <= d.Sense*(1+1e-9) {
@@ -160,6 +163,7 @@ func (d Drive) modelledWithin(t target) (float64, error) {
 	return d.PeakIOPS * odds / (1 + odds), nil
 }
 
+// measuredWithin gives the most IOPS of the measured points that meet t.
 func (d Drive) measuredWithin(t target) (float64, error) {
 	var iops float64
 	var quickest Point

@@ -6,8 +6,8 @@ import (
 	"slices"
 )
 
-// MaxTracked is how many blocks a Counter follows, in about 150 MB. Past it,
-// the Counter follows a sample of the blocks, chosen by hash, and scales up.
+// MaxTracked is how many blocks a Counter tracks, in about 150 MB. Past it, the
+// Counter tracks a sample of the blocks, chosen by hash, and scales up.
 const MaxTracked = 1 << 22
 
 // A Counter counts the accesses to each block of a trace.
@@ -15,11 +15,12 @@ type Counter struct {
 	counts   map[uint64]uint64
 	limit    int
 	accesses float64
-	// halvings is how many leading zero bits a followed block's hash has.
-	halvings int
+	// A block is tracked only if its hash starts with sampleBits zero bits, which
+	// samples one block in 2^sampleBits.
+	sampleBits int
 }
 
-// NewCounter gives a Counter that follows at most limit blocks.
+// NewCounter gives a Counter that tracks at most limit blocks.
 func NewCounter(limit int) *Counter { return &Counter{counts: map[uint64]uint64{}, limit: limit} }
 
 // mix is the finaliser of SplitMix64.
@@ -34,18 +35,18 @@ func mix(x uint64) uint64 {
 func (c *Counter) Touch(volume int, block int64) {
 	c.accesses++
 	key := mix(mix(uint64(volume)) + uint64(block))
-	if key > math.MaxUint64>>c.halvings {
+	if key > math.MaxUint64>>c.sampleBits {
 		return
 	}
 	c.counts[key]++
 	for len(c.counts) > c.limit {
-		c.halvings++
-		maps.DeleteFunc(c.counts, func(key, _ uint64) bool { return key > math.MaxUint64>>c.halvings })
+		c.sampleBits++
+		maps.DeleteFunc(c.counts, func(key, _ uint64) bool { return key > math.MaxUint64>>c.sampleBits })
 	}
 }
 
-// Sampling is the number of blocks that each followed block stands for.
-func (c *Counter) Sampling() float64 { return math.Ldexp(1, c.halvings) }
+// Sampling is the number of blocks that each tracked block stands for.
+func (c *Counter) Sampling() float64 { return math.Ldexp(1, c.sampleBits) }
 
 // Profile gives the blocks' intervals over a trace of that many seconds: its
 // length divided by their accesses.

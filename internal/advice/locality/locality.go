@@ -9,9 +9,10 @@ import "math"
 // Numbers of blocks count from the hottest and need not be whole.
 type Profile interface {
 	Blocks() float64
-	// Missed is the accesses a second to all but the cached hottest blocks.
+	// Missed is the misses a second of a cache that holds the hottest blocks.
 	Missed(cached float64) float64
-	// Interval is that of the coldest of the cached blocks; 0 if there is none.
+	// Interval is the access interval of the coldest cached block, or 0 if nothing is
+	// cached.
 	Interval(cached float64) float64
 	// Within is the number of blocks whose interval is at most seconds.
 	Within(seconds float64) float64

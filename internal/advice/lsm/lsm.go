@@ -137,7 +137,8 @@ func (m model) check() error {
 	return nil
 }
 
-// depths gives the concurrencies of the reads that the writes' range covers.
+// depths gives the queue depths at which reads were fitted, within the range over
+// which writes were.
 func (m model) depths() []int64 {
 	var depths []int64
 	low, high := m.write.Range()
@@ -154,7 +155,7 @@ func (m *model) chooseThreads() error {
 	const (
 		usualThreads    = 16
 		usualCompaction = 4   // Levels and key ranges allow few compactions at once.
-		nearBest        = 1.1 // More subcompactions than reach this only take cores.
+		nearBest        = 1.1 // Within this factor of the best cost, more subcompactions only take cores.
 	)
 	depths := m.depths()
 	if len(depths) == 0 {

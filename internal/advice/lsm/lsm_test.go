@@ -63,7 +63,7 @@ func TestNoFasterThanEverMeasured(t *testing.T) {
 	}
 }
 
-func TestTheMixDecides(t *testing.T) {
+func TestTheMixDecidesTheBestLayout(t *testing.T) {
 	for writes, want := range map[float64]Option{1: {"max_bytes_for_level_multiplier", 2}, 0.05: {"max_bytes_for_level_multiplier", 32}, 0: {"num_levels", 2}} {
 		tr := tree()
 		tr.WriteShare = writes

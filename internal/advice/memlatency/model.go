@@ -95,15 +95,15 @@ func (c Core) wait(latency, stall float64, t Tier) float64 {
 	pMemory, pIO, pStall := (1-t.Eviction)*m/(m+2), 1/(m+2), t.Eviction*m/(m+2)
 	var waited float64
 	for j := 0.0; j <= p; j++ {
-		slack := latency
+		uncovered := latency
 		if t.Bandwidth > 0 {
-			slack = max(latency, (p-j)*cacheLine/t.Bandwidth)
+			uncovered = max(latency, (p-j)*cacheLine/t.Bandwidth)
 		}
-		slack -= c.MemoryOnlyLimit() + j*(c.PreIO-c.Compute)
+		uncovered -= c.MemoryOnlyLimit() + j*(c.PreIO-c.Compute)
 		// Eq. 10, each term from the one before. Terms rise and then fall.
 		pk := math.Exp(logFactorial(p)-logFactorial(j)-logFactorial(p-j)) * math.Pow(pMemory, p-j) * math.Pow(pIO, j)
-		for k := 0.0; slack > 0; k++ {
-			for e, pe, left := 0.0, pk, slack; left > 0; e, left = e+1, left-stall {
+		for k := 0.0; uncovered > 0; k++ {
+			for e, pe, left := 0.0, pk, uncovered; left > 0; e, left = e+1, left-stall {
 				waited += pe * left
 				ratio := pStall * (p + k + e + 1) / (e + 1)
 				if pe *= ratio; ratio < 1 && pe < negligible {
@@ -114,7 +114,7 @@ func (c Core) wait(latency, stall float64, t Tier) float64 {
 			if pk *= ratio; ratio < 1-pStall && pk*math.Pow(1-pStall, -(p+k+2)) < negligible {
 				break
 			}
-			slack -= c.PostIO + c.Switch
+			uncovered -= c.PostIO + c.Switch
 		}
 	}
 	// The divisor of eq. 12 is a negative binomial series, with a closed sum.

@@ -16,8 +16,8 @@ const (
 // MaxPrefetch bounds the sums of eq. 12. Real queues hold ten to a few dozen.
 const MaxPrefetch = 128
 
-// longest is where the search for a bearable latency gives up, in seconds.
-const longest = 1.0
+// maxLatency is where the search for a bearable latency gives up, in seconds.
+const maxLatency = 1.0
 
 // The limits on a store's throughput, beside the drive's.
 const (
@@ -26,7 +26,7 @@ const (
 	LimitSSDBandwidth breakeven.Limit = "ssd-bandwidth"
 )
 
-// A System is a server and the question put to it.
+// A System is a server, the slower memory to evaluate, and the acceptable loss.
 type System struct {
 	Core  Core  `json:"core"`
 	Cores int64 `json:"cores"`
@@ -44,7 +44,7 @@ type System struct {
 	// DRAMShare and BitCost are c and b of eq. 16.
 	DRAMShare float64 `json:"dram_share"`
 	BitCost   float64 `json:"bit_cost"`
-	// MaxLoss is the loss of throughput that can be borne.
+	// MaxLoss is the acceptable loss of throughput, as a fraction.
 	MaxLoss  float64  `json:"max_loss"`
 	Warnings []string `json:"-"`
 	Notes    []string `json:"-"`
@@ -88,9 +88,9 @@ type Result struct {
 	Version int    `json:"format_version"`
 	Point
 	DRAMOps float64 `json:"dram_ops_per_second"`
-	// Bearable is the latency that loses MaxLoss, and Worthwhile the one where
-	// the cost-performance ratio falls to 1. Each is 0 if no latency does so
-	// well, and at most a second.
+	// Bearable is the latency that loses MaxLoss, and Worthwhile the one where the
+	// cost-performance ratio falls to 1. Each is 0 if even DRAM's latency misses that
+	// mark, and at most a second.
 	Bearable        float64  `json:"bearable_latency_seconds"`
 	Worthwhile      float64  `json:"worthwhile_latency_seconds"`
 	BestLimit       float64  `json:"l_star_seconds"`
@@ -106,7 +106,7 @@ func Compute(s System) (Result, error) {
 	switch {
 	case s.Core.Prefetch > MaxPrefetch:
 		return Result{}, usage.Errorf("--prefetch-depth %d is above the limit of %d", s.Core.Prefetch, MaxPrefetch)
-	case s.Latency < s.Tier.DRAMLatency || s.Latency > longest:
+	case s.Latency < s.Tier.DRAMLatency || s.Latency > maxLatency:
 		return Result{}, usage.Errorf("--latency must lie between --dram-latency and 1s")
 	}
 	r := Result{
@@ -116,7 +116,7 @@ func Compute(s System) (Result, error) {
 	}
 	latencies := []float64{s.Tier.DRAMLatency, s.Latency}
 	for _, knee := range []float64{r.MemoryOnlyLimit, r.BestLimit} {
-		if knee > s.Tier.DRAMLatency && knee < longest {
+		if knee > s.Tier.DRAMLatency && knee < maxLatency {
 			latencies = append(latencies, knee)
 		}
 	}
@@ -165,7 +165,7 @@ func (s System) at(latency float64) Point {
 func (s System) latencyLosing(loss float64) float64 {
 	floor := s.onDRAM() * (1 - loss) * (1 - 1e-12)
 	bearable := func(latency float64) bool { ops, _ := s.ops(latency, s.Tier); return ops >= floor }
-	low, high := s.Tier.DRAMLatency, longest
+	low, high := s.Tier.DRAMLatency, maxLatency
 	switch {
 	case !bearable(low):
 		return 0

@@ -16,7 +16,7 @@ func (r Result) Summary() []string {
 		switch {
 		case latency == 0:
 			return "never, however short the latency"
-		case latency >= longest:
+		case latency >= maxLatency:
 			return "at any latency"
 		}
 		return "up to a latency of " + units.Seconds(latency)

@@ -70,8 +70,9 @@ func (f *Fit) side(name string, samples []Sample) *Side {
 	if len(samples) == 0 {
 		return nil
 	}
-	// A sequential run stands for no randomness only where sizes cannot: at a
-	// low depth each of its small requests waits for the flash as a random one does.
+	// Sequential runs serve as samples of zero randomness only if the random runs have
+	// a single size. They are poor ones: at a low depth each of their small requests
+	// waits for the flash as a random one does.
 	if random := slices.DeleteFunc(slices.Clone(samples), func(s Sample) bool { return s.Sequential }); len(random) < len(samples) && varied(random) {
 		f.Notes = append(f.Notes, fmt.Sprintf("Sequential %ss are left out, as the sizes of the random ones give the randomness.", name))
 		samples = random
@@ -100,11 +101,11 @@ func (f *Fit) side(name string, samples []Sample) *Side {
 	}
 	s.smooth(transferDegree)
 	s.Models = s.score()
-	f.judge(name, s)
+	f.warnOfPoorFit(name, s)
 	return s
 }
 
-func (f *Fit) judge(name string, s *Side) {
+func (f *Fit) warnOfPoorFit(name string, s *Side) {
 	if own := s.Own(); own.R2 < weakR2 || own.MeanError > weakError {
 		f.Warnings = append(f.Warnings, fmt.Sprintf("the model fits these %ss poorly: R² %.2f, mean error %s", name, own.R2, units.Percent(own.MeanError)))
 	}
@@ -113,6 +114,7 @@ func (f *Fit) judge(name string, s *Side) {
 	}
 }
 
+// varied reports whether the samples differ in randomness, as a regression needs.
 func varied(samples []Sample) bool {
 	return slices.ContainsFunc(samples, func(s Sample) bool { return s.Randomness() != samples[0].Randomness() })
 }

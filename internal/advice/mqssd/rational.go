@@ -74,16 +74,16 @@ func FitRational(ks, ys, scales []float64, degree int) Rational {
 				x[degree+i] = power
 			}
 		}
-		if x, cost := descend(residuals, x); best == nil || cost < least {
+		if x, cost := levenbergMarquardt(residuals, x); best == nil || cost < least {
 			best, least = x, cost
 		}
 	}
 	return build(best)
 }
 
-// descend minimises the sum of squared residuals by Levenberg and Marquardt's
-// method, and gives the point reached and the sum there.
-func descend(residuals func([]float64) []float64, x []float64) ([]float64, float64) {
+// levenbergMarquardt minimises the sum of squared residuals, starting at x. It gives
+// the point reached and the sum there.
+func levenbergMarquardt(residuals func([]float64) []float64, x []float64) ([]float64, float64) {
 	const (
 		steps   = 300
 		nudge   = 1e-6

@@ -34,7 +34,7 @@ type Workload struct {
 	Throughput float64 `json:"bytes_per_second"`
 }
 
-// A Machine is the DRAM that stands beside the break-even inputs' drives.
+// A Machine is the host's DRAM. Its drives are those of the break-even inputs.
 type Machine struct {
 	// DRAM at 0 is not chosen yet.
 	DRAM          float64 `json:"dram_bytes,omitempty"`
@@ -72,7 +72,8 @@ type Size struct {
 type Result struct {
 	Kind    string `json:"kind"`
 	Version int    `json:"format_version"`
-	// Viable is of the machine's DRAM or, if that is not chosen, of some size.
+	// Viable says that the machine's DRAM is enough or, if its size is not chosen,
+	// that some size would be.
 	Viable bool `json:"viable"`
 	// Optimal is set when the machine's DRAM is at least the Best.
 	Optimal bool `json:"optimal"`
@@ -82,7 +83,8 @@ type Result struct {
 	TS               Interval  `json:"t_s_seconds"`
 	TC               *Interval `json:"t_c_seconds,omitempty"`
 	BreakEvenSeconds float64   `json:"break_even_seconds"`
-	// Least is viable and Best is cheapest; both are absent if none is viable.
+	// Least is the smallest viable size, and Best the cheapest. Both are absent if no
+	// size is viable. Given is the machine's own.
 	Least *Size `json:"least,omitempty"`
 	Best  *Size `json:"best,omitempty"`
 	Given *Size `json:"given,omitempty"`
@@ -142,13 +144,13 @@ func Compute(w Workload, m Machine, in breakeven.Inputs) (Result, error) {
 		r.Curve = append(r.Curve, *r.size(p.Blocks() * float64(i*i) / (steps * steps))) // Denser where it is steep.
 	}
 	if w.Observed > 0 {
-		r.doubtTrace(least)
+		r.warnOfShortTrace(least)
 	}
 	return r, nil
 }
 
-// doubtTrace warns of sizes that rest on what a trace is too short to show.
-func (r *Result) doubtTrace(least float64) {
+// warnOfShortTrace warns of sizes that rest on what a trace is too short to show.
+func (r *Result) warnOfShortTrace(least float64) {
 	w := r.Workload
 	if w.Observed < 2*r.BreakEvenSeconds {
 		r.Warnings = append(r.Warnings, fmt.Sprintf("the trace lasts %s, too short to show intervals as long as the break-even of %s; the best size may be larger",

@@ -15,8 +15,8 @@ import (
 // ErrUnmeasured marks a load that no run covers.
 var ErrUnmeasured = errors.New("the measurement does not cover the load")
 
-// mixSlack is how far below the lowest measured share of reads a mix may lie.
-const mixSlack = 0.02
+// mixTolerance is how far below the lowest measured share of reads a mix may lie.
+const mixTolerance = 0.02
 
 // Measured is a Drive known by its runs. Between measured sizes and mixes it
 // interpolates the time of a request; it never guesses at writes from reads.
@@ -99,11 +99,11 @@ func (m *Measured) IOPS(blockSize int64, readShare float64) (float64, error) {
 func (m *Measured) seconds(size int64, share float64) (float64, error) {
 	peaks := slices.DeleteFunc(slices.Clone(m.peaks), func(p peak) bool { return p.size != size })
 	first, last := peaks[0], peaks[len(peaks)-1]
-	if share < first.share-mixSlack || share < 1 && first.share == 1 || share > 0 && last.share == 0 {
+	if share < first.share-mixTolerance || share < 1 && first.share == 1 || share > 0 && last.share == 0 {
 		return 0, usage.Errorf("%w: it needs %s requests with %.0f%% reads; measure both randread and randwrite at that size",
 			ErrUnmeasured, units.BlockSize(size), 100*share)
 	}
-	if share > last.share+mixSlack {
+	if share > last.share+mixTolerance {
 		m.warn(fmt.Sprintf("no %s run has over %.0f%% reads, so loads with more are taken to be as fast as that", units.BlockSize(size), 100*last.share))
 	}
 	low, high := first, last
@@ -130,7 +130,8 @@ func (m *Measured) warn(warnings ...string) {
 	}
 }
 
-// Warnings gives what may be wrong with the machines' drives, once used.
+// Warnings gives the warnings about the machines' measured drive. Call it after
+// Rate, as only the runs that were used count.
 func Warnings(machines []Machine) []string {
 	for _, m := range machines {
 		if measured, ok := m.Drive.(*Measured); ok {

@@ -21,11 +21,11 @@ const (
 	PaperUtilisation = 0.7
 )
 
-// A Drive tells an SSD's peak IOPS.
+// A Drive gives an SSD's peak IOPS.
 type Drive interface {
 	// IOPS is the peak for requests of at least blockSize bytes.
 	IOPS(blockSize int64, readShare float64) (float64, error)
-	// Unit is the smallest request that is cheaper than a larger one.
+	// Unit is the request size, in bytes, below which IOPS no longer rises.
 	Unit() int64
 }
 
@@ -75,7 +75,8 @@ type Requests struct {
 type Rate struct {
 	PerSecond float64         `json:"per_second"`
 	Limit     breakeven.Limit `json:"limit"`
-	// Bounds has what each limit allows, but for those that the operation does not touch.
+	// Bounds has the rate that each limit allows. An operation with no I/O has only
+	// the DRAM's.
 	Bounds []breakeven.Bound `json:"bounds"`
 }
 

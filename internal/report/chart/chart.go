@@ -75,7 +75,7 @@ func label(s string, longest int) string {
 
 var (
 	svgOpening = regexp.MustCompile(`(?s)^.*?<svg[^>]*>`)
-	// Text inside an element has its quotes escaped, so it cannot match.
+	// This matches attributes only: quotes in a label's text are escaped.
 	fontFamily = regexp.MustCompile(`style="font-family:[^;]*;`)
 )
 

@@ -37,7 +37,7 @@ func texts(t rapid.TB, svg []byte) []string {
 	}
 }
 
-func TestTextStaysText(t *testing.T) {
+func TestLabelsAreEscaped(t *testing.T) {
 	const name = `"><script>a&b</script>`
 	for _, c := range []interface{ SVG() ([]byte, error) }{
 		Lines{Title: name, X: Axis{Label: name}, Series: []Series{{Name: name, Points: []Point{{1, 2}}}}, Marks: []Mark{{name, 1}}},

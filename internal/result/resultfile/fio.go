@@ -157,7 +157,7 @@ func fioRuns(d Document) ([]result.Run, error) {
 	var runs []result.Run
 	var lost []string
 	for _, group := range out.groups() {
-		if err := group.separate(); err != nil {
+		if err := group.assignMixed(); err != nil {
 			return nil, fmt.Errorf("%s: %w", d.Source, err)
 		}
 		if run := group.run(); run.Read.IOs+run.Write.IOs != 0 {
@@ -180,8 +180,8 @@ func fioRuns(d Document) ([]result.Run, error) {
 	return runs, nil
 }
 
-// separate moves what unified_rw_reporting calls "mixed" to its direction.
-func (g fioGroup) separate() error {
+// assignMixed moves what unified_rw_reporting calls "mixed" to its direction.
+func (g fioGroup) assignMixed() error {
 	for i, job := range g {
 		if job.Mixed.IOs == 0 || job.Read.IOs+job.Write.IOs > 0 {
 			continue
@@ -244,9 +244,9 @@ func (g fioGroup) side(of func(fioJob) fioSide) result.Side {
 	return side
 }
 
-// load tells the load from what happened where it can, because the options are
-// incomplete: a later [global] hides an earlier one, and group_reporting hides
-// all jobs but the first.
+// load infers the load from the results where it can, because the options are
+// incomplete: a later [global] hides an earlier one, and group_reporting hides all
+// jobs but the first.
 func (g fioGroup) load(run result.Run) result.Load {
 	load := result.Load{RW: "rw", ReadMix: math.Round(100 * ReadShare(run)), Dist: g[0].option("random_distribution")}
 	switch asked := float64(g[0].number("rwmixread", 100-g[0].number("rwmixwrite", 50))); {

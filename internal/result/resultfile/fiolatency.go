@@ -16,63 +16,63 @@ type fioLatency struct {
 	Bins        map[string]float64 `json:"bins"`
 }
 
-// A mass is a number of requests that took at most ns.
-type mass struct{ ns, requests float64 }
+// A latencyBin is a number of requests that took at most ns.
+type latencyBin struct{ ns, requests float64 }
 
-// masses gives a side's distribution: exactly from bins, or else as steps at
-// the percentiles, which errs on the slow side once jobs are merged.
-func (s fioSide) masses() []mass {
+// latencyBins gives a side's distribution: exactly from fio's own bins, or else as
+// steps at the percentiles, which errs on the slow side once jobs are merged.
+func (s fioSide) latencyBins() []latencyBin {
 	l := s.Total // It has percentiles only under lat_percentiles=1.
 	if len(l.Percentiles)+len(l.Bins) == 0 {
 		l = s.Completion
 	}
-	var masses []mass
+	var bins []latencyBin
 	for key, requests := range l.Bins {
 		if ns, err := strconv.ParseUint(key, 10, 63); err == nil {
-			masses = append(masses, mass{float64(ns), requests})
+			bins = append(bins, latencyBin{float64(ns), requests})
 		}
 	}
-	if len(masses) > 0 {
-		return masses
+	if len(bins) > 0 {
+		return bins
 	}
 	for key, ns := range l.Percentiles {
 		if percent, err := strconv.ParseFloat(key, 64); err == nil && percent > 0 && percent <= 100 {
-			masses = append(masses, mass{ns, percent / 100 * float64(s.IOs)})
+			bins = append(bins, latencyBin{ns, percent / 100 * float64(s.IOs)})
 		}
 	}
-	if len(masses) == 0 {
+	if len(bins) == 0 {
 		return nil
 	}
-	slices.SortFunc(masses, func(a, b mass) int { return cmp.Compare(a.requests, b.requests) })
-	masses = append(masses, mass{max(l.Max, masses[len(masses)-1].ns), float64(s.IOs)})
-	for i := len(masses) - 1; i > 0; i-- {
-		masses[i].requests -= masses[i-1].requests
+	slices.SortFunc(bins, func(a, b latencyBin) int { return cmp.Compare(a.requests, b.requests) })
+	bins = append(bins, latencyBin{max(l.Max, bins[len(bins)-1].ns), float64(s.IOs)})
+	for i := len(bins) - 1; i > 0; i-- {
+		bins[i].requests -= bins[i-1].requests
 	}
-	return masses
+	return bins
 }
 
 // mergeLatency gives the latency of several jobs' requests taken together.
 func mergeLatency(parts []fioSide) result.Latency {
 	var merged result.Latency
-	var masses []mass
+	var bins []latencyBin
 	var ios, total float64
 	for _, part := range parts {
 		ios += float64(part.IOs)
 		merged.Mean += float64(part.IOs) * max(part.Total.Mean, part.Completion.Mean) / 1e3
 		merged.Max = max(merged.Max, part.Total.Max/1e3, part.Completion.Max/1e3)
-		masses = append(masses, part.masses()...)
+		bins = append(bins, part.latencyBins()...)
 	}
 	if ios == 0 {
 		return result.Latency{}
 	}
 	merged.Mean /= ios
-	slices.SortFunc(masses, func(a, b mass) int { return cmp.Or(cmp.Compare(a.ns, b.ns), cmp.Compare(a.requests, b.requests)) })
-	for _, m := range masses {
+	slices.SortFunc(bins, func(a, b latencyBin) int { return cmp.Or(cmp.Compare(a.ns, b.ns), cmp.Compare(a.requests, b.requests)) })
+	for _, m := range bins {
 		total += m.requests
 	}
 	at := func(fraction float64) float64 {
 		left := fraction * total * (1 - 1e-9) // Rounding must not skip a step that ends exactly here.
-		for _, m := range masses {
+		for _, m := range bins {
 			if left -= m.requests; left <= 0 {
 				return m.ns / 1e3
 			}

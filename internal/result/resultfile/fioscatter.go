@@ -17,7 +17,7 @@ func (g fioGroup) scatter() *result.Scatter {
 		}
 		intervals := min(float64(side.Samples), side.RuntimeMS/fioSampleMS)
 		deviation := side.Deviation / side.MeanIOPS
-		if intervals >= 2 && deviation >= 0 && deviation < largest && (worst == nil || deviation > worst.Deviation) {
+		if intervals >= 2 && deviation >= 0 && deviation < maxFigure && (worst == nil || deviation > worst.Deviation) {
 			worst = &result.Scatter{Intervals: int64(intervals), Deviation: deviation}
 		}
 	}

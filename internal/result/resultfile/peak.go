@@ -81,7 +81,7 @@ func FindPeak(runs []result.Run, filter Filter) (Peak, error) {
 		}
 	}
 	if filter.BlockSize > 0 {
-		// A run that does not tell its size is taken at the caller's word.
+		// A run that does not record its size is assumed to have the one asked for.
 		left = keep(left, func(r result.Run) bool { return BlockSize(r) == filter.BlockSize || BlockSize(r) == 0 })
 		if len(left) == 0 {
 			return Peak{}, fmt.Errorf("no run has %s requests; there is %s", units.BlockSize(filter.BlockSize), patterns(runs))
@@ -93,7 +93,7 @@ func FindPeak(runs []result.Run, filter Filter) (Peak, error) {
 	all := Group(left)
 	series := slices.MaxFunc(all, func(a, b Series) int { return cmp.Compare(IOPS(a.Fastest()), IOPS(b.Fastest())) })
 	peak := Peak{Run: series.Fastest(), Series: series}
-	peak.judge()
+	peak.addWarnings()
 	if slices.ContainsFunc(left, func(r result.Run) bool { return r.Target != peak.Run.Target }) {
 		peak.Warnings = append(peak.Warnings, fmt.Sprintf("the runs are of several targets; this is the fastest, %s", peak.Run.Target))
 	}
@@ -128,8 +128,8 @@ func patterns(runs []result.Run) string {
 	return units.List(names)
 }
 
-// judge finds the reasons why the run may not be the drive's peak.
-func (p *Peak) judge() {
+// addWarnings finds the reasons why the run may not be the drive's peak.
+func (p *Peak) addWarnings() {
 	p.Warnings = slices.Clone(p.Run.Warnings)
 	warn := func(format string, args ...any) { p.Warnings = append(p.Warnings, fmt.Sprintf(format, args...)) }
 	if p.Run.Errors > 0 {

@@ -12,8 +12,8 @@ import (
 	"flashemu/internal/result"
 )
 
-// largest bounds every figure of a run, so that products of them stay finite.
-const largest = 1e18
+// maxFigure bounds every figure of a run, so that products of them stay finite.
+const maxFigure = 1e18
 
 // Read gives the runs in the file at path, or in stdin if path is "-". The file
 // holds runs, sweeps or fio's output, one after another. There is at least one
@@ -43,7 +43,7 @@ func Runs(docs []Document) ([]result.Run, error) {
 			return nil, usage.Wrap(err)
 		}
 		for j := range runs {
-			if err := clean(&runs[j]); err != nil {
+			if err := sanitize(&runs[j]); err != nil {
 				return nil, usage.Errorf("%s: %w", doc.Source, err)
 			}
 		}
@@ -80,8 +80,8 @@ func (d Document) runs() ([]result.Run, error) {
 	return nil, fmt.Errorf("%s: %s is not a measurement; give the JSON of flashgauge measure, flashemu sim or fio", d.Source, what)
 }
 
-// clean refuses impossible figures, and makes a run's text safe for a terminal.
-func clean(r *result.Run) error {
+// sanitize refuses impossible figures, and makes a run's text safe for a terminal.
+func sanitize(r *result.Run) error {
 	if r.Version > result.RunVersion {
 		return fmt.Errorf("a run has format version %d, and this flashgauge reads up to %d; use a newer flashgauge", r.Version, result.RunVersion)
 	}
@@ -97,7 +97,7 @@ func clean(r *result.Run) error {
 			field{side + "latency_us.mean", s.Latency.Mean}, field{side + "latency_us.p99", s.Latency.P99})
 	}
 	for _, f := range fields {
-		if !(f.value >= 0 && f.value <= largest) {
+		if !(f.value >= 0 && f.value <= maxFigure) {
 			return fmt.Errorf("%s = %g is impossible", f.key, f.value)
 		}
 	}
@@ -181,8 +181,8 @@ func Pattern(r result.Run) string {
 	return strings.Join(words, " ")
 }
 
-// askedMix is the percentage of reads, as asked for where the run bears that
-// out, so that runs of one load have one name.
+// askedMix is the percentage of reads: the requested one if the measured one is
+// close to it, so that runs of one load have one name.
 func askedMix(r result.Run) float64 {
 	seen := 100 * ReadShare(r)
 	if r.Read.IOPS > 0 && r.Write.IOPS > 0 && math.Abs(seen-r.Load.ReadMix) <= mixTolerance {
