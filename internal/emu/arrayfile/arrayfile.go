@@ -37,8 +37,8 @@ type File struct {
 	Members    []*profile.Profile
 }
 
-// ReadsAround reports whether reads may go around a slow member. A conventional
-// array's do not.
+// ReadsAround reports whether a read may avoid a slow member by reconstructing its
+// chunk from parity. By default a conventional array's reads do not.
 func (f *File) ReadsAround() bool {
 	if f.ReadAround != nil {
 		return *f.ReadAround
@@ -55,7 +55,7 @@ func (f *File) Plan() (*raid.Plan, error) {
 	return raid.NewPlan(f.Shape, drives)
 }
 
-// Read reads and checks an array file. Its errors are the user's.
+// Read reads and checks an array file. Its errors are usage errors.
 func Read(path string) (*File, error) {
 	f, err := read(path, profile.Load)
 	if err != nil {

@@ -21,7 +21,7 @@ type Carbon struct {
 // at 1,843.2 kg embodied and 491.52 kg a year. We take that flash to be 61.44 TB.
 var DefaultCarbon = Carbon{Embodied: 30, Operational: 8}
 
-// Use is what a layout makes of the drives.
+// Use is how much of the drives' capacity a layout uses.
 type Use struct {
 	Stripes int64 `json:"stripes"`
 	// UsableBytes is the volume's size. StripedBytes adds parity and spare chunks.

@@ -113,8 +113,9 @@ func (p *Profile) keys() []key {
 	}
 }
 
-// set gives a key, in any letter case, the value that the user wrote at a place.
-func (p *Profile) set(name, value, place string) error {
+// set parses value into the named key, in any letter case. source is where the user
+// wrote it, for errors.
+func (p *Profile) set(name, value, source string) error {
 	name = strings.ToLower(strings.TrimSpace(name))
 	var names []string
 	for _, k := range p.keys() {
@@ -122,15 +123,15 @@ func (p *Profile) set(name, value, place string) error {
 			continue
 		}
 		if err := k.parse(value); err != nil {
-			return fmt.Errorf("%s: %s: %w", place, name, err)
+			return fmt.Errorf("%s: %s: %w", source, name, err)
 		}
-		p.origins[name] = origin{p.layer, place, value}
+		p.origins[name] = origin{p.layer, source, value}
 		return nil
 	}
 	if near, ok := usage.Nearest(name, names); ok {
-		return fmt.Errorf("%s: there is no setting %.80q; did you mean %s?", place, name, near)
+		return fmt.Errorf("%s: there is no setting %.80q; did you mean %s?", source, name, near)
 	}
-	return fmt.Errorf("%s: there is no setting %.80q; 'flashemu profiles %s' shows them all", place, name, Default)
+	return fmt.Errorf("%s: there is no setting %.80q; 'flashemu profiles %s' shows them all", source, name, Default)
 }
 
 // Settings gives every key with its value, as TOML would hold it.

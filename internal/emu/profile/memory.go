@@ -36,8 +36,8 @@ func (p *Profile) Memory() nvmm.Config {
 // compared with.
 func (p *Profile) FaultTime() time.Duration { return p.memory.faultTime }
 
-// Built is the drive to build. Beneath a memory it is larger than the size that
-// hosts see, by the room for old versions.
+// Built is the FTL configuration to build. Under flash memory the drive is larger
+// than the size that hosts see, by the room for old versions.
 func (p *Profile) Built() ftl.Config {
 	c := p.Drive
 	if p.HasMemory() && p.Memory().Validate() == nil {
@@ -60,7 +60,7 @@ func (p *Profile) checkMemory() error {
 			continue
 		}
 		// A file may be a copy of a built-in drive, with every key in it.
-		if p.origins[k.name].place == "--set" || p.builtinLayer != 0 && k.value() != defaults[k.name] {
+		if p.origins[k.name].source == "--set" || p.builtinLayer != 0 && k.value() != defaults[k.name] {
 			return usage.SettingErrorf(k.name, "does nothing without a cache; set memory.cache_size too")
 		}
 	}

@@ -25,9 +25,9 @@ const Default = "tlc"
 const (
 	// MaxFile is the longest profile. It also bounds how deep TOML can nest.
 	MaxFile = 64 * units.KiB
-	// fewestSuperblocks keeps the superblocks that collection holds back a small
-	// part of the spare ones, as on a real drive.
-	fewestSuperblocks = 512
+	// minSuperblocks keeps GC's reserve of free superblocks a small part of the
+	// over-provisioning, as on a real drive.
+	minSuperblocks = 512
 )
 
 //go:embed builtin/*.toml
@@ -46,7 +46,8 @@ type Profile struct {
 	// capacity and cvss make the Drive's Policy.
 	capacity string
 	cvss     cvss.Policy
-	// The layers up to builtinLayer are not the user's, and gave builtinCVSS.
+	// builtinLayer is the last layer that came from a built-in drive; later ones are
+	// the user's. builtinCVSS and builtinMemory are the values at that layer.
 	builtinLayer int
 	builtinCVSS  cvss.Policy
 
@@ -56,8 +57,8 @@ type Profile struct {
 // An origin is where the user wrote a setting.
 type origin struct {
 	layer int
-	// place begins an error: "drive.toml:12" or "--set".
-	place, value string
+	// source prefixes an error about the setting: "drive.toml:12" or "--set".
+	source, value string
 }
 
 // A Choice is a drive as the DRIVE flags, or an array's member, describe it.
@@ -70,7 +71,7 @@ type Choice struct {
 	Set []string
 }
 
-// Load gives the profile of a choice. Its errors are the user's.
+// Load gives the profile of a choice. Its errors are usage errors.
 func Load(c Choice) (*Profile, error) {
 	p, err := load(c)
 	return p, usage.Wrap(err)
@@ -96,7 +97,7 @@ func load(c Choice) (*Profile, error) {
 			return nil, err
 		}
 	}
-	p.shorten()
+	p.shortenBlocks()
 	return p, p.validate()
 }
 
@@ -165,12 +166,12 @@ func (p *Profile) validate() error {
 	if !given {
 		return err
 	}
-	return fmt.Errorf("%s: %s = %s %s", at.place, wrong.Key, at.value, wrong.Problem)
+	return fmt.Errorf("%s: %s = %s %s", at.source, wrong.Key, at.value, wrong.Problem)
 }
 
-// shorten makes blocks shorter when a size or geometry would leave too few
-// superblocks, unless the length of a block was set along with it.
-func (p *Profile) shorten() {
+// shortenBlocks lowers the pages per block when a size or geometry would leave too
+// few superblocks, unless pages_per_block was set along with it.
+func (p *Profile) shortenBlocks() {
 	const key = "geometry.pages_per_block"
 	reshaped := false
 	for name, at := range p.origins {
@@ -181,7 +182,7 @@ func (p *Profile) shorten() {
 		return
 	}
 	row := float64(g.Dies()*g.PlanesPerDie) * float64(g.PageSize)
-	pages := float64(p.Built().Size) * (1 + p.Drive.Overprovision) / row / fewestSuperblocks
+	pages := float64(p.Built().Size) * (1 + p.Drive.Overprovision) / row / minSuperblocks
 	// The margin keeps a rounding error from costing a page.
 	if pages += 1e-6; pages < float64(g.PagesPerBlock) {
 		g.PagesPerErase = max(g.PagesPerErase, g.PagesPerBlock)

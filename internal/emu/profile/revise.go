@@ -9,8 +9,9 @@ import (
 	"flashemu/internal/base/usage"
 )
 
-// revisable lists the keys, and with a dot the tables, that a drive's map and wear
-// do not depend on. A key that is not listed cannot change once the drive is made.
+// revisable lists the keys that a drive's L2P map and wear do not depend on. An
+// entry that ends in a dot is a whole TOML table. A key that is not listed cannot
+// change once the drive is made.
 var revisable = []string{
 	"name", "description", "timing.", "backend.", "controller.", "link.", "buffer.size",
 	"ftl.map_cache", "ftl.gc", "ftl.allocation", "ftl.wear_leveling", "cvss.", "remap.entry_time",

@@ -10,11 +10,11 @@ import (
 const percentLike = 5
 
 // Warnings lists settings that work, but are probably not what the user meant.
-func (p *Profile) Warnings() (doubts []string) {
+func (p *Profile) Warnings() (warnings []string) {
 	at := p.origins["ftl.overprovision"]
 	if ratio := p.Drive.Overprovision; ratio >= percentLike && !strings.Contains(at.value, "%") {
-		doubts = append(doubts, fmt.Sprintf("%s: ftl.overprovision = %g is a ratio, and means %.0f%% of spare flash; for %[2]g%%, write %[4]g",
-			at.place, ratio, 100*ratio, ratio/100))
+		warnings = append(warnings, fmt.Sprintf("%s: ftl.overprovision = %g is a ratio, and means %.0f%% of spare flash; for %[2]g%%, write %[4]g",
+			at.source, ratio, 100*ratio, ratio/100))
 	}
-	return doubts
+	return warnings
 }

@@ -137,7 +137,7 @@ func (s *Source) skipHole() {
 	data, err := s.file.Seek(s.offset, unix.SEEK_DATA)
 	if errors.Is(err, unix.ENXIO) || err == nil && data >= s.Size {
 		s.offset = s.Size
-	} else if err == nil { // Otherwise it cannot tell, and all the rest is read.
+	} else if err == nil { // Without SEEK_DATA, all the rest is read.
 		s.offset = max(s.offset, data-data%block)
 		if hole, err := s.file.Seek(data, unix.SEEK_HOLE); err == nil {
 			s.dataEnd = min(s.Size, roundUp(max(hole, data+1), block))
@@ -145,8 +145,8 @@ func (s *Source) skipHole() {
 	}
 }
 
-// readStream fills p unless the stream ends. A silent pipe must not keep Ctrl-C
-// from being heard, so the read may be left behind.
+// readStream fills p unless the stream ends. A blocked read of a pipe must not delay
+// Ctrl-C, so it runs in a goroutine that is abandoned if ctx ends.
 func (s *Source) readStream(ctx context.Context, p []byte) (int, error) {
 	var n int
 	done := make(chan error, 1)

@@ -71,9 +71,9 @@ func dataRuns(p []byte) iter.Seq2[int64, []byte] {
 	}
 }
 
-// Fit gives a drive the source's size in whole sectors, unless one was asked for.
-// Where that is too small for the profile, it takes the next power of two that is
-// not. A stream leaves the profile's own size.
+// Fit sets c.Size to the source's size in whole sectors, unless the user chose a
+// size. If that is too small for the profile, it takes the next power of two that is
+// large enough. For a stream, the profile's own size stays.
 func (s *Source) Fit(c *profile.Choice) {
 	for _, pair := range c.Set {
 		if key, _, _ := strings.Cut(pair, "="); strings.EqualFold(strings.TrimSpace(key), "size") {

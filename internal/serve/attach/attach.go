@@ -41,8 +41,8 @@ type Attachment struct {
 // A transport is what differs between the methods.
 type transport interface {
 	resize(size int64) error
-	// cut fails all of the device's I/O from now on.
-	cut(ctx context.Context) error
+	// abort fails all of the device's I/O from now on.
+	abort(ctx context.Context) error
 }
 
 // Attach releases what dead servers left, and gives a new block device for the
@@ -51,21 +51,21 @@ func Attach(loop *pacer.Loop, server *nbd.Server, opts Options) (*Attachment, er
 	if opts.BlockSize == 0 {
 		opts.BlockSize = smallBlock
 	}
-	job := job{Options: opts, loop: loop, server: server, owner: newOwner()}
-	if err := loop.Do(func() { job.size, job.slowdown = loop.Device().Size(), loop.Serving().Slowdown }); err != nil {
+	request := attachRequest{Options: opts, loop: loop, server: server, owner: newOwner()}
+	if err := loop.Do(func() { request.size, request.slowdown = loop.Device().Size(), loop.Serving().Slowdown }); err != nil {
 		return nil, err
 	}
-	if err := errors.Join(checkSize(job.size, opts.BlockSize), opts.Check()); err != nil {
+	if err := errors.Join(checkSize(request.size, opts.BlockSize), opts.Check()); err != nil {
 		return nil, err
 	}
 	releaseLeftovers(opts.Log)
-	if err := becomeFlusher(loop); err != nil {
+	if err := setIOFlusher(loop); err != nil {
 		opts.Log.Info().Msgf("going on without PR_SET_IO_FLUSHER, which matters only if memory runs out: %v", err)
 	}
 	var failures []string
-	methods, _ := opts.methods() // Check has vouched for them.
+	methods, _ := opts.methods() // Check has validated them.
 	for _, method := range methods {
-		a, err := job.attach(method)
+		a, err := request.attach(method)
 		if err == nil {
 			for _, failure := range failures {
 				opts.Log.Info().Msgf("attaching through %s, and not %s", method, failure)
@@ -77,8 +77,8 @@ func Attach(loop *pacer.Loop, server *nbd.Server, opts Options) (*Attachment, er
 	return nil, fmt.Errorf("cannot attach %s", strings.Join(failures, "\nnor "))
 }
 
-// A job is one call of Attach.
-type job struct {
+// An attachRequest holds the arguments of one call of Attach.
+type attachRequest struct {
 	Options
 	loop     *pacer.Loop
 	server   *nbd.Server
@@ -87,25 +87,26 @@ type job struct {
 	slowdown float64
 }
 
-func (j job) attach(method Method) (*Attachment, error) {
-	a := &Attachment{method: method, owner: j.owner, blockSize: j.BlockSize, log: j.Log}
+func (req attachRequest) attach(method Method) (*Attachment, error) {
+	a := &Attachment{method: method, owner: req.owner, blockSize: req.BlockSize, log: req.Log}
 	var err error
 	if method == NBD {
-		a.transport, a.device, err = attachNBD(j)
+		a.transport, a.device, err = attachNBD(req)
 	} else {
-		a.transport, a.device, err = attachLoop(j)
+		a.transport, a.device, err = attachLoop(req)
 	}
 	if err != nil {
 		return nil, err
 	}
-	if err := errors.Join(awaitNode(a.device), j.checkImages(a.device), a.awaitSize(j.size)); err != nil {
+	if err := errors.Join(awaitNode(a.device), req.checkImages(a.device), a.awaitSize(req.size)); err != nil {
 		return nil, errors.Join(err, a.end(context.Background(), true))
 	}
-	// These are an NVMe drive's. NBD's default scheduler would reorder requests.
+	// Use an NVMe drive's queue settings. NBD's default scheduler would reorder
+	// requests.
 	for _, s := range [][2]string{{"queue/scheduler", "none"}, {"queue/rotational", "0"}} {
 		if now := a.device.Attribute(s[0]); now != s[1] && !strings.Contains(now, "["+s[1]+"]") {
 			if err := a.device.SetAttribute(s[0], s[1]); err != nil {
-				j.Log.Warn().Msgf("%s keeps %s = %s: %v", a.Path(), s[0], now, err)
+				req.Log.Warn().Msgf("%s keeps %s = %s: %v", a.Path(), s[0], now, err)
 			}
 		}
 	}
@@ -114,7 +115,7 @@ func (j job) attach(method Method) (*Attachment, error) {
 
 // awaitNode waits for udev to make d's node, where devtmpfs has not.
 func awaitNode(d blockdev.Device) error {
-	if soon(func() bool { _, err := blockdev.Find(d.Path); return err == nil }) {
+	if waitUntil(func() bool { _, err := blockdev.Find(d.Path); return err == nil }) {
 		return nil
 	}
 	return fmt.Errorf("the kernel has the device, but %s does not exist; in a container, pass in the host's /dev, or run: mknod %[1]s b %s",
@@ -155,7 +156,7 @@ func (a *Attachment) Resize(size int64) error {
 func (a *Attachment) awaitSize(want int64) error {
 	var got int64
 	var err error
-	if soon(func() bool { got, err = a.device.Size(); return got == want }) || err != nil {
+	if waitUntil(func() bool { got, err = a.device.Size(); return got == want }) || err != nil {
 		return err
 	}
 	return fmt.Errorf("the kernel reports %d bytes for %s, and not %d", got, a.Path(), want)

@@ -42,17 +42,18 @@ func (a *Attachment) Replace(ctx context.Context, change func() error) error {
 	if !a.live() {
 		return change()
 	}
-	if uses := a.lastingUses(ctx); len(uses) > 0 {
+	if uses := a.persistentUses(ctx); len(uses) > 0 {
 		return blockdev.InUseError(uses)
 	}
 	if err := a.flush(); err != nil {
 		return fmt.Errorf("writing back the cache of %s: %w", a.Path(), err)
 	}
 	err := a.device.With(unix.O_RDONLY|unix.O_EXCL, func(fd int) error {
-		// This thread lacks the process's descriptors.
+		// With runs this on a thread with a private descriptor table, and change needs
+		// the process's own, so it runs on another goroutine.
 		changed := make(chan error)
 		go func() { changed <- change() }()
-		return errors.Join(<-changed, a.forget(fd))
+		return errors.Join(<-changed, a.invalidateCache(fd))
 	})
 	if errors.Is(err, unix.EBUSY) {
 		return blockdev.InUseError{{Device: a.Path(), Kind: blockdev.Claimed}}
@@ -60,9 +61,9 @@ func (a *Attachment) Replace(ctx context.Context, change func() error) error {
 	return err
 }
 
-// forget drops the page cache of the disk, which fd has open, and reads its
+// invalidateCache drops the page cache of the disk, which fd has open, and reads its
 // partition table again.
-func (a *Attachment) forget(fd int) error {
+func (a *Attachment) invalidateCache(fd int) error {
 	drop := func(fd int) error { return unix.IoctlSetInt(fd, unix.BLKFLSBUF, 0) }
 	errs := []error{drop(fd)}
 	for _, part := range a.device.Partitions() {

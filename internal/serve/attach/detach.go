@@ -20,8 +20,8 @@ const (
 	forceFlush = 10 * time.Second
 )
 
-// soon reports whether ok comes to hold within the grace period.
-func soon(ok func() bool) bool {
+// waitUntil reports whether ok comes to hold within the grace period.
+func waitUntil(ok func() bool) bool {
 	for deadline := time.Now().Add(grace); !ok(); time.Sleep(retryPause) {
 		if time.Now().After(deadline) {
 			return false
@@ -38,10 +38,10 @@ func (a *Attachment) Detach(ctx context.Context) error {
 	defer a.mu.Unlock()
 	if a.transport != nil && a.owner.owns(a.device) {
 		if err := await(ctx, func() error {
-			if uses := a.lastingUses(ctx); len(uses) > 0 {
+			if uses := a.persistentUses(ctx); len(uses) > 0 {
 				return blockdev.InUseError(uses)
 			}
-			// A drive that has failed must still come off.
+			// Only warn: a failed drive must still be detached.
 			if err := a.flush(); err != nil && ctx.Err() == nil {
 				a.log.Warn().Msgf("flushing %s: %v", a.Path(), err)
 			}
@@ -66,9 +66,10 @@ func await(ctx context.Context, f func() error) error {
 	}
 }
 
-// lastingUses gives the device's uses, once those that may pass have had time to.
-func (a *Attachment) lastingUses(ctx context.Context) (uses []blockdev.Use) {
-	soon(func() bool {
+// persistentUses gives the device's uses, after waiting up to the grace period for
+// transient ones, such as udev's, to end.
+func (a *Attachment) persistentUses(ctx context.Context) (uses []blockdev.Use) {
+	waitUntil(func() bool {
 		if uses = a.device.Claims(); len(uses) == 0 {
 			uses = a.device.Openers()
 		}
@@ -128,9 +129,9 @@ func syncMounts(uses []blockdev.Use) error {
 	return errors.Join(errs...)
 }
 
-// end releases the device and closes its transport. A clean end serves to the
-// last, so that udev's probes meet no errors. A forced one cuts first, as the
-// release could otherwise wait behind I/O.
+// end releases the device and closes its transport. A clean end keeps serving until
+// the device is released, so that udev's probes meet no errors. A forced one aborts
+// first, as the release could otherwise wait behind I/O.
 func (a *Attachment) end(ctx context.Context, forced bool) error {
 	t := a.transport
 	if t == nil {
@@ -138,11 +139,11 @@ func (a *Attachment) end(ctx context.Context, forced bool) error {
 	}
 	a.transport = nil
 	if forced {
-		return errors.Join(t.cut(ctx), release(a.device, a.owner))
+		return errors.Join(t.abort(ctx), release(a.device, a.owner))
 	}
 	err := release(a.device, a.owner)
-	if err == nil && !soon(func() bool { return !a.owner.owns(a.device) }) {
+	if err == nil && !waitUntil(func() bool { return !a.owner.owns(a.device) }) {
 		a.log.Warn().Msgf("something still has %s open; the kernel frees it when that ends", a.Path())
 	}
-	return errors.Join(err, t.cut(ctx))
+	return errors.Join(err, t.abort(ctx))
 }

@@ -10,10 +10,10 @@ import (
 	"flashemu/internal/serve/pacer"
 )
 
-// becomeFlusher tells the kernel that this process is on the path of block I/O,
-// so that its allocations never wait for writeback to its own device. That needs
-// CAP_SYS_RESOURCE. The mark is a thread's, and new threads inherit it.
-func becomeFlusher(loop *pacer.Loop) error {
+// setIOFlusher tells the kernel that this process is on the path of block I/O, so
+// that its allocations never wait for writeback to its own device. That needs
+// CAP_SYS_RESOURCE. The flag is per thread, and new threads inherit it.
+func setIOFlusher(loop *pacer.Loop) error {
 	_, _, errno := syscall.AllThreadsSyscall6(unix.SYS_PRCTL, unix.PR_SET_IO_FLUSHER, 1, 0, 0, 0, 0)
 	switch errno {
 	case 0:

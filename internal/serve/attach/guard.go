@@ -27,7 +27,8 @@ const maxOwnerName = 256
 func startGuard(args []string, o owner) (*guard, error) {
 	cmd := exec.Command("/proc/self/exe", args...)
 	cmd.Args[0], cmd.Dir = os.Args[0], "/"
-	// Its own session keeps the terminal's Ctrl-C, and a kill of the group, from it.
+	// In a session of its own, it survives the terminal's Ctrl-C and a kill of the
+	// process group.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	lifeline, err := cmd.StdinPipe()
 	if err == nil {
@@ -38,22 +39,23 @@ func startGuard(args []string, o owner) (*guard, error) {
 	}
 	g := &guard{cmd, lifeline}
 	if _, err := io.WriteString(lifeline, o.String()); err != nil {
-		g.dismiss()
+		g.stop()
 		return nil, err
 	}
 	return g, nil
 }
 
-// dismiss ends a guard, which may be nil.
-func (g *guard) dismiss() {
+// stop ends a guard, which may be nil.
+func (g *guard) stop() {
 	if g != nil {
 		_ = g.cmd.Process.Kill() // It may have been killed already.
 		_ = g.cmd.Wait()         // Its status is that kill.
 	}
 }
 
-// Guard is the guard's process. It reads its server's name from in, waits for
-// the server to end, which ends in, and releases the server's NBD device.
+// Guard is the main function of the guard process. It reads its server's owner name
+// from in, waits for the EOF that the server's exit causes, and releases the
+// server's NBD device.
 func Guard(in io.Reader) error {
 	name, err := io.ReadAll(io.LimitReader(in, maxOwnerName))
 	o, ok := parseOwner(string(name))
@@ -61,7 +63,7 @@ func Guard(in io.Reader) error {
 		return errors.Join(err, fmt.Errorf("%q names no server; only flashemu serve starts a guard", name))
 	}
 	// Descriptors close a moment before a process counts as ended.
-	if o.visible() && !soon(o.dead) {
+	if o.visible() && !waitUntil(o.dead) {
 		return fmt.Errorf("process %d is still running", o.pid)
 	}
 	for _, d := range blockdev.Disks(string(NBD)) {

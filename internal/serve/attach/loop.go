@@ -22,7 +22,7 @@ type loopTransport struct {
 	device blockdev.Device
 }
 
-func attachLoop(j job) (transport, blockdev.Device, error) {
+func attachLoop(req attachRequest) (transport, blockdev.Device, error) {
 	for _, need := range [][2]string{{"/dev/fuse", "fuse"}, {loopControl, "loop"}} {
 		if _, err := os.Stat(need[0]); errors.Is(err, fs.ErrNotExist) {
 			cause := modprobe(need[1])
@@ -31,15 +31,15 @@ func attachLoop(j job) (transport, blockdev.Device, error) {
 			}
 		}
 	}
-	file, err := fusefile.Mount(j.loop, j.owner.String(), int(j.BlockSize))
+	file, err := fusefile.Mount(req.loop, req.owner.String(), int(req.BlockSize))
 	if err != nil {
 		return nil, blockdev.Device{}, withPrivilegeHint(err)
 	}
 	t := &loopTransport{file: file}
 	// Another program may take a free device first, and udev may be probing it.
-	soon(func() bool {
-		if t.device, err = pickLoop(j.Device); err == nil {
-			err = t.configure(j)
+	waitUntil(func() bool {
+		if t.device, err = pickLoop(req.Device); err == nil {
+			err = t.configure(req)
 		}
 		return !errors.Is(err, unix.EBUSY) && !errors.Is(err, unix.ENXIO)
 	})
@@ -49,9 +49,9 @@ func attachLoop(j job) (transport, blockdev.Device, error) {
 	if errors.Is(err, unix.EBUSY) {
 		err = fmt.Errorf("%s is taken; see losetup --list, and choose another device", t.device.Path)
 	}
-	err = errors.Join(withPrivilegeHint(err), t.cut(context.Background()))
-	if j.owner.owns(t.device) {
-		err = errors.Join(err, release(t.device, j.owner))
+	err = errors.Join(withPrivilegeHint(err), t.abort(context.Background()))
+	if req.owner.owns(t.device) {
+		err = errors.Join(err, release(t.device, req.owner))
 	}
 	return nil, blockdev.Device{}, err
 }
@@ -79,11 +79,11 @@ func pickLoop(path string) (blockdev.Device, error) {
 	return d, awaitNode(d)
 }
 
-func (t *loopTransport) configure(j job) error {
+func (t *loopTransport) configure(req attachRequest) error {
 	err := t.file.With(t.device, func(file, dev int) error {
-		config := unix.LoopConfig{Fd: uint32(file), Size: uint32(j.BlockSize)}
+		config := unix.LoopConfig{Fd: uint32(file), Size: uint32(req.BlockSize)}
 		config.Info.Flags = unix.LO_FLAGS_DIRECT_IO | unix.LO_FLAGS_PARTSCAN
-		copy(config.Info.File_name[:unix.LO_NAME_SIZE-1], j.owner.String())
+		copy(config.Info.File_name[:unix.LO_NAME_SIZE-1], req.owner.String())
 		return os.NewSyscallError("LOOP_CONFIGURE", unix.IoctlLoopConfigure(dev, &config))
 	})
 	switch {
@@ -107,7 +107,7 @@ func (t *loopTransport) resize(size int64) error {
 	})
 }
 
-func (t *loopTransport) cut(ctx context.Context) error {
+func (t *loopTransport) abort(ctx context.Context) error {
 	if err := t.file.Close(ctx); ctx.Err() == nil {
 		return err
 	}
@@ -116,7 +116,7 @@ func (t *loopTransport) cut(ctx context.Context) error {
 
 func clearLoop(d blockdev.Device, o owner) error {
 	return d.With(unix.O_RDONLY, func(fd int) error {
-		// While it is open, the device cannot change hands.
+		// While the device is open, no other server can take it over.
 		if !o.owns(d) {
 			return nil
 		}
@@ -124,9 +124,9 @@ func clearLoop(d blockdev.Device, o owner) error {
 	})
 }
 
-// loopIsCutOff reports whether d is a loop device of o's whose FUSE connection
-// has ended. That proves the death of a server that is out of sight.
-func loopIsCutOff(d blockdev.Device, o owner) bool {
+// loopIsDisconnected reports whether d is a loop device of o's whose FUSE connection
+// has ended. That proves the death of a server in another PID namespace.
+func loopIsDisconnected(d blockdev.Device, o owner) bool {
 	if d.Attribute("loop/backing_file") == "" {
 		return false
 	}

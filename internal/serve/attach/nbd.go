@@ -54,11 +54,12 @@ type nbdTransport struct {
 	guard  *guard
 }
 
-func attachNBD(j job) (transport, blockdev.Device, error) {
+func attachNBD(req attachRequest) (transport, blockdev.Device, error) {
 	if err := loadNBD(); err != nil {
 		return nil, blockdev.Device{}, err
 	}
-	// Bare descriptors keep their modes: the driver's blocks, and the server's not.
+	// Raw descriptors keep their modes: the driver's end is blocking, and the server's
+	// is not.
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
 		return nil, blockdev.Device{}, os.NewSyscallError("socketpair", err)
@@ -66,10 +67,10 @@ func attachNBD(j job) (transport, blockdev.Device, error) {
 	for _, fd := range pair {
 		_ = unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_SNDBUFFORCE, socketBuffer) // The default works too.
 	}
-	t := &nbdTransport{owner: j.owner, socket: pair[0]}
-	d, err := t.connect(j, pair[1])
+	t := &nbdTransport{owner: req.owner, socket: pair[0]}
+	d, err := t.connect(req, pair[1])
 	if err != nil {
-		return nil, d, errors.Join(withPrivilegeHint(err), t.cut(context.Background()))
+		return nil, d, errors.Join(withPrivilegeHint(err), t.abort(context.Background()))
 	}
 	return t, d, nil
 }
@@ -87,26 +88,26 @@ func loadNBD() error {
 	return err
 }
 
-func (t *nbdTransport) connect(j job, serverEnd int) (d blockdev.Device, err error) {
-	if err := j.server.Adopt(serverEnd); err != nil {
+func (t *nbdTransport) connect(req attachRequest, serverEnd int) (d blockdev.Device, err error) {
+	if err := req.server.Adopt(serverEnd); err != nil {
 		return d, err
 	}
-	if j.GuardArgs != nil {
-		if t.guard, err = startGuard(j.GuardArgs, j.owner); err != nil {
-			j.Log.Warn().Msgf("if this server is killed, I/O will hang until you run flashemu detach, as its guard did not start: %v", err)
+	if req.GuardArgs != nil {
+		if t.guard, err = startGuard(req.GuardArgs, req.owner); err != nil {
+			req.Log.Warn().Msgf("if this server is killed, I/O will hang until you run flashemu detach, as its guard did not start: %v", err)
 		}
 	}
 	// A device that udev has open counts as taken.
-	soon(func() bool {
-		t.index, err = callNBD(nbdConnect, func(e *netlink.AttributeEncoder) { t.describe(e, j) })
+	waitUntil(func() bool {
+		t.index, err = callNBD(nbdConnect, func(e *netlink.AttributeEncoder) { t.describe(e, req) })
 		return !errors.Is(err, unix.EBUSY)
 	})
 	if errors.Is(err, unix.EBUSY) {
-		return d, fmt.Errorf("%s is taken; see lsblk, and choose another device", j.Device)
+		return d, fmt.Errorf("%s is taken; see lsblk, and choose another device", req.Device)
 	} else if err != nil {
 		return d, fmt.Errorf("connecting the driver: %w", err)
 	}
-	if d, err = blockdev.Disk(fmt.Sprint(NBD, t.index)); err == nil && !j.owner.owns(d) {
+	if d, err = blockdev.Disk(fmt.Sprint(NBD, t.index)); err == nil && !req.owner.owns(d) {
 		err = errors.New("the driver keeps no backend identifier; attaching needs Linux 5.14 or later")
 	}
 	if err != nil {
@@ -119,13 +120,13 @@ func (t *nbdTransport) connect(j job, serverEnd int) (d blockdev.Device, err err
 
 // describe gives the attributes of a connect. Without an index the driver takes
 // a free device, or adds one.
-func (t *nbdTransport) describe(e *netlink.AttributeEncoder, j job) {
-	if _, index, named := parseNode(j.Device); named {
+func (t *nbdTransport) describe(e *netlink.AttributeEncoder, req attachRequest) {
+	if _, index, named := parseNode(req.Device); named {
 		e.Uint32(attrIndex, uint32(index))
 	}
-	e.Uint64(attrSize, uint64(j.size))
-	e.Uint64(attrBlockSize, uint64(j.BlockSize))
-	e.Uint64(attrTimeout, uint64(min(requestTimeout.Seconds()*j.slowdown, maxTimeout.Seconds())))
+	e.Uint64(attrSize, uint64(req.size))
+	e.Uint64(attrBlockSize, uint64(req.BlockSize))
+	e.Uint64(attrTimeout, uint64(min(requestTimeout.Seconds()*req.slowdown, maxTimeout.Seconds())))
 	e.Uint64(attrServerFlags, nbd.TransmissionFlags)
 	e.String(attrBackend, t.owner.String())
 	e.Nested(attrSockets, func(e *netlink.AttributeEncoder) error {
@@ -146,10 +147,11 @@ func (t *nbdTransport) resize(size int64) error {
 	return err
 }
 
-// cut closes the connection. The NBD server drains what it had of it.
-func (t *nbdTransport) cut(context.Context) error {
+// abort closes the connection. The NBD server drains the requests that it has
+// received.
+func (t *nbdTransport) abort(context.Context) error {
 	_ = unix.Shutdown(t.socket, unix.SHUT_RDWR) // The driver may have done so.
-	t.guard.dismiss()
+	t.guard.stop()
 	return unix.Close(t.socket)
 }
 

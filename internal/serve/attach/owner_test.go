@@ -46,7 +46,7 @@ func TestOnlyAProvablyEndedOwnerIsDead(t *testing.T) {
 	check("in another time namespace", otherClock, false)
 }
 
-func TestOtherNamesAreNoOwners(t *testing.T) {
+func TestForeignNamesDoNotParseAsOwners(t *testing.T) {
 	o := newOwner()
 	if got, ok := parseOwner(o.String()); !ok || got != o {
 		t.Errorf("%v came back as %v", o, got)

@@ -98,7 +98,7 @@ func Release(paths ...string) ([]Found, error) {
 func releaseIfDead(d blockdev.Device, o owner) (Found, error) {
 	f := Found{Device: d.Path, PID: o.pid, State: Served}
 	if !o.visible() {
-		if f.State = Unknown; !loopIsCutOff(d, o) {
+		if f.State = Unknown; !loopIsDisconnected(d, o) {
 			return f, nil
 		}
 	} else if !o.dead() {
@@ -112,7 +112,7 @@ func releaseIfDead(d blockdev.Device, o owner) (Found, error) {
 	}
 	// udev lets go in a moment. A mount does not, and is not waited for.
 	var uses []blockdev.Use
-	soon(func() bool {
+	waitUntil(func() bool {
 		if !o.owns(d) {
 			return true
 		}
@@ -152,7 +152,7 @@ func release(d blockdev.Device, o owner) error {
 		return err
 	}
 	defer lock.Close()
-	if !soon(func() bool { return unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil }) {
+	if !waitUntil(func() bool { return unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil }) {
 		return fmt.Errorf("releasing %s: another process has locked %s; try flashemu detach later", d.Path, lock.Name())
 	}
 	switch method, index, _ := parseNode(d.Path); {

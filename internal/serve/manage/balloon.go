@@ -35,8 +35,9 @@ const (
 	setPinFile    = 0x4004f50d // F2FS_IOC_SET_PIN_FILE
 )
 
-// A balloon is a file that is allocated and never written. It is immutable except
-// while it grows, so that its blocks stay its own while they are trimmed.
+// A balloon is a file that is allocated and never written, to keep the file system
+// from using its blocks. It is immutable except while it grows, so that its blocks
+// stay its own while they are trimmed.
 type balloon struct {
 	// file is open for reading, and is nil while there is no balloon.
 	file, root *os.File
@@ -111,7 +112,7 @@ func (b *balloon) create() error {
 		err = unix.Fsetxattr(fd, markName, fmt.Append(nil, markVersion, " ", st.Ino), 0)
 	}
 	if err == nil && b.f2fs {
-		// f2fs gives blocks to no other file before it is written.
+		// f2fs allocates real blocks before a write only to a pinned file.
 		err = unix.IoctlSetPointerInt(fd, setPinFile, 1)
 	}
 	if err == nil {
@@ -161,8 +162,8 @@ func (b *balloon) grow(offset, length int64) error {
 	return errors.Join(b.failure("growing", err), unprotected)
 }
 
-// commit makes the balloon's blocks its own on the drive too. Until then a crash
-// would give them back to the file system, or to the files that had them before.
+// commit makes the balloon's allocation durable. Until then a crash would give its
+// blocks back to the file system, or to the files that had them before.
 func (b *balloon) commit() error {
 	if b.f2fs { // Its fsync does not record blocks that were never written.
 		return b.failure("syncing", unix.Syncfs(int(b.file.Fd())))
@@ -170,7 +171,8 @@ func (b *balloon) commit() error {
 	return b.failure("syncing", b.file.Sync())
 }
 
-// survey gives the balloon's blocks on a device of a size, and where the file ends.
+// survey gives the balloon's extents on a device of size bytes, and where the file
+// ends.
 func (b *balloon) survey(size int64) (s survey, err error) {
 	if b.file == nil {
 		return s, nil

@@ -29,7 +29,7 @@ type fiemap struct {
 	}
 }
 
-// A survey says where a balloon lies.
+// A survey is the balloon's physical extents, from FIEMAP.
 type survey struct {
 	// ranges are bytes of the device, in order, and no two touch.
 	ranges []control.Range
@@ -37,8 +37,8 @@ type survey struct {
 	end int64
 }
 
-// readExtents takes only extents with a plain address, and if unwritten is set,
-// only those that hold no data.
+// readExtents lists the extents of f that have a plain physical address. If
+// unwritten is set, it lists only those that hold no data.
 func readExtents(f *os.File, unwritten bool) (s survey, err error) {
 	m := new(fiemap)
 	for last := false; !last; {

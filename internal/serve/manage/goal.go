@@ -7,18 +7,20 @@ import (
 	"flashemu/internal/base/usage"
 )
 
-// keptFree is the share of the capacity that stays free without Options.KeepFree.
-const keptFree = 0.02
+// defaultKeepFree is the share of the capacity that stays free without Options.KeepFree.
+const defaultKeepFree = 0.02
 
 // A goal bounds a file system's limit: the most bytes that it can put on the drive.
 // A drive never refuses a write of a file system whose limit is within writeLimit.
 type goal struct {
-	// A limit above due is taken down to want. One that stays above most is a failure.
-	due, want, most int64
-	// slack is what lies between due and the drive's next capacity.
+	// A limit above shrinkAbove is lowered to target. One that stays above most is a
+	// failure.
+	shrinkAbove, target, most int64
+	// slack is the bytes between shrinkAbove and the drive's next capacity.
 	slack int64
-	// writeLimit is the drive's, and keep the free space to leave while within it.
-	writeLimit, keep int64
+	// writeLimit is the drive's. keepFree is the free space to leave in the file
+	// system while its limit is within writeLimit.
+	writeLimit, keepFree int64
 	// exact says that the user named the size, and wants all or nothing.
 	exact bool
 }
@@ -30,14 +32,14 @@ func (m *manager) goal() goal {
 		ahead = 0 // A drive that is about to lose nothing keeps its whole size.
 	}
 	g := goal{
-		due: next - ahead/2, want: next - ahead, most: capacity, slack: ahead / 2,
-		writeLimit: m.stat.Variant.WriteLimitBytes, keep: int64(keptFree * float64(capacity)),
+		shrinkAbove: next - ahead/2, target: next - ahead, most: capacity, slack: ahead / 2,
+		writeLimit: m.stat.Variant.WriteLimitBytes, keepFree: int64(defaultKeepFree * float64(capacity)),
 	}
 	if m.KeepFree != nil {
-		g.keep = *m.KeepFree
+		g.keepFree = *m.KeepFree
 	}
 	if m.Size > 0 {
-		g.due, g.want, g.most, g.exact = m.Size, m.Size, m.Size, true
+		g.shrinkAbove, g.target, g.most, g.exact = m.Size, m.Size, m.Size, true
 	}
 	return g
 }
@@ -48,22 +50,22 @@ type space struct{ available, free int64 }
 
 // take gives the bytes by which to lower limit.
 func (g goal) take(limit int64, s space) int64 {
-	if limit <= g.due {
+	if limit <= g.shrinkAbove {
 		return 0
 	}
 	// A file system that is full fails its writers cleanly, and a drive that is full
 	// does not. So past the write limit, nothing is left free.
-	return max(0, min(limit-g.want, s.available-g.keep), min(limit-g.writeLimit, s.free))
+	return max(0, min(limit-g.target, s.available-g.keepFree), min(limit-g.writeLimit, s.free))
 }
 
 // check refuses a size from the user that the file system cannot take.
 func (g goal) check(limit int64, s space, mount string) error {
-	switch least := limit - max(0, s.available-g.keep); {
+	switch least := limit - max(0, s.available-g.keepFree); {
 	case !g.exact:
-	case g.want > limit+growthStep:
-		return usage.Errorf("--size %s is more than the %s that %s has now; it can only shrink", units.Size(g.want), units.Size(limit), mount)
-	case g.want < least:
-		return fmt.Errorf("%s holds too much to shrink to %s; the least is about %s, unless you delete files", mount, units.Size(g.want), units.Size(least))
+	case g.target > limit+growthStep:
+		return usage.Errorf("--size %s is more than the %s that %s has now; it can only shrink", units.Size(g.target), units.Size(limit), mount)
+	case g.target < least:
+		return fmt.Errorf("%s holds too much to shrink to %s; the least is about %s, unless you delete files", mount, units.Size(g.target), units.Size(least))
 	}
 	return nil
 }

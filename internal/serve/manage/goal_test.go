@@ -11,7 +11,7 @@ import (
 )
 
 func TestHowMuchToTake(t *testing.T) {
-	// A limit is due above 891, and then wanted at 882. 20 are kept free.
+	// A limit above 891 is lowered to 882, and 20 bytes are kept free.
 	m := manager{Options: Options{Ahead: 0.02}, stat: result.Stat{
 		CapacityBytes: 1000, RetiredSuperblocks: 1, Variant: &result.Variant{NextCapacityBytes: 900, WriteLimitBytes: 1030},
 	}}

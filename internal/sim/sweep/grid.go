@@ -86,7 +86,7 @@ func (a *Axis) add(value string) error {
 	return nil
 }
 
-// A Grid is every combination of its axes' values. The last axis turns fastest.
+// A Grid is every combination of its axes' values. The last axis varies fastest.
 type Grid struct {
 	// Command is "sim" or "age".
 	Command string
@@ -110,8 +110,8 @@ type Facts struct {
 	Seed uint64
 	// Memory is about the most bytes that the run takes.
 	Memory int64
-	// Inputs stands for the contents of what the run reads, and Files names those
-	// of them that could be edited while the sweep goes on.
+	// Inputs is a fingerprint of what the run reads, and Files names the inputs that
+	// could be edited while the sweep goes on.
 	Inputs string
 	Files  []string
 }
@@ -122,11 +122,11 @@ type Plan struct {
 	Points []Point
 	// ID differs between grids whose rows must not mix.
 	ID string
-	// stamps has each of the points' files as it was when checked.
+	// stamps has the size and mtime of each of the points' Files, as of the check.
 	stamps map[string]string
 }
 
-func stamp(path string) string {
+func fileStamp(path string) string {
 	info, err := os.Stat(path)
 	if err != nil {
 		return ""
@@ -150,7 +150,7 @@ func (g Grid) Plan(check func(args []string) (Facts, error), progress func(done 
 		fmt.Fprintf(sum, "%q %q %q\n", g.Command, p.Args, p.Inputs)
 		for _, path := range p.Files {
 			if _, seen := plan.stamps[path]; !seen {
-				plan.stamps[path] = stamp(path)
+				plan.stamps[path] = fileStamp(path)
 			}
 		}
 		plan.Points = append(plan.Points, p)

@@ -77,7 +77,8 @@ func parse(name, text string) (t *Table, torn bool, err error) {
 		if err == nil && row != nil {
 			err = t.accept(columns, row)
 		}
-		// A whole row that lacks only its line end has its check.
+		// A last line is torn only if its checksum is incomplete, not if it just lacks
+		// the newline.
 		if err != nil && !strings.HasSuffix(line, "\n") && (row == nil || len(row) < len(columns) || len(row[len(row)-1]) < len("c01234567")) {
 			return t, true, nil
 		} else if err != nil {
@@ -100,8 +101,8 @@ func (t *Table) accept(columns []string, row Row) error {
 	if len(row) != len(columns) {
 		return fmt.Errorf("the row has %d cells for %d columns; delete it and sweep again", len(row), len(columns))
 	}
-	if one.check(row) != row[len(row)-1] {
-		if respell(row); one.check(row) != row[len(row)-1] {
+	if one.checksum(row) != row[len(row)-1] {
+		if normalizeNumbers(row); one.checksum(row) != row[len(row)-1] {
 			return errAltered
 		}
 	}
@@ -110,15 +111,16 @@ func (t *Table) accept(columns []string, row Row) error {
 	if row.run() < 1 || row.run() > one.Runs || one.Runs > MaxRuns || one.Grid == "" {
 		return errAltered
 	}
-	if err := t.admit(&one); err != nil {
+	if err := t.checkSameSweep(&one); err != nil {
 		return fmt.Errorf("from here on the table %w", err)
 	}
 	return t.put(row)
 }
 
-// respell writes numbers like 1,50 and 1.5E+03 as a sweep does. The row's check
-// then tells whether that was the right reading.
-func respell(row Row) {
+// normalizeNumbers rewrites a spreadsheet's numbers, like 1,50 and 1.5E+03, as a
+// sweep writes them. The row's checksum then tells whether that was the right
+// reading.
+func normalizeNumbers(row Row) {
 	for i, cell := range row {
 		if decimal.MatchString(cell) {
 			v, _ := strconv.ParseFloat(strings.Replace(cell, ",", ".", 1), 64) // A wrong one fails the check.

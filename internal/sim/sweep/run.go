@@ -131,7 +131,7 @@ func (s *Sweep) runOne(ctx context.Context, t *Table, p Point) (Row, error) {
 		return nil, err
 	}
 	for _, path := range p.Files {
-		if stamp(path) != s.Plan.stamps[path] {
+		if fileStamp(path) != s.Plan.stamps[path] {
 			return nil, fmt.Errorf("%s has changed since the sweep began, so the result may be of another grid", path)
 		}
 	}
@@ -177,7 +177,7 @@ func BuildVersion(version string) (string, error) {
 	return version + "." + digest, err
 }
 
-// Digest stands for the contents of a file.
+// Digest gives a short SHA-256 of a file's contents.
 func Digest(path string) (string, error) {
 	f, err := os.Open(path)
 	if err != nil {

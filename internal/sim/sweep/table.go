@@ -22,8 +22,9 @@ const Kind = "sweep-row"
 // FormatVersion is the version of the table's format.
 const FormatVersion = 1
 
-// A table's columns are leading, the axes, seed, the figures and trailing. The
-// check is a digest of the row, which tells a torn or altered one.
+// A table's columns are, in order: leading, the axes, seed, the figures and
+// trailing. The check column is the row's checksum, which detects a torn or altered
+// row.
 var (
 	leading  = []string{"format_version", "run"}
 	trailing = []string{"warnings", "command", "version", "grid", "runs", "check"}
@@ -72,7 +73,7 @@ func (t *Table) newRow(plan *Plan, p Point, f figures, warnings []string) Row {
 	for i := range row {
 		row[i] = clean(row[i])
 	}
-	row[len(row)-1] = t.check(row)
+	row[len(row)-1] = t.checksum(row)
 	return row
 }
 
@@ -86,7 +87,7 @@ func clean(text string) string {
 	}, text))
 }
 
-func (t *Table) check(row Row) string {
+func (t *Table) checksum(row Row) string {
 	sum := sha256.Sum256(fmt.Appendf(nil, "%q %q", t.Columns, row[:len(row)-1]))
 	return fmt.Sprintf("c%x", sum[:4])
 }
@@ -124,9 +125,9 @@ func (t *Table) put(row Row) error {
 	return nil
 }
 
-// admit refuses other's rows unless they are of the same sweep. A table that has
-// no grid yet takes on other's.
-func (t *Table) admit(other *Table) error {
+// checkSameSweep refuses other unless it has the same grid and version. A table that
+// has no grid yet adopts other's.
+func (t *Table) checkSameSweep(other *Table) error {
 	switch {
 	case t.Grid == "":
 		t.Columns, t.Grid, t.Version, t.Runs = other.Columns, other.Grid, other.Version, other.Runs
@@ -143,7 +144,7 @@ func (t *Table) merge(other *Table) error {
 	if len(other.rows) == 0 {
 		return nil
 	}
-	if err := t.admit(other); err != nil {
+	if err := t.checkSameSweep(other); err != nil {
 		return err
 	}
 	for _, row := range other.Rows() {
