@@ -138,37 +138,38 @@ func TestRocksDBFindsEveryKeyAndFeelsTheFlash(t *testing.T) {
 	bench(s, keys, "--benchmarks=filluniquerandom,compact,readseq,readrandom")
 	s.stop(t)
 
-	// These times dwarf whatever a loaded host adds.
-	lookup := func(read string) float64 {
-		s := attached(t, "--size", "256MiB", "--set", "timing.read="+read)
-		run(t, "mkfs.ext4", "-q", s.Device)
-		return bench(s, 30, "--benchmarks=fillseq,flush,readrandom")
-	}
-	if fast, slow := lookup("50us"), lookup("30ms"); slow < 30000 || slow < 2*fast {
-		t.Errorf("a lookup takes %.0f µs on 50 µs flash and %.0f µs on 30 ms flash", fast, slow)
+	// A busy host can only add to the flash's time.
+	s = attached(t, "--size", "256MiB", "--set", "timing.read=30ms")
+	run(t, "mkfs.ext4", "-q", s.Device)
+	if micros := bench(s, 30, "--benchmarks=fillseq,flush,readrandom"); micros < 30000 {
+		t.Errorf("a lookup takes %.0f µs on 30 ms flash", micros)
 	}
 }
 
+// The gain is read from the model's counters: with its dies in parallel, 16 requests
+// in flight wait little longer than one. TestLoopPassesOnQueueDepth shows that they
+// reach the drive together.
 func TestFioGainsFromQueueDepth(t *testing.T) {
-	// These times dwarf whatever a loaded host adds.
 	s := attached(t, "--size", "256MiB", "--precondition", "fill", "--set", "timing.read=20ms", "--set", "timing.program=20ms")
 	for _, rw := range []string{"read", "write"} {
-		iops := map[int]float64{}
+		iops, modelled := map[int]float64{}, map[int]float64{}
 		for _, depth := range []int{1, 16} {
 			var report struct {
 				Jobs []struct{ Read, Write struct{ IOPS float64 } }
 			}
+			before := stat(t, s.Control)
 			out := run(t, "fio", "--name=depth", "--filename="+s.Device, "--direct=1", "--ioengine=libaio", "--rw=rand"+rw,
 				fmt.Sprint("--iodepth=", depth), fmt.Sprint("--number_ios=", 20*depth), "--output-format=json")
 			if err := json.Unmarshal([]byte(out), &report); err != nil {
 				t.Fatalf("%v\n%s", err, out)
 			}
 			iops[depth] = report.Jobs[0].Read.IOPS + report.Jobs[0].Write.IOPS
+			modelled[depth] = modelledSince(t, s, before)
 		}
 		t.Logf("%s IOPS by depth: %v", rw, iops)
 		// fio counts whole milliseconds, hence 51 and not 50.
-		if iops[1] > 51 || iops[16] < 4*iops[1] {
-			t.Errorf("%s: %.0f IOPS at depth 1 and %.0f at depth 16", rw, iops[1], iops[16])
+		if iops[1] > 51 || modelled[16] > 4*modelled[1] {
+			t.Errorf("%s: %.0f IOPS at depth 1; modelled µs by depth: %v", rw, iops[1], modelled)
 		}
 	}
 }

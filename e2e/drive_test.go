@@ -43,15 +43,28 @@ func TestServePrintsAFioLineThatWorks(t *testing.T) {
 	}
 }
 
-// meanRead is the mean latency in µs that fio sees for random reads.
-func meanRead(t *testing.T, s *server, depth int) (micros, iops float64) {
+// modelledSince is the mean latency in µs, on the drive's clock, that the model has
+// given the reads and writes since before.
+func modelledSince(t *testing.T, s *server, before result.Stat) float64 {
 	t.Helper()
+	a, b := stat(t, s.Control).Serving, before.Serving
+	ios := a.Read.IOs + a.Write.IOs - b.Read.IOs - b.Write.IOs
+	if ios == 0 {
+		t.Fatal("no request has reached the drive")
+	}
+	return 1e6 * (a.Read.Seconds + a.Write.Seconds - b.Read.Seconds - b.Write.Seconds) / float64(ios)
+}
+
+// meanRead is the mean latency in µs of fio's random reads: as fio sees it, and
+// as the model gives it.
+func meanRead(t *testing.T, s *server, depth int) (seen, modelled float64) {
+	t.Helper()
+	before := stat(t, s.Control)
 	out := run(t, "fio", "--name=r", "--ioengine=nbd", "--uri="+s.URI, "--rw=randread", "--output-format=json",
 		fmt.Sprint("--iodepth=", depth), fmt.Sprint("--number_ios=", 20*depth))
 	var report struct {
 		Jobs []struct {
 			Read struct {
-				IOPS    float64
 				Latency struct{ Mean float64 } `json:"lat_ns"`
 			}
 		}
@@ -59,15 +72,16 @@ func meanRead(t *testing.T, s *server, depth int) (micros, iops float64) {
 	if err := json.Unmarshal([]byte(out[strings.Index(out, "{"):]), &report); err != nil {
 		t.Fatal(err)
 	}
-	return report.Jobs[0].Read.Latency.Mean / 1e3, report.Jobs[0].Read.IOPS
+	return report.Jobs[0].Read.Latency.Mean / 1e3, modelledSince(t, s, before)
 }
 
-// The drive is slow enough here that a busy host cannot hide it.
+// A busy host can only add to what fio sees. Parallelism shows in the model's
+// latency: 16 reads in flight wait little longer than one.
 func TestFioSeesLatencyParallelismAndFaults(t *testing.T) {
 	s := serve(t, "--size", "128MiB", "--precondition", "fill", "--slowdown", "400")
 	latency, shallow := meanRead(t, s, 1)
-	if _, deep := meanRead(t, s, 16); latency < 400*54.3 || deep < 4*shallow {
-		t.Errorf("%.0f µs and %.0f IOPS at depth 1, %.0f IOPS at depth 16", latency, shallow, deep)
+	if _, deep := meanRead(t, s, 16); latency < 400*54.3 || deep > 4*shallow {
+		t.Errorf("fio sees %.0f µs at depth 1; the model gives %.0f µs there, and %.0f µs at depth 16", latency, shallow, deep)
 	}
 	run(t, "flashemu", "ctl", s.Control, "fault", "slow", "3")
 	if latency, _ := meanRead(t, s, 1); latency < 400*154.3 {

@@ -2,35 +2,43 @@ package e2e
 
 import (
 	"encoding/json"
+	"fmt"
 	"math"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"flashemu/internal/advice/breakeven"
 	"flashemu/internal/gauge/failslow"
 	"flashemu/internal/result"
 )
 
-// The drive dominates these tests on any host: a read takes 27 ms of wall time.
+// A read of slowDrive takes 27 ms of wall time.
 var slowDrive = []string{"--size=128M", "--precondition=fill", "--slowdown=500"}
 
 func TestAgingLengthensBreakEvenAndFailslowFlagsIt(t *testing.T) {
 	s, dir := serve(t, slowDrive...), t.TempDir()
 	fresh, aged := filepath.Join(dir, "fresh.json"), filepath.Join(dir, "aged.json")
-	load := []string{"measure", s.URI, "--iodepth=16", "--runtime=2s"}
-	interval := func(path string) float64 {
-		return runJSON[breakeven.Result](t, "flashgauge", "breakeven", "--measured", path).Seconds
+	// At depth 1 nothing queues, so the modelled latency does not depend on the
+	// host. failslow's verdict on two emulators rests on that latency.
+	load := []string{"measure", s.URI, "--iodepth=1", "--ios=20"}
+	interval := func(args ...string) float64 {
+		return runJSON[breakeven.Result](t, "flashgauge", append([]string{"breakeven"}, args...)...).Seconds
 	}
 	saveOutput(t, fresh, load...)
 	if r := runJSON[failslow.Result](t, "flashgauge", "failslow", "--baseline", fresh, s.URI); len(r.Slow) > 0 || len(r.Comparisons) != 1 {
 		t.Errorf("an unchanged drive: %+v", r)
 	}
 
+	reads := stat(t, s.Control).Serving.Read
+	before := interval(fmt.Sprintf("--iops=%.0f", float64(reads.IOs)/reads.Seconds))
+
 	run(t, "flashemu", "age", s.Control, "--until=cycles=150")
 	saveOutput(t, aged, load...)
-	if before, after := interval(fresh), interval(aged); after < 2*before {
+	// before is from the model's own rate, and a busy host can only lengthen after.
+	if after := interval("--measured", aged); after < 2*before {
 		t.Errorf("break-even went from %v s to %v s", before, after)
 	}
 	o := gaugeEnds(t, 1, "slow: "+aged, "failslow", "--baseline", fresh, aged, "--json")
@@ -42,18 +50,25 @@ func TestAgingLengthensBreakEvenAndFailslowFlagsIt(t *testing.T) {
 
 func TestMeasureTakesTheSlowdownOut(t *testing.T) {
 	s := serve(t, append(slowDrive, "--attach")...)
-	load := []string{"--iodepth=8", "--ios=300"}
+	load := []string{"--iodepth=1", "--ios=40"}
 	want := runJSON[result.Run](t, "flashemu", slices.Concat([]string{"sim"}, slowDrive[:2], load)...).Read.Latency.Mean
 	for _, target := range []string{s.URI, s.Device} {
+		began := time.Now()
 		r := measured(t, target, load...)
+		elapsed := time.Since(began)
 		if r.Emulator == nil || r.Emulator.Slowdown != 500 || r.Emulator.Inside == nil {
 			t.Fatalf("%s: the emulator was not found: %+v", target, r)
 		}
-		// The host can only add time, and would have to add a quarter of a second.
-		if mean := r.Read.Latency.Mean; mean < 0.9*want || mean > 10*want {
-			t.Errorf("%s: mean latency %v µs, against %v µs simulated", target, mean, want)
+		// However busy the host, no reply leaves before the model's time, and reads
+		// that follow one another fit within the command that made them.
+		mean := r.Read.Latency.Mean
+		if mean < 0.99*want || 500*mean*float64(r.Read.IOs) > float64(elapsed.Microseconds()) {
+			t.Errorf("%s: mean latency %v µs, against %v µs simulated, in a command of %v", target, mean, want, elapsed)
 		}
-		if modelled := r.Emulator.Inside.ModelledUS; target == s.URI && math.Abs(modelled/want-1) > 0.1 {
+		if r.Read.IOPS*mean > 1.001e6 || 500*float64(r.Read.IOs)/r.Read.IOPS > elapsed.Seconds() {
+			t.Errorf("%s: %v IOPS at a mean latency of %v µs, in a command of %v", target, r.Read.IOPS, mean, elapsed)
+		}
+		if modelled := r.Emulator.Inside.ModelledUS; target == s.URI && math.Abs(modelled/want-1) > 0.01 {
 			t.Errorf("modelled latency %v µs, against %v µs simulated", modelled, want)
 		}
 	}
@@ -66,8 +81,14 @@ func TestBreakEvenOfATarget(t *testing.T) {
 	drive := append(slowDrive[:2:2], "--set=geometry.channels=2", "--set=geometry.dies_per_channel=2")
 	s := serve(t, append(drive, "--slowdown=100")...)
 	r := runJSON[breakeven.Result](t, "flashgauge", "breakeven", s.URI, "--runtime=300ms")
-	// Four dies take 50 µs a read at best, and one alone cannot reach 20,000 IOPS.
-	if r.IOPS < 25_000 || r.IOPS > 80_000 || len(r.Inputs.Drive.Points) < 6 {
+	// Where IOPS stops rising depends on the host, but the search goes at least to depth 32.
+	points, peak := r.Inputs.Drive.Points, 0.0
+	for i, p := range points {
+		if peak = max(peak, p.IOPS); p.Depth != 1<<i || p.Mean < 50e-6 {
+			t.Errorf("point %d is %+v; want doubling depths, and at least the 50 µs of a sense", i, p)
+		}
+	}
+	if len(points) < 6 || r.IOPS != peak || !strings.Contains(strings.Join(r.Notes, " "), "--slowdown 100") {
 		t.Errorf("%+v", r)
 	}
 	if after := stat(t, s.Control); after.HostBytesWritten != 0 {
@@ -118,9 +139,13 @@ func TestWatchWhileRocksDBRuns(t *testing.T) {
 			}
 		}
 	}
-	before := stat(t, s.Control).HostReads
+}
+
+// The drive is not attached, as a kernel would add reads of its own at any time.
+func TestWatchSendsNoRequest(t *testing.T) {
+	s := serve(t, "--size=64M")
 	run(t, "flashgauge", "watch", s.URI, "--count=3", "--interval=20ms")
-	if after := stat(t, s.Control).HostReads; after != before {
-		t.Errorf("watching read %d times", after-before)
+	if reads := stat(t, s.Control).HostReads; reads != 0 {
+		t.Errorf("watching read %d times", reads)
 	}
 }

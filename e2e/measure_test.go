@@ -7,6 +7,8 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -161,12 +163,20 @@ func TestMeasureAndWatchAFileAndADevice(t *testing.T) {
 	}
 }
 
+// The three drives are one run of fio with its IOPS scaled, as separate runs would
+// differ by whatever else the host was doing.
 func TestFailslowTakesFiosJSON(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "fio.json")
+	run(t, "fio", "--name=j", "--ioengine=nbd", "--uri="+foreignServer(t, "--filter=delay", "pattern", "16M", "rdelay=20ms"),
+		"--rw=randread", "--iodepth=4", "--io_size=64k", "--output-format=json", "--output="+path)
+	text := run(t, "cat", path)
 	var paths []string
-	for i, delay := range []string{"20ms", "20ms", "500ms"} {
-		paths = append(paths, filepath.Join(t.TempDir(), fmt.Sprint("drive", i, ".json")))
-		run(t, "fio", "--name=j", "--ioengine=nbd", "--uri="+foreignServer(t, "--filter=delay", "pattern", "16M", "rdelay="+delay),
-			"--rw=randread", "--iodepth=4", "--io_size=64k", "--output-format=json", "--output="+paths[i])
+	for _, scale := range []float64{1, 0.95, 0.1} {
+		scaled := regexp.MustCompile(`"iops" : [\d.]+`).ReplaceAllStringFunc(text, func(field string) string {
+			iops, _ := strconv.ParseFloat(strings.Fields(field)[2], 64) // It matched as a number.
+			return fmt.Sprintf(`"iops" : %f`, scale*iops)
+		})
+		paths = append(paths, saveResult(t, scaled))
 	}
-	gaugeEnds(t, 1, "slow: "+paths[2]+"\n", append([]string{"failslow", "--tolerance=60"}, paths...)...)
+	gaugeEnds(t, 1, "slow: "+paths[2]+"\n", append([]string{"failslow"}, paths...)...)
 }
