@@ -6,22 +6,22 @@ import (
 	"flashemu/internal/base/private"
 )
 
-// An ager is a drive's [private.Ager]. Its predicted erases are in forward.go.
+// An ager is a drive's [private.Ager]. Its predicted erases are in fastforward.go.
 type ager struct {
 	drive  *Drive
 	mapper *mapper
-	// slotOf and holder are inverses.
-	slotOf []int32
-	holder []superblockID
-	// collections counts each place's garbage collections, and total all of them.
+	// slotOf and superblockIn are inverses. [private.Ager] says what a slot is.
+	slotOf       []int32
+	superblockIn []superblockID
+	// collections counts each slot's garbage collections, and total all of them.
 	collections []int64
 	total       int64
-	// reclaimed is each place's garbage that levelling has freed.
+	// reclaimed is each slot's garbage that levelling has freed.
 	reclaimed []int64
-	// levelled is the places that the last Collect moved.
+	// levelled is the slots that the last Collect moved.
 	levelled []int
 	units    []logical
-	// retiringSoon is layer.doomed as it was after so many erases.
+	// retiringSoon is mapper.retiringSoon, cached at the erase count retiringAt.
 	retiringSoon, retiringAt int64
 }
 
@@ -31,12 +31,12 @@ func (d driveHooks) Ager() (private.Ager, error) {
 		return nil, errors.New("the drive is being aged already; wait for that to end, or stop it")
 	}
 	a := &ager{
-		drive: d.Drive, mapper: m, slotOf: make([]int32, n), holder: make([]superblockID, n),
+		drive: d.Drive, mapper: m, slotOf: make([]int32, n), superblockIn: make([]superblockID, n),
 		collections: make([]int64, n), reclaimed: make([]int64, n),
 		units: make([]logical, untimedBatch), retiringAt: -1,
 	}
 	for i := range n {
-		a.slotOf[i], a.holder[i] = int32(i), superblockID(i)
+		a.slotOf[i], a.superblockIn[i] = int32(i), superblockID(i)
 	}
 	m.ager = a
 	return a, nil
@@ -48,7 +48,7 @@ func (a *ager) Close() {
 	a.mapper.dropSynthetic()
 }
 
-// collected, levelling and swapped follow the layer's moves. a may be nil.
+// collected, levelling and swapped are told of the mapper's relocations. a may be nil.
 func (a *ager) collected(rel relocation) {
 	if a != nil && rel.Cause == byGC {
 		a.collections[a.slotOf[rel.Victim]]++
@@ -65,7 +65,7 @@ func (a *ager) levelling(victim superblockID) {
 func (a *ager) swapped(x, y superblockID) {
 	if a != nil {
 		a.slotOf[x], a.slotOf[y] = a.slotOf[y], a.slotOf[x]
-		a.holder[a.slotOf[x]], a.holder[a.slotOf[y]] = x, y
+		a.superblockIn[a.slotOf[x]], a.superblockIn[a.slotOf[y]] = x, y
 	}
 }
 
@@ -130,7 +130,7 @@ func (a *ager) Sizes() (unit, superblock int64) { return a.mapper.unit, a.mapper
 
 func (a *ager) Slots(list []private.Slot) []private.Slot {
 	m := a.mapper
-	for i, id := range a.holder {
+	for i, id := range a.superblockIn {
 		b := &m.blocks[id]
 		p := private.Slot{Collections: a.collections[i], Reclaimed: a.reclaimed[i], Erases: b.Erases, Retired: b.Worn}
 		if b.State == closed && (id != m.relocation.Victim || m.relocation.Cause == byGC) {

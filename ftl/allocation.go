@@ -8,25 +8,26 @@ import (
 	"flashemu/internal/base/units"
 )
 
-// allocation is a capacity-variant drive's account of its logical units. The host
-// claims a unit when a write to it is accepted, and releases it with a trim. A
-// unit that is mapped and not claimed is filler: preconditioning or aging put it
-// there, it has no contents, and it gives way as capacity falls.
+// allocation is a capacity-variant drive's account of its logical units. A unit is
+// host-allocated from when a write to it is accepted until it is trimmed. A unit
+// that is mapped and not host-allocated is synthetic: preconditioning or aging put
+// it there, it has no contents, and it is dropped as capacity falls.
 //
-// Claims never exceed what the superblocks in service can hold (see canSpare),
-// and filler is shed before each collection, so collection always finds garbage.
+// The host's units never exceed what the superblocks in service can hold (see
+// canRetire), and synthetic ones are dropped before each collection, so collection
+// always finds garbage.
 type allocation struct {
 	hostAllocated bitset
 	hostUnits     int64
-	// synthetic marks every unit that may be filler. None lies at or past fillerEnd.
+	// synthetic has a bit for every unit that may be synthetic, all below syntheticEnd.
 	synthetic    bitset
 	syntheticEnd int64
-	// syntheticLoad says that the claims are those of a load, which has no contents.
-	// ending says that endLoad waits for an alteration.
+	// syntheticLoad is set while the host is a simulated load, which has no contents.
+	// endPending is set while endLoad waits for a remap or shrink to finish.
 	syntheticLoad, endPending bool
 }
 
-func (m *mapper) initVariance() {
+func (m *mapper) initVariant() {
 	m.lifeCycles = m.config.lifeCycles()
 	if m.variant() {
 		m.hostAllocated, m.synthetic = newBitset(m.logicalUnits), newBitset(m.logicalUnits)
@@ -59,7 +60,7 @@ func (m *mapper) noteMapped(units []logical) {
 	for _, u := range units {
 		switch {
 		case m.hostAllocated.has(uint32(u)):
-		case m.syntheticLoad && !m.conditioning && m.hostUnits < m.writeLimit():
+		case m.syntheticLoad && !m.preconditioning && m.hostUnits < m.writeLimit():
 			m.markAllocated(u)
 		default:
 			m.markSynthetic(u)
@@ -72,8 +73,8 @@ func (m *mapper) markSynthetic(u logical) {
 	m.syntheticEnd = max(m.syntheticEnd, int64(u)+1)
 }
 
-// dropSynthetic unmaps filler, from the end of the drive down, until the drive holds no
-// more than its capacity.
+// dropSynthetic unmaps synthetic units, from the end of the drive down, until the
+// drive holds no more than its capacity.
 func (m *mapper) dropSynthetic() {
 	if !m.variant() {
 		return
@@ -91,8 +92,8 @@ func (m *mapper) dropSynthetic() {
 	}
 }
 
-// reserveCapacity enters a request that changes contents, or refuses it and changes
-// nothing.
+// reserveCapacity updates the allocation for a write or a trim, or refuses the
+// request and changes nothing.
 func (d *Drive) reserveCapacity(r *device.Request) error {
 	m := d.mapper
 	if deallocates(r) {
@@ -100,7 +101,7 @@ func (d *Drive) reserveCapacity(r *device.Request) error {
 		return nil
 	}
 	if r.Data != nil {
-		d.endLoad() // A real host has come.
+		d.endLoad() // A write with data is from a real host.
 	}
 	s, fresh := m.touched(r.Offset, r.Length), int64(0)
 	for u := s.first; u < s.end; u++ {
@@ -134,9 +135,9 @@ func (m *mapper) withContents(store device.Store, s span) func(yield func(span) 
 	}
 }
 
-// rebuildAllocation finds the claims of a drive whose map has just been loaded: the units
-// with contents, which after a crash need not be mapped yet. So what was trimmed
-// after the map was saved is filler.
+// rebuildAllocation finds the host-allocated units of a drive whose map has just
+// been loaded. They are the units with contents, which after a crash need not be
+// mapped yet. So what was trimmed after the map was saved becomes synthetic.
 func (d *Drive) rebuildAllocation(crashed bool) {
 	m := d.mapper
 	if !m.variant() {
@@ -183,7 +184,7 @@ func (d *Drive) endLoad() {
 		return
 	}
 	if m.endPending = d.fence.active(); m.endPending {
-		return // A remap's contents move before its claims do.
+		return // A remap moves the contents first, and the allocation later.
 	}
 	m.syntheticLoad = false
 	var next logical
@@ -196,7 +197,7 @@ func (d *Drive) endLoad() {
 
 // checkAllocation verifies the counts, and that collection can always find garbage.
 func (m *mapper) checkAllocation() error {
-	var claimed, retiredCount int64
+	var allocated, retiredCount int64
 	for range m.in(retired) {
 		retiredCount++
 	}
@@ -206,19 +207,19 @@ func (m *mapper) checkAllocation() error {
 			return fmt.Errorf("unit %d is mapped, and lies past the drive's size", u)
 		case !m.variant():
 		case m.hostAllocated.has(uint32(u)):
-			claimed++
+			allocated++
 		case entry != 0 && (!m.synthetic.has(uint32(u)) || int64(u) >= m.syntheticEnd):
-			return fmt.Errorf("unit %d is mapped, and is neither in use nor filler", u)
+			return fmt.Errorf("unit %d is mapped, and is neither in use nor synthetic", u)
 		}
 	}
-	if claimed != m.hostUnits || retiredCount != m.retiredCount {
-		return fmt.Errorf("%d units in use and %d retired superblocks are counted as %d and %d", claimed, retiredCount, m.hostUnits, m.retiredCount)
+	if allocated != m.hostUnits || retiredCount != m.retiredCount {
+		return fmt.Errorf("%d units in use and %d retired superblocks are counted as %d and %d", allocated, retiredCount, m.hostUnits, m.retiredCount)
 	}
 	return m.checkRoom()
 }
 
 func (m *mapper) checkRoom() error {
-	if m.variant() && m.superblocksFor(m.needed()) > m.superblocks-m.retiredCount {
+	if m.variant() && m.superblocksFor(m.unitsToHold()) > m.superblocks-m.retiredCount {
 		return fmt.Errorf("%d units are in use, more than the superblocks in service can hold", m.hostUnits)
 	}
 	return nil

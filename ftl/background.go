@@ -2,21 +2,23 @@ package ftl
 
 import "flashemu/flash"
 
-// relocationDepth is how many programs a move has in flight, for each die. With two, a
-// die has the next one's data while it programs the last.
+// relocationDepth is how many programs a relocation has in flight, for each die.
+// With two, a die has the next one's data while it programs the last.
 const relocationDepth = 2
 
-// background issues the flash operations of the layer's moves. They share dies
+// background issues the flash operations of the mapper's relocations. They share dies
 // and channels with the host's, which is all that makes collection cost time.
 type background struct {
-	// open gathers moved units until it is a whole group.
+	// open gathers relocated units until it is a whole group.
 	open     *program
 	programs int64
-	// unerased is the pages of each block that no erase has paid for yet.
+	// unerased is the pages of each block reclaimed since the last erase operation. A
+	// shortened block is charged one only every Geometry.PagesPerErase pages.
 	unerased int
 }
 
-// runBackground takes moves on until there is no need, or no more may be in flight.
+// runBackground advances relocations until none is needed, or no more programs may
+// be in flight.
 func (d *Drive) runBackground() {
 	m, b := d.mapper, &d.background
 	for b.programs < relocationDepth*m.dies && !d.mapBacklog() && m.hasWork() {
@@ -65,14 +67,14 @@ func (d *Drive) readForRelocation(p *program, units []physical) {
 	}
 }
 
-// An erasure erases one die's block, or its blocks on all planes. Nothing waits
+// An eraseOp erases one die's block, or its blocks on all planes. Nothing waits
 // for it but what queues behind it on that die.
-type erasure struct {
+type eraseOp struct {
 	op    flash.Op
 	drive *Drive
 }
 
-func (e *erasure) Fire() { e.drive.erases.put(e) }
+func (e *eraseOp) Fire() { e.drive.erases.put(e) }
 
 func (d *Drive) eraseSuperblock() {
 	m, b := d.mapper, &d.background

@@ -27,14 +27,14 @@ type buffer struct {
 	heldIn []int32
 }
 
-// A program writes one group of units, for the host or for a move.
+// A program writes one group of units, for the host or for a relocation.
 type program struct {
 	op    flash.Op
 	drive *Drive
 	first physical
 	units int64
 	// pending counts what must end before it is issued: its gathering, and the
-	// reads of a move.
+	// reads of a relocation.
 	pending int
 
 	forHost, ended bool
@@ -70,7 +70,8 @@ func (d *Drive) newProgram(first physical, forHost bool) *program {
 }
 
 // continues reports whether the unit at next belongs to p. It may not, even
-// though p is not full, if a write point has moved on with no clock.
+// though p is not full, if aging or preconditioning has advanced the write pointer
+// meanwhile.
 func (p *program) continues(next physical) bool { return next == p.first+physical(p.units) }
 
 func (p *program) complete() bool {
@@ -87,7 +88,7 @@ func (p *program) release() {
 func (p *program) Fire() {
 	d := p.drive
 	if p.forHost {
-		d.drained(p)
+		d.hostProgramDone(p)
 	} else {
 		d.background.programs--
 		d.programs.put(p)
@@ -95,7 +96,7 @@ func (p *program) Fire() {
 	d.admitWrites()
 }
 
-// gather adds c's unit, just mapped at the given place, to the open program.
+// gather adds c's unit, just mapped to the given physical unit, to the open program.
 func (d *Drive) gather(c *command, at physical) {
 	b := &d.buffer
 	if b.open != nil && !b.open.continues(at) {
@@ -138,8 +139,8 @@ func (d *Drive) openProgram(at physical) {
 func (d *Drive) seal() {
 	m, b := d.mapper, &d.buffer
 	p := b.open
-	if !p.complete() && m.host.Left > 0 && p.continues(m.host.Next) {
-		_, padding := m.take(&m.host, int(m.perGroup-int64(m.host.Next)%m.perGroup))
+	if !p.complete() && m.hostPointer.Left > 0 && p.continues(m.hostPointer.Next) {
+		_, padding := m.allocateUnits(&m.hostPointer, int(m.perGroup-int64(m.hostPointer.Next)%m.perGroup))
 		m.counters.Written[byMetadata] += int64(padding)
 		p.units += int64(padding)
 		b.used += int64(padding)
@@ -150,7 +151,7 @@ func (d *Drive) seal() {
 
 // awaited reports whether a command waits for the open program.
 func (b *buffer) awaited() bool {
-	return b.open != nil && (len(b.open.waiters) > 0 || b.flushes.first != nil && b.flushes.last.needs == b.open.number)
+	return b.open != nil && (len(b.open.waiters) > 0 || b.flushes.first != nil && b.flushes.last.lastProgram == b.open.number)
 }
 
 // sealSoon seals an awaited program after the other events of this moment, whose
@@ -167,7 +168,7 @@ type sealer Drive
 
 func (s *sealer) Fire() {
 	d := (*Drive)(s)
-	// Waiting writes will fill the program, or come here again.
+	// Waiting writes will fill the program, or else call sealSoon again.
 	if d.buffer.sealing = false; d.buffer.awaited() && d.waiting.first == nil {
 		d.seal()
 	}
@@ -177,15 +178,16 @@ func (s *sealer) Fire() {
 func (d *Drive) flush(c *command) {
 	d.mapper.counters.Flushes++
 	if b := &d.buffer; b.enabled && b.durable < b.opened {
-		c.needs = b.opened
+		c.lastProgram = b.opened
 		c.pending++
 		b.flushes.push(c)
 		d.sealSoon()
 	}
 }
 
-// drained frees the slots of a program that has ended, and those who wait for it.
-func (d *Drive) drained(p *program) {
+// hostProgramDone frees the buffer slots of a program that has ended, and releases
+// the commands that wait for it.
+func (d *Drive) hostProgramDone(p *program) {
 	m, b := d.mapper, &d.buffer
 	b.used -= p.units
 	if b.enabled {
@@ -199,7 +201,7 @@ func (d *Drive) drained(p *program) {
 		b.durable = b.oldest.number
 		d.programs.put(b.oldest)
 	}
-	for b.flushes.first != nil && b.flushes.first.needs <= b.durable {
+	for b.flushes.first != nil && b.flushes.first.lastProgram <= b.durable {
 		b.flushes.pop().release()
 	}
 }

@@ -23,7 +23,7 @@ func (d *Drive) Check() error {
 	return m.checkRelocation()
 }
 
-// checkMap verifies that the two maps are inverses, and the counts that follow
+// checkMap verifies that L2P and P2L are inverses, and the counts that follow
 // from them.
 func (m *mapper) checkMap() error {
 	valid := make([]int32, len(m.blocks))
@@ -51,42 +51,43 @@ func (m *mapper) checkMap() error {
 	return nil
 }
 
-// checkPool verifies each superblock's state against the lists and write points.
+// checkPool verifies each superblock's state against the free list and the write
+// pointers.
 func (m *mapper) checkPool() error {
-	places := make([]int, len(m.blocks))
+	uses := make([]int, len(m.blocks))
 	for _, id := range m.freeList {
 		if !m.is(id, free) {
 			return fmt.Errorf("superblock %d is on the free list, but not free", id)
 		}
-		places[id]++
+		uses[id]++
 	}
-	for _, w := range []writePointer{m.host, m.collected, m.relocation.Into} {
+	for _, w := range []writePointer{m.hostPointer, m.gcPointer, m.relocation.Into} {
 		if w.Left == 0 {
 			continue
 		}
 		id := m.superblockOf(w.Next)
 		if !m.is(id, open) || int64(w.Next-m.firstOf(id))+w.Left != m.perSuperblock || m.anyLive(w.Next, w.Left) {
-			return fmt.Errorf("the write point at %d is not followed by %d erased units", w.Next, w.Left)
+			return fmt.Errorf("the write pointer at %d is not followed by %d erased units", w.Next, w.Left)
 		}
-		places[id]++
+		uses[id]++
 	}
-	var worn, due int64
+	var worn, toRefresh int64
 	for id, b := range m.blocks {
 		switch listed := b.State == free || b.State == open; {
 		case b.State > retired || b.Erases < 0 || b.Logged < 0 || b.AddedRetention < 0 || b.Opened > m.now() || b.Opened < 0 || b.Serial > m.closings:
 			return fmt.Errorf("superblock %d has an impossible record", id)
-		case places[id] > 1 || listed != (places[id] == 1):
-			return fmt.Errorf("superblock %d is in %d lists or write points", id, places[id])
+		case uses[id] > 1 || listed != (uses[id] == 1):
+			return fmt.Errorf("superblock %d is on the free list or at a write pointer %d times", id, uses[id])
 		case (b.State == free || b.State == retired) && m.valid[id] != 0:
 			return fmt.Errorf("superblock %d is erased, but holds data", id)
 		case b.State == retired && !b.Worn || b.State == free && b.Worn && !m.variant() || b.NeedsRefresh && b.State != closed:
-			return fmt.Errorf("superblock %d has marks that do not fit its state", id)
+			return fmt.Errorf("superblock %d has flags that do not fit its state", id)
 		}
 		worn += oneIf(b.Worn)
-		due += oneIf(b.NeedsRefresh)
+		toRefresh += oneIf(b.NeedsRefresh)
 	}
-	if worn != m.wornCount || due != int64(m.refreshCount) {
-		return errors.New("the count of worn or due superblocks is wrong")
+	if worn != m.wornCount || toRefresh != int64(m.refreshCount) {
+		return errors.New("the count of superblocks that are worn or need refresh is wrong")
 	}
 	return nil
 }
@@ -107,7 +108,7 @@ func (m *mapper) checkRelocation() error {
 	case rel.Scanned < 0 || rel.Scanned > m.perSuperblock || m.anyLive(m.firstOf(rel.Victim), rel.Scanned):
 		return fmt.Errorf("victim %d has valid units that were passed over", rel.Victim)
 	case rel.Swap && int64(m.valid[rel.Victim]) > rel.Into.Left,
-		!spare && int64(m.valid[rel.Victim]) > rel.Into.Left+m.collected.Left:
+		!spare && int64(m.valid[rel.Victim]) > rel.Into.Left+m.gcPointer.Left:
 		return fmt.Errorf("the valid units of victim %d have nowhere to go", rel.Victim)
 	}
 	return nil

@@ -16,9 +16,9 @@ type command struct {
 	// unwritten is what a write has yet to map: one span, or the two edges of a
 	// zeroed range.
 	unwritten [2]span
-	// needs is the last program that a flush waits for.
-	needs uint64
-	next  *command
+	// lastProgram is the last program that a flush waits for.
+	lastProgram uint64
+	next        *command
 }
 
 // A stage is what a command waits for.

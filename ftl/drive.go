@@ -23,8 +23,8 @@ type Drive struct {
 	media  *flash.Media
 	// cache is nil if the whole map is in the controller's memory.
 	cache *mapCache
-	// born is the queue's time at which the drive's age was 0.
-	born device.Time
+	// startTime is the queue's time at which the drive's age was 0.
+	startTime device.Time
 
 	link       link
 	buffer     buffer
@@ -38,7 +38,7 @@ type Drive struct {
 	commands objectPool[command]
 	reads    objectPool[pageRead]
 	programs objectPool[program]
-	erases   objectPool[erasure]
+	erases   objectPool[eraseOp]
 }
 
 // New makes an empty drive whose events go on queue. With a nil store it keeps
@@ -52,7 +52,7 @@ func New(queue *device.Queue, c Config, store device.Store) (*Drive, error) {
 		return nil, err
 	}
 	d := &Drive{
-		queue: queue, store: store, media: media, born: queue.Now(),
+		queue: queue, store: store, media: media, startTime: queue.Now(),
 		link: newLink(c.Host), random: rand.New(rand.NewPCG(c.Seed, fallbackStream)),
 	}
 	private.Set[private.Drive](&d.hooks, driveHooks{d})
@@ -63,7 +63,7 @@ func New(queue *device.Queue, c Config, store device.Store) (*Drive, error) {
 }
 
 // age is how long the drive has run, on its own clock.
-func (d *Drive) age() time.Duration { return d.queue.Now().Sub(d.born) }
+func (d *Drive) age() time.Duration { return d.queue.Now().Sub(d.startTime) }
 
 // Size is the exported size in bytes.
 func (d *Drive) Size() int64 { return d.mapper.size }

@@ -10,25 +10,25 @@ import (
 type adminOp struct {
 	// ranges are the bytes that it changes.
 	ranges [2]Range
-	// run does the work, and calls Drive.altered at its end.
+	// run does the work, and calls Drive.finishAdmin at its end.
 	run  func()
 	done func(error)
 }
 
-// A fence orders alterations against requests. The first alteration runs once
-// every command that was accepted before it has left the drive. Later requests
-// that touch its ranges wait outside, and all others pass.
+// A fence orders admin ops against requests. The first admin op runs once every
+// command that was accepted before it has left the drive. Later requests that touch
+// its ranges wait outside, and all others pass.
 type fence struct {
-	// queue holds the alterations and the waiting requests, in order of arrival.
-	// If it is not empty, its first is the alteration under way.
+	// queue holds the admin ops and the waiting requests, in order of arrival.
+	// If it is not empty, its first is the admin op under way.
 	queue []waiter
 	// inFlight counts the commands in the drive. Those of an earlier epoch than the
-	// present are ahead of the first alteration.
+	// present are ahead of the first admin op.
 	inFlight, ahead int
 	epoch           uint32
 }
 
-// A waiter is a request or an alteration.
+// A waiter is a request or an admin op.
 type waiter struct {
 	request *device.Request
 	adminOp *adminOp
@@ -47,7 +47,7 @@ func (w waiter) overlaps(r Range) bool {
 	return r.overlaps(w.adminOp.ranges[0]) || r.overlaps(w.adminOp.ranges[1])
 }
 
-// holds puts r in line if it touches anything that is there.
+// holds queues r, and reports true, if r overlaps anything that is already queued.
 func (f *fence) holds(r *device.Request) bool {
 	touches := func(w waiter) bool { return w.overlaps(Range{r.Offset, r.Length}) }
 	if r.Op == device.Flush || !slices.ContainsFunc(f.queue, touches) {
@@ -82,23 +82,23 @@ func (d *Drive) commandCompleted(c *command) {
 	}
 }
 
-// finishAdmin ends the alteration under way, and lets in what waited for it.
+// finishAdmin ends the admin op under way, and resubmits what waited for it.
 func (d *Drive) finishAdmin(err error) {
-	line := d.fence.queue
+	queued := d.fence.queue
 	if d.fence.queue = nil; d.mapper.endPending {
 		d.endLoad()
 	}
-	for _, w := range line[1:] {
+	for _, w := range queued[1:] {
 		if w.request != nil {
 			d.Submit(w.request)
 		} else {
 			d.submitAdmin(w.adminOp)
 		}
 	}
-	line[0].adminOp.done(err)
+	queued[0].adminOp.done(err)
 }
 
-// refuse answers an alteration that cannot begin, from a later event.
+// refuse fails an admin op that cannot begin, from a later event.
 func (d *Drive) refuse(err error, done func(error)) {
 	d.queue.At(d.queue.Now(), device.EventFunc(func() { done(err) }))
 }

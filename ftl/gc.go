@@ -20,11 +20,11 @@ const relocateBatch = 1024
 type relocation struct {
 	Victim superblockID `json:"victim"`
 	Cause  cause        `json:"cause"`
-	// Scanned is how many of the victim's units have been passed.
+	// Scanned is how many of the victim's units have been scanned for valid data.
 	Scanned int64 `json:"scanned"`
 	// Swap says that the data goes to Into, a worn superblock that the leveller
-	// chose, and not to the write point of collected data. What it leaves of Into
-	// is the first that later moves fill.
+	// chose, and not to the GC write pointer. Later relocations first fill what this
+	// one leaves of Into.
 	Swap bool         `json:"swap,omitempty"`
 	Into writePointer `json:"into"`
 	// Then is a superblock whose data goes into the victim once that is erased.
@@ -37,8 +37,8 @@ type collector struct {
 	relocation relocation
 	pickVictim victimPolicy
 	leveler    leveler
-	// The host waits when slack is down to floor, and collection starts when it
-	// is down to threshold.
+	// The host waits when freeUnits is down to floor, and collection starts when it is
+	// down to threshold.
 	floor, threshold int64
 	sources          []physical
 }
@@ -52,16 +52,16 @@ func (m *mapper) initCollector() {
 	m.sources = make([]physical, relocateBatch)
 }
 
-// freeUnits is the free units, counting the part of the victim that has been passed.
-// So it grows as a move goes on, and the host is let in bit by bit and does not
-// wait for whole superblocks.
+// freeUnits is the erased units, plus the part of the victim that has been scanned.
+// So host writes are admitted in proportion to how much of the victim has been
+// collected, and do not wait for whole superblocks.
 //
-// While slack is above two superblocks, the host may open one. If that is the
-// last, the rest of slack is still above one superblock, which means that what
-// remains of the victim fits the open superblock of collected data. Erasing the
-// victim then refills the pool. For that to hold, what is left of Into does not count.
+// While freeUnits is above two superblocks, the host may open one. If that is the
+// last free one, freeUnits is still above one superblock without it, which means
+// that what remains of the victim fits at the GC write pointer. Erasing the victim
+// then refills the free list. For that to hold, what is left of Into does not count.
 func (m *mapper) freeUnits() int64 {
-	n := int64(len(m.freeList))*m.perSuperblock + m.host.Left + m.collected.Left
+	n := int64(len(m.freeList))*m.perSuperblock + m.hostPointer.Left + m.gcPointer.Left
 	switch rel := &m.relocation; {
 	case rel.Victim == noSuperblock || m.wouldRetire(rel.Victim):
 		return n
@@ -75,7 +75,7 @@ func (m *mapper) freeUnits() int64 {
 // hostRoom is how many units the host may write before it must wait.
 func (m *mapper) hostRoom() int64 { return m.freeUnits() - m.floor }
 
-// hasWork reports whether the present move should go on, and begins one if
+// hasWork reports whether the present relocation should go on, and begins one if
 // there is a reason to.
 func (m *mapper) hasWork() bool {
 	switch short := m.freeUnits() <= m.threshold; {
@@ -96,22 +96,23 @@ func (m *mapper) beginRelocation(victim superblockID, why cause) {
 	m.relocation = relocation{Victim: victim, Cause: why, Into: m.relocation.Into, Then: noSuperblock}
 }
 
-// destination is the write point that the present move fills.
+// destination is the write pointer that the present relocation fills.
 func (m *mapper) destination() *writePointer {
 	if m.relocation.Into.Left > 0 {
 		return &m.relocation.Into
 	}
-	return &m.collected
+	return &m.gcPointer
 }
 
-// victimEmpty reports whether the present move has only its erase left.
+// victimEmpty reports whether the present relocation has only its erase left.
 func (m *mapper) victimEmpty() bool { return m.valid[m.relocation.Victim] == 0 }
 
 // relocate moves up to limit of the victim's valid units, and at least one. It
-// gives their old places, which last until the next call, and the first new one.
+// gives their old physical units, in a slice that the next call reuses, and the
+// first new one.
 func (m *mapper) relocate(limit int64) (from []physical, to physical) {
 	rel := &m.relocation
-	to, n := m.take(m.destination(), int(min(limit, int64(m.valid[rel.Victim]), relocateBatch)))
+	to, n := m.allocateUnits(m.destination(), int(min(limit, int64(m.valid[rel.Victim]), relocateBatch)))
 	from = m.sources[:n]
 	first := m.firstOf(rel.Victim)
 	m.live.drain(uint32(first)+uint32(rel.Scanned), from)
@@ -142,7 +143,7 @@ func (m *mapper) finishRelocation() {
 	}
 	m.ager.collected(done)
 	switch {
-	case m.blocks[done.Victim].Worn || m.conditioning:
+	case m.blocks[done.Victim].Worn || m.preconditioning:
 	case done.Then != noSuperblock:
 		m.level(done.Victim, done.Then)
 	case done.Cause == byGC && m.leveler != nil:
@@ -162,7 +163,7 @@ func (m *mapper) level(worn, cold superblockID) {
 		m.beginRelocation(cold, byLevelling)
 		m.ager.levelling(cold)
 		if m.relocation.Swap = !m.victimEmpty(); m.relocation.Swap {
-			m.abandon(&m.relocation.Into)
+			m.closeEarly(&m.relocation.Into)
 			m.open(&m.relocation.Into, worn)
 			m.ager.swapped(worn, cold)
 		}

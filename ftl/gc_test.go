@@ -18,7 +18,7 @@ func TestSteadyWriteAmplificationMatchesTheFormula(t *testing.T) {
 			c.GC = gc
 			d := steady(t, c)
 			job{depth: 32, ios: 100_000}.run(t, d)
-			if got := amplification(d); !within(got, want, 0.08) {
+			if got := waf(d); !within(got, want, 0.08) {
 				t.Errorf("%s at %v: %.2f, want %.2f within 8%%", gc, overprovision, got, want)
 			}
 		}
@@ -31,7 +31,7 @@ func TestClockDoesNotChangeWriteAmplification(t *testing.T) {
 	for _, depth := range []int{1, 64} {
 		timed := steady(t, tlc(256*mib, 0.25))
 		job{depth: depth, ios: 40_000}.run(t, timed)
-		if a, b := amplification(timed), amplification(untimed); !within(a, b, 0.02) {
+		if a, b := waf(timed), waf(untimed); !within(a, b, 0.02) {
 			t.Errorf("%.3f at depth %d, and %.3f with no clock", a, depth, b)
 		}
 	}
@@ -77,7 +77,7 @@ func TestCostBenefitBeatsGreedyBeatsFIFOUnderSkew(t *testing.T) {
 		c.GC = gc
 		d := steady(t, c)
 		wearOut(d, d.mapper.logicalUnits/10, 3*d.mapper.logicalUnits)
-		results = append(results, amplification(d))
+		results = append(results, waf(d))
 	}
 	if !slices.IsSorted(results) || results[0] == results[1] {
 		t.Errorf("write amplification of cost-benefit, greedy and FIFO: %.2f", results)

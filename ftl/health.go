@@ -17,20 +17,21 @@ const (
 
 // wear is what the blocks have been through, beyond their erase counts.
 type wear struct {
-	// stress is how many cycles one erase costs each superblock.
-	stress []float64
+	// wearRate is how many cycles one erase costs each superblock.
+	wearRate []float64
 	// reads counts each block's reads since its erase.
-	reads  []uint32
-	health []health
-	// refreshCount is the number of superblocks that are Due.
+	reads          []uint32
+	retryEstimates []retryEstimate
+	// refreshCount is the number of superblocks marked NeedsRefresh.
 	refreshCount int
 	// nextPatrol is when to look again for data that is old enough to refresh.
 	nextPatrol time.Duration
 }
 
-// health saves working out the error model on every read of a superblock. It
-// holds before the time until, and for blocks with up to reads reads.
-type health struct {
+// A retryEstimate saves working out the error model on every read of a superblock.
+// It is valid before the time until, and for blocks whose read count is at most
+// reads.
+type retryEstimate struct {
 	until time.Duration
 	reads uint32
 	// uniform says that all such reads have this outcome.
@@ -41,11 +42,11 @@ type health struct {
 
 func (m *mapper) initWear() {
 	m.reads = make([]uint32, m.superblocks*m.planes)
-	m.health = make([]health, m.superblocks)
-	m.stress = make([]float64, m.superblocks)
+	m.retryEstimates = make([]retryEstimate, m.superblocks)
+	m.wearRate = make([]float64, m.superblocks)
 	random := rand.New(rand.NewPCG(m.config.Seed, spreadStream))
-	for i := range m.stress {
-		m.stress[i] = math.Exp(m.config.Wear.Spread * random.NormFloat64())
+	for i := range m.wearRate {
+		m.wearRate[i] = math.Exp(m.config.Wear.Spread * random.NormFloat64())
 	}
 }
 
@@ -56,10 +57,10 @@ func (m *mapper) dataAge(id superblockID, now time.Duration) float64 {
 }
 
 func (m *mapper) rber(id superblockID, now time.Duration, reads uint32) float64 {
-	return m.config.Errors.RBER(float64(m.blocks[id].Erases)*m.stress[id], m.dataAge(id, now), float64(reads))
+	return m.config.Errors.RBER(float64(m.blocks[id].Erases)*m.wearRate[id], m.dataAge(id, now), float64(reads))
 }
 
-// sense counts a read of the block at a place, and gives its retries and whether
+// sense counts a read of the block at a PPA, and gives its retries and whether
 // they recover the data.
 func (m *mapper) sense(at ppa, now time.Duration) (retries int, recovered bool) {
 	reads := m.reads[at.block]
@@ -69,9 +70,9 @@ func (m *mapper) sense(at ppa, now time.Duration) (retries int, recovered bool) 
 	if limit := m.config.Wear.ReadReclaim; limit > 0 && int64(reads) >= limit {
 		m.markForRefresh(at.superblock)
 	}
-	h := &m.health[at.superblock]
+	h := &m.retryEstimates[at.superblock]
 	if now >= h.until || reads > h.reads {
-		m.assess(at.superblock, now, reads)
+		m.estimateRetries(at.superblock, now, reads)
 	}
 	if h.uniform {
 		return h.retries, h.recovered
@@ -79,10 +80,10 @@ func (m *mapper) sense(at ppa, now time.Duration) (retries int, recovered bool) 
 	return m.config.ECC.Retries(m.rber(at.superblock, now, reads))
 }
 
-// assess works out the best and the worst read of a superblock for a while
+// estimateRetries works out the best and the worst read of a superblock for a while
 // ahead. Errors only grow, so if those two agree then all between them do.
-func (m *mapper) assess(id superblockID, now time.Duration, reads uint32) {
-	h, ecc := &m.health[id], m.config.ECC
+func (m *mapper) estimateRetries(id superblockID, now time.Duration, reads uint32) {
+	h, ecc := &m.retryEstimates[id], m.config.ECC
 	h.until = now + (now-m.blocks[id].Opened)/8 + time.Second
 	h.reads = max(h.reads, reads+reads/4+1000)
 	h.retries, h.recovered = ecc.Retries(m.rber(id, now, 0))
@@ -90,8 +91,9 @@ func (m *mapper) assess(id superblockID, now time.Duration, reads uint32) {
 	h.uniform = retries == h.retries && recovered == h.recovered
 }
 
-// forgetData resets what an erase mends: data age and read disturbance.
-func (m *mapper) forgetData(id superblockID) {
+// resetOnErase clears what an erase undoes: retention age, read disturbance and
+// entries in the remap log.
+func (m *mapper) resetOnErase(id superblockID) {
 	b := &m.blocks[id]
 	if b.NeedsRefresh {
 		m.refreshCount--
@@ -138,20 +140,20 @@ func (m *mapper) addRetention(days float64) {
 	for m.relocation.Victim != noSuperblock && !m.halted() {
 		m.stepUntimed()
 	}
-	m.abandon(&m.host)
-	m.abandon(&m.collected)
-	m.abandon(&m.relocation.Into)
+	m.closeEarly(&m.hostPointer)
+	m.closeEarly(&m.gcPointer)
+	m.closeEarly(&m.relocation.Into)
 	for id := range m.in(closed) {
 		m.blocks[id].AddedRetention += days
 	}
-	clear(m.health)
+	clear(m.retryEstimates)
 	m.nextPatrol = 0
 }
 
-// clearRetention takes back what bake added.
+// clearRetention takes back what addRetention added.
 func (m *mapper) clearRetention() {
 	for i := range m.blocks {
 		m.blocks[i].AddedRetention = 0
 	}
-	clear(m.health)
+	clear(m.retryEstimates)
 }

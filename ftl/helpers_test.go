@@ -182,7 +182,8 @@ func wearOut(d *Drive, units, writes int64) {
 	}
 }
 
-func amplification(d *Drive) float64 {
+// waf is the write amplification factor: bytes programmed over those for the host.
+func waf(d *Drive) float64 {
 	b := d.Stats().FlashBytes
 	return float64(b.Host+b.GC+b.Levelling+b.Refresh+b.Metadata) / float64(b.Host)
 }

@@ -241,7 +241,7 @@ func TestRandomHistories(t *testing.T) {
 		}
 		h.drive = withShortSegments(newDrive(t, c, h.store))
 		h.patchwork = make([]uint32, h.drive.mapper.logicalUnits)
-		t.Repeat(h.addAlterations(h.actions()))
+		t.Repeat(h.addAdminOps(h.actions()))
 		h.drain(t)
 		if !bytes.Equal(h.store, h.want) {
 			t.Fatalf("the contents differ from the plain array")
@@ -251,12 +251,12 @@ func TestRandomHistories(t *testing.T) {
 
 func TestCheckerFindsFaults(t *testing.T) {
 	for name, spoil := range map[string]func(*mapper){
-		"two units in one place": func(m *mapper) { m.l2p[1] = m.l2p[0] },
-		"lost unit":              func(m *mapper) { m.l2p[0] = 0 },
-		"wrong count":            func(m *mapper) { m.valid[0]-- },
-		"data in a free block":   func(m *mapper) { m.blocks[0].State, m.freeList = free, append(m.freeList, 0) },
-		"leaked superblock":      func(m *mapper) { m.freeList = m.freeList[1:] },
-		"passed-over unit":       func(m *mapper) { m.relocation = relocation{Victim: 0, Cause: byGC, Scanned: 1, Then: noSuperblock} },
+		"two units at one PPA": func(m *mapper) { m.l2p[1] = m.l2p[0] },
+		"lost unit":            func(m *mapper) { m.l2p[0] = 0 },
+		"wrong count":          func(m *mapper) { m.valid[0]-- },
+		"data in a free block": func(m *mapper) { m.blocks[0].State, m.freeList = free, append(m.freeList, 0) },
+		"leaked superblock":    func(m *mapper) { m.freeList = m.freeList[1:] },
+		"passed-over unit":     func(m *mapper) { m.relocation = relocation{Victim: 0, Cause: byGC, Scanned: 1, Then: noSuperblock} },
 	} {
 		d := filled(t, tlc(32*mib, 0.25))
 		if err := d.Check(); err != nil {

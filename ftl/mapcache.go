@@ -30,7 +30,7 @@ func (c Config) validateMapCache() error {
 
 // A mapCache says which segments the controller holds (DFTL), and so which
 // lookups cost flash operations; maplog.go issues those. The entries themselves
-// stay in the layer. Nothing here is saved: a drive starts with a cold cache.
+// stay in the mapper. Nothing here is saved: a drive starts with a cold cache.
 type mapCache struct {
 	// slots has an entry for each segment, and a last one that heads the ring of
 	// cached segments. From there, older leads to the most recently used.
@@ -45,7 +45,7 @@ type slot struct {
 	cached, dirty bool
 	// home is where the segment was last written.
 	home physical
-	// patched is the last move for which it was rewritten while not cached.
+	// patched is the last relocation for which it was rewritten while not cached.
 	patched uint32
 	// load is its read, while that is in flight.
 	load *mapRead
@@ -142,9 +142,9 @@ func (d *Drive) miss(c *command, s segment) {
 	}
 }
 
-// patchRelocated updates the entries of n units that a move has just put at first. A
-// segment that is not cached is read and rewritten, once for the whole victim,
-// and does not displace the host's.
+// patchRelocated updates the entries of n units that a relocation has just put at
+// first. A segment that is not cached is read and rewritten, once for the whole
+// victim, and does not displace the host's.
 func (d *Drive) patchRelocated(first physical, n int) {
 	cache := d.cache
 	if cache == nil {
@@ -170,6 +170,6 @@ func (d *Drive) patch(u logical) {
 func (cache *mapCache) endRelocation(m *mapper) {
 	if cache != nil {
 		cache.log.relocation++
-		cache.log.settle(m)
+		cache.log.chargeErases(m)
 	}
 }

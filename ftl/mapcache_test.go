@@ -121,7 +121,7 @@ func TestMapWritesAmplifyAndWear(t *testing.T) {
 		t.Errorf("%.0f IOPS against %.0f; %+v against %+v", slow.iops, fast.iops, s.FlashBytes, whole.Stats().FlashBytes)
 	}
 	m := cached.mapper
-	if erased := m.counters.Erases * m.perSuperblock * m.unit; !within(float64(erased), amplification(cached)*float64(s.FlashBytes.Host), 0.02) {
+	if erased := m.counters.Erases * m.perSuperblock * m.unit; !within(float64(erased), waf(cached)*float64(s.FlashBytes.Host), 0.02) {
 		t.Errorf("%d bytes were erased for %+v", erased, s.FlashBytes)
 	}
 }

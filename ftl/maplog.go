@@ -5,22 +5,23 @@ import "flashemu/flash"
 // A mapLog is the flash behind a mapCache. Segments are gathered into programs
 // that go round the dies, in superblocks of their own. The map is a thousandth of
 // the data and is rewritten all the time, so those superblocks are taken to be
-// all garbage once full: each costs an erase, and neither room nor moves.
+// all garbage once full: each costs an erase, but no capacity and no relocation.
 type mapLog struct {
 	// next is where the next segment goes, and wraps at end. All are in bytes.
 	segmentSize, next, end int64
-	// programs are in flight, and so are patches, the reads for moves.
+	// programs are in flight, and so are patches, the segment reads for relocations.
 	programs, patches int64
-	// relocation numbers the moves, from 1.
+	// relocation numbers the relocations, from 1.
 	relocation uint32
-	// unworn is the erases that no superblock has been charged with yet.
-	unworn int
+	// unchargedErases is the erases that no superblock has been charged with yet.
+	unchargedErases int
 
 	spareReads    objectPool[mapRead]
 	sparePrograms objectPool[mapProgram]
 }
 
-// mapBacklog reports whether the map has as many programs coming as a move may.
+// mapBacklog reports whether the map has as many programs in flight or coming as a
+// relocation may have.
 func (d *Drive) mapBacklog() bool {
 	if d.cache == nil {
 		return false
@@ -29,7 +30,7 @@ func (d *Drive) mapBacklog() bool {
 	return g.programs+g.patches*g.segmentSize/(m.perGroup*m.unit) >= relocationDepth*m.dies
 }
 
-// A mapRead fetches a segment: for commands if it is urgent, or else for a move.
+// A mapRead fetches a segment: for commands if it is urgent, or else for a relocation.
 type mapRead struct {
 	op      flash.Op
 	drive   *Drive
@@ -41,7 +42,7 @@ func (d *Drive) readSegment(s segment, urgent bool) *mapRead {
 	m, cache := d.mapper, d.cache
 	at := m.locate(cache.slots[s].home)
 	// The map's blocks are as worn as any, but their data is young.
-	cycles := float64(m.blocks[at.superblock].Erases) * m.stress[at.superblock]
+	cycles := float64(m.blocks[at.superblock].Erases) * m.wearRate[at.superblock]
 	retries, _ := m.config.ECC.Retries(m.config.Errors.RBER(cycles, 0, 0))
 	m.counters.FlashReads++
 	m.counters.ReadRetries += int64(retries)
@@ -101,9 +102,9 @@ func (d *Drive) writeBack(s segment, c *command) {
 	d.media.Submit(&p.op)
 	if g.next%(m.perSuperblock*m.unit) == 0 {
 		d.eraseSuperblock()
-		g.unworn++
+		g.unchargedErases++
 	}
-	g.settle(m)
+	g.chargeErases(m)
 }
 
 func (p *mapProgram) Fire() {
@@ -116,10 +117,10 @@ func (p *mapProgram) Fire() {
 	d.admitWrites()
 }
 
-// settle charges the log's erases to free superblocks, when there are any. It
+// chargeErases charges the log's erases to free superblocks, when there are any. It
 // spares one that has only its last cycle left, since collection counts on it.
-func (g *mapLog) settle(m *mapper) {
-	for ; g.unworn > 0 && len(m.freeList) > 0; g.unworn-- {
+func (g *mapLog) chargeErases(m *mapper) {
+	for ; g.unchargedErases > 0 && len(m.freeList) > 0; g.unchargedErases-- {
 		id := m.freeList[youngestFree(m)]
 		if m.atEndOfLife(id) {
 			return

@@ -17,24 +17,24 @@ type mapper struct {
 	now func() time.Duration
 
 	// l2p holds, for each logical unit, its physical unit plus one, or 0.
-	// toLogical is its inverse, and means something only where live is set.
+	// p2l is its inverse, and means something only where live is set.
 	l2p    []uint32
 	p2l    []uint32
 	live   bitset
 	mapped int64
-	// mapVersion changes whenever toPhysical does.
+	// mapVersion changes whenever l2p does.
 	mapVersion uint64
-	// replaced is bind's room for the entries that it overwrites.
+	// replaced is updateMaps' scratch space for the entries that it overwrites.
 	replaced [untimedBatch]uint32
 
 	pool
 	collector
 	wear
-	variance
+	variantState
 	allocation
 	counters counters
-	// conditioning is set while the layer's steps leave no wear.
-	conditioning bool
+	// preconditioning is set while the mapper's steps leave no wear, in recovery too.
+	preconditioning bool
 	// ager is nil unless the drive is being aged.
 	ager *ager
 }
@@ -48,22 +48,22 @@ func newMapper(c Config, now func() time.Duration) *mapper {
 	m.initPool()
 	m.initCollector()
 	m.initWear()
-	m.initVariance()
+	m.initVariant()
 	return m
 }
 
-// lookup gives the place of u's data, if it has any.
+// lookup gives the physical unit of u's data, if it has any.
 func (m *mapper) lookup(u logical) (physical, bool) {
 	entry := m.l2p[u]
 	return physical(entry - 1), entry != 0
 }
 
-// bind points units, in order, at the places from first on, and turns what they
-// pointed at into garbage. The caller counts them among the valid units.
+// updateMaps maps units, in order, to the physical units from first on, and
+// invalidates their old ones. The caller counts them among the valid units.
 //
 // Each lookup misses the processor's cache. In a loop that does nothing else,
 // many of those misses overlap, so the garbage is dealt with in a second one.
-func (m *mapper) bind(units []logical, first physical) {
+func (m *mapper) updateMaps(units []logical, first physical) {
 	l2p, p2l, old := m.l2p, m.p2l[first:][:len(units)], m.replaced[:len(units)]
 	for i, u := range units {
 		old[i], l2p[u], p2l[i] = l2p[u], uint32(first)+uint32(i)+1, uint32(u)
@@ -85,13 +85,13 @@ func (m *mapper) invalidate(p physical) {
 	m.valid[m.superblockOf(p)]--
 }
 
-// write maps units, in order, at the host's write point, as far as its
-// superblock or one batch goes. It gives the first place and how many it wrote.
+// write maps units, in order, at the host's write pointer, as far as its
+// superblock or one batch goes. It gives the first physical unit and how many it wrote.
 // The host must have room for them.
 func (m *mapper) write(units []logical) (first physical, n int) {
-	first, n = m.take(&m.host, min(len(units), len(m.replaced)))
+	first, n = m.allocateUnits(&m.hostPointer, min(len(units), len(m.replaced)))
 	m.valid[m.superblockOf(first)] += int32(n)
-	m.bind(units[:n], first)
+	m.updateMaps(units[:n], first)
 	if m.variant() {
 		m.noteMapped(units[:n])
 	}
@@ -100,7 +100,7 @@ func (m *mapper) write(units []logical) (first physical, n int) {
 	return first, n
 }
 
-// unmap makes garbage of whatever s holds.
+// unmap removes the units of s from the L2P map, and invalidates their data.
 func (m *mapper) unmap(s span) {
 	for u := s.first; u < s.end; u++ {
 		if p, ok := m.lookup(u); ok {

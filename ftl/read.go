@@ -10,7 +10,7 @@ import (
 
 var errUncorrectable = fmt.Errorf("%w: a page has more errors than read retry can recover", device.ErrIO)
 
-// A pageRead fetches bytes of one page, for a command or for a move's program.
+// A pageRead fetches bytes of one page, for a command or for a relocation's program.
 type pageRead struct {
 	op      flash.Op
 	drive   *Drive

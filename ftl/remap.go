@@ -15,7 +15,7 @@ import (
 const (
 	// logEntrySize is the bytes of one remapped unit's entry in the log.
 	logEntrySize = 8
-	// sliceUnits is how many map entries one event of an alteration changes.
+	// sliceUnits is how many map entries one event of a remap or shrink changes.
 	sliceUnits = 1024
 )
 
@@ -49,7 +49,7 @@ func (d *Drive) Remap(dst, src, length int64, done func(error)) {
 		return
 	}
 	m := d.mapper
-	job := &remapping{drive: d, from: m.touched(src, length), to: logical(dst >> m.unitShift)}
+	job := &remapJob{drive: d, from: m.touched(src, length), to: logical(dst >> m.unitShift)}
 	d.submitAdmin(&adminOp{ranges: [2]Range{{dst, length}, {src, length}}, done: done, run: func() {
 		if err := d.checkRemap(dst, src, length); err != nil { // A shrink may have come first.
 			d.finishAdmin(err)
@@ -113,19 +113,19 @@ func copyAndZero(store device.Store, dst, src, length int64) (err error) {
 	return store.Zero(src, length)
 }
 
-// A remapping moves a remap's map entries, a slice in each event.
-type remapping struct {
+// A remapJob moves a remap's map entries, a slice in each event.
+type remapJob struct {
 	drive *Drive
 	from  span
 	to    logical
-	// due is when the entries so far have had their time. It runs while the host
-	// moves the contents.
+	// due is when the entries moved so far will have taken their EntryTime. That time
+	// overlaps the store's copying of the contents.
 	due device.Time
 	// spills counts the log's programs in flight.
 	spills int
 }
 
-func (job *remapping) Fire() {
+func (job *remapJob) Fire() {
 	d, m := job.drive, job.drive.mapper
 	if job.from.empty() {
 		d.cache.endRelocation(m)
@@ -153,7 +153,7 @@ func (job *remapping) Fire() {
 
 // next lets some time pass in any case, so that a paced drive answers requests
 // between slices.
-func (job *remapping) next() {
+func (job *remapJob) next() {
 	d := job.drive
 	d.queue.At(max(job.due, d.queue.Now().Add(sliceTime(job.from))), job)
 }
@@ -165,7 +165,7 @@ func sliceTime(left span) time.Duration {
 
 // spill programs a group's worth of the log. It goes to the drive's own area,
 // which takes no room from data, and whose wear is not modelled.
-func (job *remapping) spill() {
+func (job *remapJob) spill() {
 	d, m := job.drive, job.drive.mapper
 	bytes := m.perGroup * m.unit
 	left := min(m.logged, bytes/logEntrySize)
@@ -189,7 +189,7 @@ func (job *remapping) spill() {
 	})
 }
 
-// remap gives to the page and the claim of from.
+// remap moves a unit's mapping, and its allocation, to another logical unit.
 func (m *mapper) remap(to, from logical) {
 	m.unmap(span{to, to + 1})
 	if p, ok := m.lookup(from); ok {
@@ -201,10 +201,10 @@ func (m *mapper) remap(to, from logical) {
 	if !m.variant() {
 		return
 	}
-	claimed := m.hostAllocated.has(uint32(from))
+	allocated := m.hostAllocated.has(uint32(from))
 	m.deallocate(span{from, from + 1})
 	m.deallocate(span{to, to + 1})
-	if m.markSynthetic(to); claimed {
+	if m.markSynthetic(to); allocated {
 		m.markAllocated(to)
 	}
 }

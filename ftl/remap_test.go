@@ -9,8 +9,8 @@ import (
 	"flashemu/internal/base/private"
 )
 
-// alterNow runs a remap or a shrink to its end, and gives how long it took.
-func alterNow(t *testing.T, d *Drive, start func(done func(error))) time.Duration {
+// runAdminOp runs a remap or a shrink to its end, and gives how long it took.
+func runAdminOp(t *testing.T, d *Drive, start func(done func(error))) time.Duration {
 	t.Helper()
 	began, took := d.queue.Now(), time.Duration(-1)
 	start(func(err error) {
@@ -31,7 +31,7 @@ func TestRemapProgramsNothingUntilItsLogIsFull(t *testing.T) {
 	entries, _ := private.Of(d).Map()
 	pages := slices.Clone(entries[8192:][:2048])
 
-	took := alterNow(t, d, func(done func(error)) { d.Remap(0, 32*mib, 8*mib, done) })
+	took := runAdminOp(t, d, func(done func(error)) { d.Remap(0, 32*mib, 8*mib, done) })
 	s := d.Stats()
 	if !slices.Equal(entries[:2048], pages) || slices.Max(entries[8192:][:2048]) != 0 || s.Mapped != 56*mib {
 		t.Errorf("the pages did not move with the map; %d bytes are mapped", s.Mapped)
@@ -40,7 +40,7 @@ func TestRemapProgramsNothingUntilItsLogIsFull(t *testing.T) {
 		t.Errorf("took %v: %+v, %d bytes of log", took, s.FlashBytes, s.RemapLogBytes)
 	}
 
-	took = alterNow(t, d, func(done func(error)) { d.Remap(32*mib, 48*mib, 4*mib, done) })
+	took = runAdminOp(t, d, func(done func(error)) { d.Remap(32*mib, 48*mib, 4*mib, done) })
 	if s = d.Stats(); s.FlashBytes != (FlashBytes{Metadata: 8 * kib}) || s.RemapLogBytes != 16*kib || took < 500*us {
 		t.Errorf("with the log full, took %v: %+v, %d bytes of log", took, s.FlashBytes, s.RemapLogBytes)
 	}
@@ -71,11 +71,11 @@ func TestOnlyRequestsThatTouchARemapWaitForIt(t *testing.T) {
 	submit("before", device.Write, mib, written)
 	d.Remap(0, mib, mib, func(error) { order = append(order, "remap") })
 	submit("after", device.Read, 0, read)
-	submit("apart", device.Read, 2*mib, nil)
+	submit("elsewhere", device.Read, 2*mib, nil)
 	d.queue.Run()
 	store.finish()
 	d.queue.Run()
-	if !slices.Equal(order, []string{"apart", "before", "remap", "after"}) || !slices.Equal(read, written) {
+	if !slices.Equal(order, []string{"elsewhere", "before", "remap", "after"}) || !slices.Equal(read, written) {
 		t.Errorf("order %q, first byte %d", order, read[0])
 	}
 }

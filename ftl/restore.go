@@ -26,7 +26,7 @@ func (d driveHooks) Restore(s *private.Snapshot) error {
 		return err
 	}
 	m.freeList = slices.Clone(saved.Free)
-	m.host, m.collected, m.relocation = saved.Host, saved.Collected, saved.Relocation
+	m.hostPointer, m.gcPointer, m.relocation = saved.Host, saved.Collected, saved.Relocation
 	if lost := m.rebuildP2L(); len(lost) > 0 || m.mapped != saved.Mapped {
 		return errors.New("the map does not belong to this state")
 	}
@@ -82,7 +82,7 @@ func (d *Drive) restoreWear(s *state) error {
 		m.size, m.logicalUnits = s.Size, s.Size/m.unit
 	}
 	excess := max(0, s.Age-maxAge)
-	d.born = d.queue.Now().Add(excess - s.Age)
+	d.startTime = d.queue.Now().Add(excess - s.Age)
 	for i := range m.blocks {
 		b := &m.blocks[i]
 		b.Opened = max(time.Duration(0), b.Opened-excess)
@@ -97,8 +97,8 @@ func (d *Drive) restoreWear(s *state) error {
 	return m.restoreFlash()
 }
 
-// rebuildP2L builds all that follows from toPhysical. It unmaps and lists the units
-// whose place does not exist or is taken.
+// rebuildP2L derives the P2L map and the valid counts from the L2P map. It unmaps
+// and lists the units whose physical unit does not exist or is taken.
 func (m *mapper) rebuildP2L() (lost []logical) {
 	for u, entry := range m.l2p {
 		switch p := entry - 1; {

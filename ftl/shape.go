@@ -5,11 +5,12 @@ import (
 	"math/bits"
 )
 
-// A logical is the number of a mapping unit as the host sees it.
+// A logical is the number of a mapping unit as the host sees it: an LBA, counted in
+// units.
 type logical uint32
 
-// A physical is the number of a mapping unit on flash. Each superblock holds a
-// run of them, in the order that they are written.
+// A physical is the number of a mapping unit on flash, which locate decodes into a
+// ppa. Each superblock holds a run of them, in the order that they are written.
 type physical uint32
 
 // A superblockID numbers a superblock.
@@ -18,7 +19,7 @@ type superblockID int32
 const noSuperblock superblockID = -1
 
 // gcFloor is the free space, in superblocks, that the host's writes leave for
-// garbage collection. layer.slack says why two are enough.
+// garbage collection. mapper.freeUnits says why two are enough.
 const gcFloor = 2
 
 // A shape is a Config's sizes, counted in mapping units.
@@ -72,7 +73,7 @@ func (s *shape) firstOf(id superblockID) physical { return physical(int64(id) * 
 
 func (s *shape) groupOf(p physical) uint32 { return uint32(p) / uint32(s.perGroup) }
 
-// A ppa is where a unit lies in the flash.
+// A ppa is a physical page address: where a unit lies in the flash.
 type ppa struct {
 	superblock superblockID
 	die, plane int

@@ -50,7 +50,7 @@ func (d driveHooks) Snapshot() *private.Snapshot {
 	return &private.Snapshot{State: &state{
 		Version: snapshotVersion, Age: d.age(), Counters: m.counters,
 		Superblocks: slices.Clone(m.blocks), Free: slices.Clone(m.freeList),
-		Host: m.host, Collected: m.collected, Closings: m.closings, Relocation: m.relocation,
+		Host: m.hostPointer, Collected: m.gcPointer, Closings: m.closings, Relocation: m.relocation,
 		BlockReads: slices.Clone(m.reads), Mapped: m.mapped,
 		Size: m.size * oneIf(m.size != m.config.Size), AdminPending: d.fence.active(),
 		FreePickUsed: m.freePickUsed, SyntheticLoad: m.syntheticLoad && m.wornOut(),

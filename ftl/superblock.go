@@ -11,7 +11,7 @@ type blockState uint8
 
 const (
 	free   blockState = iota
-	open              // a write point is filling it
+	open              // a write pointer is filling it
 	closed            // full, and a candidate for collection
 	retired
 )
@@ -19,14 +19,15 @@ const (
 type superblock struct {
 	State  blockState `json:"state"`
 	Erases int64      `json:"erases"`
-	// Worn is set from its retirement on, also while it is borrowed or kept.
+	// Worn is set once it reaches the end of its life. It may still be used:
+	// nextToFill may borrow it, and a variant drive may keep it (see canRetire).
 	Worn bool `json:"worn,omitempty"`
 	// Serial orders superblocks by when they were closed.
 	Serial int64 `json:"serial"`
-	// Filled is the drive's erases when it was closed. Unlike Serial it also runs
-	// in fast-forward, and tells the wear leveller how long data has lasted.
+	// Filled is the drive's total erase count when it was closed. Unlike Serial it
+	// also runs in fast-forward, and tells the wear leveller how long data has lasted.
 	Filled int64 `json:"filled,omitempty"`
-	// Opened is the drive's age when it took its first data, and Baked the days
+	// Opened is the drive's age when it took its first data, and AddedRetention the days
 	// of retention that a fault has added to that data.
 	Opened         time.Duration `json:"opened_ns"`
 	AddedRetention float64       `json:"baked_days,omitempty"`
@@ -39,7 +40,7 @@ type superblock struct {
 	// counts its units' entries in the remap log.
 	HostReads int64 `json:"host_reads,omitempty"`
 	Logged    int64 `json:"logged,omitempty"`
-	// Shift leads from its number to that of its flash. See forward.go.
+	// Shift plus its number is the number of its flash. See fastforward.go.
 	Shift superblockID `json:"shift,omitempty"`
 }
 
@@ -59,12 +60,12 @@ type pool struct {
 	valid []int32
 	// freeList is in order of erasure.
 	freeList []superblockID
-	allocate allocator
-	// The host's data and collected data have a write point each, because data
+	pickFree allocator
+	// The hostPointer's data and relocated data have a write pointer each, because data
 	// that has outlived one superblock tends to outlive the next.
-	host, collected writePointer
-	closings        int64
-	wornCount       int64
+	hostPointer, gcPointer writePointer
+	closings               int64
+	wornCount              int64
 	// logged is the entries in the remap log.
 	logged int64
 }
@@ -89,7 +90,7 @@ func youngestFree(m *mapper) int {
 }
 
 func (m *mapper) initPool() {
-	m.allocate = allocators[m.config.Allocation]
+	m.pickFree = allocators[m.config.Allocation]
 	m.blocks = make([]superblock, m.superblocks)
 	m.valid = make([]int32, m.superblocks)
 	m.freeList = make([]superblockID, m.superblocks)
@@ -99,10 +100,11 @@ func (m *mapper) initPool() {
 	}
 }
 
-// take reserves up to want units in a row at w.
-func (m *mapper) take(w *writePointer, want int) (first physical, n int) {
+// allocateUnits takes up to want consecutive units at w, opening a superblock if
+// need be.
+func (m *mapper) allocateUnits(w *writePointer, want int) (first physical, n int) {
 	if w.Left == 0 {
-		m.forHost = w == &m.host
+		m.forHost = w == &m.hostPointer
 		m.freePickUsed = m.freePickUsed && !m.forHost
 		m.open(w, m.nextToFill())
 	}
@@ -119,7 +121,7 @@ func (m *mapper) take(w *writePointer, want int) (first physical, n int) {
 // retires again when it is collected.
 func (m *mapper) nextToFill() superblockID {
 	if len(m.freeList) > 0 {
-		return m.freeList[m.allocate(m)]
+		return m.freeList[m.pickFree(m)]
 	}
 	best := noSuperblock
 	for id := range m.in(retired) {
@@ -136,7 +138,7 @@ func (m *mapper) open(w *writePointer, id superblockID) {
 	}
 	m.retiredCount -= oneIf(m.blocks[id].State == retired)
 	m.blocks[id].State, m.blocks[id].Opened = open, m.now()
-	m.health[id] = health{}
+	m.retryEstimates[id] = retryEstimate{}
 	*w = writePointer{Next: m.firstOf(id), Left: m.perSuperblock}
 }
 
@@ -146,10 +148,10 @@ func (m *mapper) close(id superblockID) {
 	m.blocks[id].Filled = m.counters.Erases
 }
 
-// abandon closes w's superblock early. The rest of it is garbage.
-func (m *mapper) abandon(w *writePointer) {
+// closeEarly closes w's superblock before it is full. The rest of it is garbage.
+func (m *mapper) closeEarly(w *writePointer) {
 	if w.Left > 0 {
-		m.take(w, int(w.Left))
+		m.allocateUnits(w, int(w.Left))
 	}
 }
 
@@ -157,11 +159,11 @@ func (m *mapper) abandon(w *writePointer) {
 func (m *mapper) erase(id superblockID) {
 	b := &m.blocks[id]
 	spent, retires := m.atEndOfLife(id), m.wouldRetire(id)
-	if !m.conditioning && !b.Worn {
+	if !m.preconditioning && !b.Worn {
 		b.Erases++
 		m.counters.Erases++
 	}
-	m.forgetData(id)
+	m.resetOnErase(id)
 	if spent && !b.Worn {
 		b.Worn = true
 		m.wornCount++
@@ -176,12 +178,12 @@ func (m *mapper) erase(id superblockID) {
 }
 
 // wouldRetire reports whether a superblock's next erase is its last.
-func (m *mapper) wouldRetire(id superblockID) bool { return m.atEndOfLife(id) && m.canSpare() }
+func (m *mapper) wouldRetire(id superblockID) bool { return m.atEndOfLife(id) && m.canRetire() }
 
 // atEndOfLife reports whether a superblock's next erase leaves it Worn.
 func (m *mapper) atEndOfLife(id superblockID) bool {
 	b := &m.blocks[id]
-	return b.Worn || !m.conditioning && float64(b.Erases+1)*m.stress[id] >= m.lifeCycles
+	return b.Worn || !m.preconditioning && float64(b.Erases+1)*m.wearRate[id] >= m.lifeCycles
 }
 
 // capacity is the most units that the superblocks in service can hold.
@@ -191,7 +193,7 @@ func (m *mapper) capacity() int64 {
 
 // wornOut reports whether the drive can no longer hold its size or, if its
 // capacity is variant, the data in use.
-func (m *mapper) wornOut() bool { return m.capacity() < m.needed() }
+func (m *mapper) wornOut() bool { return m.capacity() < m.unitsToHold() }
 
 // in ranges over the superblocks in a state.
 func (m *mapper) in(state blockState) func(yield func(superblockID) bool) {

@@ -13,7 +13,7 @@ const untimedBatch = 1024
 // steadyWrite is the bytes of one of Steady's writes, unless a unit is larger.
 const steadyWrite = 4096
 
-// stepUntimed takes the present move one step on, with no flash operation. The
+// stepUntimed advances the present relocation by one step, with no flash operation. The
 // steps are small, so that free space hovers where it does on the clock.
 func (m *mapper) stepUntimed() {
 	if m.victimEmpty() {
@@ -30,7 +30,7 @@ func (m *mapper) writeUntimed(units []logical) {
 		for m.hasWork() {
 			m.stepUntimed()
 		}
-		if m.halted() || m.wornOut() && !m.conditioning {
+		if m.halted() || m.wornOut() && !m.preconditioning {
 			break
 		}
 		room := min(m.freeUnits()-m.threshold, int64(len(units)-done))
@@ -42,16 +42,16 @@ func (m *mapper) writeUntimed(units []logical) {
 // withoutWear runs f, which may write, and leaves wear and counters as they were.
 func (m *mapper) withoutWear(f func()) {
 	counters := m.counters
-	m.conditioning = true
+	m.preconditioning = true
 	f()
-	m.counters, m.conditioning = counters, false
+	m.counters, m.preconditioning = counters, false
 }
 
 // fill writes, in order, the units of s that are not mapped.
 func (m *mapper) fill(s span) {
 	batch := make([]logical, 0, untimedBatch)
 	for u := s.first; u < s.end; u++ {
-		if _, ok := m.lookup(u); !ok && m.wants(u, int64(len(batch))) {
+		if _, ok := m.lookup(u); !ok && m.shouldFill(u, int64(len(batch))) {
 			batch = append(batch, u)
 		}
 		if len(batch) == cap(batch) || u == s.end-1 {
@@ -61,9 +61,9 @@ func (m *mapper) fill(s span) {
 	}
 }
 
-// wants reports whether fill is to map u, after so many others. Filler goes no
-// further than a falling capacity.
-func (m *mapper) wants(u logical, others int64) bool {
+// shouldFill reports whether fill is to map u, with so many others batched before
+// it. Synthetic data stops at a variant drive's present capacity.
+func (m *mapper) shouldFill(u logical, others int64) bool {
 	return !m.variant() || m.hostAllocated.has(uint32(u)) || m.mapped+others < m.ratedCapacity(m.wornCount)
 }
 
@@ -77,7 +77,7 @@ func (d *Drive) Fill(ctx context.Context) error {
 			m.fill(span{logical(first), logical(min(first+step, m.logicalUnits))})
 		}
 	})
-	return d.conditioned(ctx)
+	return d.endPreconditioning(ctx)
 }
 
 // Steady is Fill, followed by uniform random writes until garbage collection is
@@ -114,10 +114,10 @@ func (d *Drive) Steady(ctx context.Context, progress func(done float64)) error {
 			}
 		}
 	})
-	return d.conditioned(ctx)
+	return d.endPreconditioning(ctx)
 }
 
-func (d *Drive) conditioned(ctx context.Context) error {
+func (d *Drive) endPreconditioning(ctx context.Context) error {
 	if d.mapper.dropSynthetic(); d.mapper.halted() && d.mapper.mapped < d.mapper.logicalUnits {
 		return errWornOut
 	}

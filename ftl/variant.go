@@ -61,8 +61,8 @@ const (
 	focusedAllocation = "focus"
 )
 
-// variance is the layer's part of capacity variance.
-type variance struct {
+// variantState is what the mapper keeps for a capacity-variant drive.
+type variantState struct {
 	// lifeCycles is the wear at which a superblock retires.
 	lifeCycles float64
 	// retiredCount is the superblocks in the state retired. The other Worn ones
@@ -119,22 +119,22 @@ func (c Config) lifeCycles() float64 {
 
 func (m *mapper) variant() bool { return m.config.Policy != nil }
 
-// halted reports whether the layer can take no further step. That never happens
+// halted reports whether the mapper can take no further step. That never happens
 // to a capacity-variant one, which keeps the superblocks that its data needs, and
 // so completes every write that it has accepted.
 func (m *mapper) halted() bool { return !m.variant() && m.wornOut() }
 
-// needed is the units that the superblocks in service must be able to hold.
-func (m *mapper) needed() int64 {
+// unitsToHold is the units that the superblocks in service must be able to hold.
+func (m *mapper) unitsToHold() int64 {
 	if m.variant() {
 		return max(m.hostUnits, 1)
 	}
 	return m.logicalUnits
 }
 
-// canSpare reports whether one more superblock can leave service.
-func (m *mapper) canSpare() bool {
-	return !m.variant() || (m.superblocks-m.retiredCount-1-m.reserve)*m.perSuperblock >= m.needed()
+// canRetire reports whether one more superblock can leave service.
+func (m *mapper) canRetire() bool {
+	return !m.variant() || (m.superblocks-m.retiredCount-1-m.reserve)*m.perSuperblock >= m.unitsToHold()
 }
 
 // ratedCapacity is Space.Capacity, in units, with so many superblocks worn.
@@ -217,7 +217,7 @@ func (d *Drive) SetPolicy(p Policy) error {
 		return err
 	}
 	life := c.lifeCycles()
-	if left := m.ratedCapacity(m.retiringSoon(life)); life < m.lifeCycles && left < m.needed() {
+	if left := m.ratedCapacity(m.retiringSoon(life)); life < m.lifeCycles && left < m.unitsToHold() {
 		return fmt.Errorf("that would retire so many superblocks that the flash could hold %s, with %s in use; choose a looser limit, or free space first",
 			units.Size(left*m.unit), units.Size(m.hostUnits*m.unit))
 	}
@@ -229,7 +229,7 @@ func (d *Drive) SetPolicy(p Policy) error {
 // retiringSoon counts the superblocks that are worn, or would be at their next erase.
 func (m *mapper) retiringSoon(lifeCycles float64) (n int64) {
 	for i := range m.blocks {
-		n += oneIf(m.blocks[i].Worn || float64(m.blocks[i].Erases+1)*m.stress[i] >= lifeCycles)
+		n += oneIf(m.blocks[i].Worn || float64(m.blocks[i].Erases+1)*m.wearRate[i] >= lifeCycles)
 	}
 	return n
 }
@@ -240,7 +240,7 @@ type Variance struct {
 	// Degraded says why the drive is in degraded mode, or is "".
 	Degraded string
 	// Of the superblocks in service, the MiddleAged need read retry and the Young
-	// do not. An erase mends retention and disturbance, so it can make one young
+	// do not. An erase undoes retention and disturbance, so it can make one young
 	// again.
 	Young, MiddleAged int64
 }

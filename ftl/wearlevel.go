@@ -8,7 +8,7 @@ import (
 	"flashemu/internal/base/usage"
 )
 
-// A leveler evens out wear by resting worn superblocks under cold data. The
+// A leveler evens out wear by moving cold data into worn superblocks. The
 // three here follow section 4.2.2 of Jiao, "Towards the Next Generation of
 // Storage Stack for NAND Flash Memory-Based Systems".
 type leveler interface {

@@ -5,15 +5,15 @@ import (
 	"slices"
 )
 
-// Fast-forward takes erases without the writes that cause them. On a real erase
-// the place's next data goes to another superblock, and levelling moves data
-// between superblocks too. Here the data stays where it is in the tables, and two
-// superblocks exchange their flash: its erase count, its stress and the
-// leveller's marks. All superblocks lie alike across the dies, so the effect is
-// the same, and the allocator and the leveller decide it as they always do.
+// Fast-forward applies predicted erases without the writes that cause them. After a
+// real erase a slot's next data goes to another superblock, and levelling moves data
+// between superblocks too. Here the L2P and P2L maps stay as they are, and two
+// superblocks exchange their flash instead: its erase count, its wear rate and the
+// leveller's marks. All superblocks lie alike across the dies, so the effect is the
+// same, and the allocator and the leveller decide it as they always do.
 
 func (a *ager) Collect(slot int, keep []bool) (levelled []int, ok bool) {
-	m, id := a.mapper, a.holder[slot]
+	m, id := a.mapper, a.superblockIn[slot]
 	if m.blocks[id].State == free {
 		id = m.nextToFill()
 	}
@@ -28,7 +28,7 @@ func (a *ager) Collect(slot int, keep []bool) (levelled []int, ok bool) {
 	return a.levelled, true
 }
 
-func (a *ager) Erase(slot int) bool { return a.mapper.predictErase(a.holder[slot]) }
+func (a *ager) Erase(slot int) bool { return a.mapper.predictErase(a.superblockIn[slot]) }
 
 func (a *ager) Settle() bool {
 	m := a.mapper
@@ -54,13 +54,14 @@ func (m *mapper) predictErase(id superblockID) bool {
 	b.Erases++
 	m.counters.Erases++
 	m.counters.Predicted++
-	m.forgetData(id)
-	b.Opened, m.health[id] = m.now(), health{}
+	m.resetOnErase(id)
+	b.Opened, m.retryEstimates[id] = m.now(), retryEstimate{}
 	return true
 }
 
 // recycle sends an erased superblock's flash to the end of the free list, and
-// gives its data the flash that is next to fill. It says where the former is now.
+// gives its data the flash that is next to fill. It returns the superblock that now
+// has the erased flash.
 func (m *mapper) recycle(id superblockID) superblockID {
 	if len(m.freeList) == 0 {
 		return id
@@ -76,7 +77,8 @@ func (m *mapper) recycle(id superblockID) superblockID {
 	return next
 }
 
-// level is the layer's level with no move, where Collect allows that.
+// level has the effect of mapper.level without relocating any data, where Collect
+// allows that.
 func (a *ager) level(worn, cold superblockID, keep []bool) {
 	m := a.mapper
 	if worn == noSuperblock || cold == noSuperblock {
@@ -106,23 +108,23 @@ func (m *mapper) swapFlash(x, y superblockID) {
 	a.Cold, b.Cold = b.Cold, a.Cold
 	a.Mark, b.Mark = b.Mark, a.Mark
 	a.Shift, b.Shift = m.flashOf(y)-x, m.flashOf(x)-y
-	m.stress[x], m.stress[y] = m.stress[y], m.stress[x]
-	m.health[x], m.health[y] = health{}, health{}
+	m.wearRate[x], m.wearRate[y] = m.wearRate[y], m.wearRate[x]
+	m.retryEstimates[x], m.retryEstimates[y] = retryEstimate{}, retryEstimate{}
 }
 
 // flashOf is the number that a superblock's flash had on the new drive, by which
 // users know it.
 func (m *mapper) flashOf(id superblockID) superblockID { return id + m.blocks[id].Shift }
 
-// restoreFlash gives each restored superblock the stress of its flash.
+// restoreFlash gives each restored superblock the wear rate of its flash.
 func (m *mapper) restoreFlash() error {
-	stress, seen := slices.Clone(m.stress), make([]bool, len(m.blocks))
+	rates, seen := slices.Clone(m.wearRate), make([]bool, len(m.blocks))
 	for id := range m.blocks {
 		flash := m.flashOf(superblockID(id))
 		if flash < 0 || int(flash) >= len(seen) || seen[flash] {
-			return errors.New("drive state gives a superblock flash that is not its own")
+			return errors.New("drive state gives a superblock flash that does not exist, or that another has")
 		}
-		m.stress[id], seen[flash] = stress[flash], true
+		m.wearRate[id], seen[flash] = rates[flash], true
 	}
 	return nil
 }

@@ -42,18 +42,18 @@ func (h *history) fastForward(t *rapid.T) {
 	}
 }
 
-func TestStressFollowsTheFlashThroughFastForwardAndRestore(t *testing.T) {
+func TestWearRateFollowsTheFlashThroughFastForwardAndRestore(t *testing.T) {
 	c := tlc(32*mib, 0.25)
 	c.Wear.Spread = 0.2
 	d := filled(t, c)
-	born := slices.Clone(d.mapper.stress)
+	original := slices.Clone(d.mapper.wearRate)
 	a, err := private.Of(d).Ager()
 	if err != nil {
 		t.Fatal(err)
 	}
 	for slot := range d.mapper.blocks {
 		if _, ok := a.Collect(slot, nil); !ok {
-			t.Fatalf("place %d was refused", slot)
+			t.Fatalf("slot %d was refused", slot)
 		}
 	}
 	restored := newDrive(t, c, nil)
@@ -61,12 +61,12 @@ func TestStressFollowsTheFlashThroughFastForwardAndRestore(t *testing.T) {
 	if err := private.Of(restored).Restore(private.Of(d).Snapshot()); err != nil {
 		t.Fatal(err)
 	}
-	if slices.Equal(d.mapper.stress, born) || !slices.Equal(d.mapper.stress, restored.mapper.stress) {
-		t.Errorf("stress was %v, became %v and was restored as %v", born, d.mapper.stress, restored.mapper.stress)
+	if slices.Equal(d.mapper.wearRate, original) || !slices.Equal(d.mapper.wearRate, restored.mapper.wearRate) {
+		t.Errorf("the wear rates were %v, became %v and were restored as %v", original, d.mapper.wearRate, restored.mapper.wearRate)
 	}
-	for id, stress := range d.mapper.stress {
-		if flash := d.mapper.flashOf(superblockID(id)); stress != born[flash] {
-			t.Errorf("flash %d has stress %v, and was made with %v", flash, stress, born[flash])
+	for id, rate := range d.mapper.wearRate {
+		if flash := d.mapper.flashOf(superblockID(id)); rate != original[flash] {
+			t.Errorf("flash %d has wear rate %v, and was made with %v", flash, rate, original[flash])
 		}
 	}
 	broken := private.Of(d).Snapshot()

@@ -54,7 +54,7 @@ func anyVariance(t *rapid.T, c *Config) {
 // errUndecided stays in a request until the drive accepts or refuses it.
 var errUndecided = errors.New("undecided")
 
-// An effect is what a request or an alteration does to the plain array. Each is
+// An effect is what a request or an admin op does to the plain array. Each is
 // applied once the drive has decided on it, and those that touch the same bytes in
 // the order of their submission.
 type effect struct {
@@ -82,8 +82,9 @@ func (h *history) lose() {
 	h.effects = nil
 }
 
-// alter starts an alteration. verdict is given its error, and changes the array.
-func (h *history) alter(t *rapid.T, start func(done func(error)), verdict func(error), crashed func()) {
+// startAdmin starts a remap or a shrink. verdict is given its error, and changes the
+// array.
+func (h *history) startAdmin(t *rapid.T, start func(done func(error)), verdict func(error), crashed func()) {
 	err, inCall := errUndecided, true
 	h.effects = append(h.effects, effect{func() bool { return !errors.Is(err, errUndecided) }, func() { verdict(err) }, crashed})
 	h.inFlight++
@@ -97,7 +98,7 @@ func (h *history) alter(t *rapid.T, start func(done func(error)), verdict func(e
 	})
 	inCall = false
 	// A fixed drive that wears out fails writes that it had accepted, and of one
-	// that waited for an alteration, the test could not tell whether it had been.
+	// that waited for an admin op, the test could not tell whether it had been accepted.
 	if c := h.drive.Config(); c.Policy == nil && c.Wear.Endurance < 1e6 {
 		h.drain(t)
 	}
@@ -114,7 +115,7 @@ func (h *history) remap(t *rapid.T) {
 		moveWithin(h.want, dst, src, length)
 		moveWithin(h.written, dst/device.SectorSize, src/device.SectorSize, length/device.SectorSize)
 	}
-	h.alter(t, func(done func(error)) { h.drive.Remap(dst, src, length, done) }, func(err error) {
+	h.startAdmin(t, func(done func(error)) { h.drive.Remap(dst, src, length, done) }, func(err error) {
 		switch wrong := malformed || max(dst, src)+length > h.size; {
 		case err == nil && !wrong:
 			move()
@@ -141,7 +142,7 @@ func (h *history) shrink(t *rapid.T) {
 	if trimmed {
 		h.issue(t, &device.Request{Op: device.Trim, Offset: size, Length: m.size - size})
 	}
-	h.alter(t, func(done func(error)) { h.drive.Shrink(size, done) }, func(err error) {
+	h.startAdmin(t, func(done func(error)) { h.drive.Shrink(size, done) }, func(err error) {
 		switch {
 		case err == nil && (size > h.size || slices.Contains(h.written[size/device.SectorSize:], true)):
 			t.Fatalf("a shrink from %d to %d dropped data", h.size, size)
@@ -154,7 +155,7 @@ func (h *history) shrink(t *rapid.T) {
 	}, nil)
 }
 
-func (h *history) addAlterations(actions map[string]func(*rapid.T)) map[string]func(*rapid.T) {
+func (h *history) addAdminOps(actions map[string]func(*rapid.T)) map[string]func(*rapid.T) {
 	actions["remap"] = h.remap
 	actions["shrink"] = func(t *rapid.T) {
 		h.shrinks++
