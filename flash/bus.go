@@ -7,25 +7,27 @@ import (
 )
 
 // A bus carries one command or transfer at a time. An Op asks for it only when
-// it is ready to use it, so none holds a place for later.
+// it is ready to use it, so nothing is reserved in advance.
 type bus struct {
 	queue  *device.Queue
 	freeAt device.Time
-	// lines are served in order, each only when those before it are empty. None
-	// starves for good, as a die that waits for the bus soon starts nothing more.
-	lines   [lines]opList
+	// waiters has a queue for each priority. Each is served only when those before it
+	// are empty. None starves for good, as a die that waits for the bus soon starts
+	// nothing more.
+	waiters [priorities]opList
 	waiting int
 }
 
-// The lines of a bus. A read's command is short and sets its die to work, so it
-// goes first. Were it to wait behind data, a channel's dies would fall into step,
-// all sensing and then all transferring, and lose a third of their throughput.
+// The priorities on a bus, highest first. A read's command is short and sets its die
+// to work, so it goes first. Were it to wait behind data, a channel's dies would
+// fall into step, all sensing and then all transferring, and lose a third of their
+// throughput.
 const (
-	commandLine = iota
-	dataLine
-	lateCommandLine // with DataFirst
-	writeLine       // with ReadFirst
-	lines
+	commandPriority = iota
+	dataPriority
+	lateCommandPriority // with DataFirst
+	writePriority       // with ReadFirst
+	priorities
 )
 
 // request holds the bus for op when its turn comes. op's stage ends when a
@@ -38,11 +40,11 @@ func (b *bus) request(op *Op, s stage, hold, after time.Duration) {
 	}
 	switch {
 	case s == announcing || s == sensing:
-		b.lines[op.die.media.readCommands].push(op)
+		b.waiters[op.die.media.readPriority].push(op)
 	case op.Kind != Read && op.die.media.features.ReadFirst:
-		b.lines[writeLine].push(op)
+		b.waiters[writePriority].push(op)
 	default:
-		b.lines[dataLine].push(op)
+		b.waiters[dataPriority].push(op)
 	}
 	// Only a bus that someone waits for needs an event to hand it on.
 	if b.waiting++; b.waiting == 1 {
@@ -55,13 +57,13 @@ func (b *bus) grant(op *Op) {
 	b.queue.At(b.freeAt.Add(op.after), (*step)(op))
 }
 
-// Fire hands the bus to the next in line.
+// Fire hands the bus to the first waiter of the highest priority.
 func (b *bus) Fire() {
-	line := 0
-	for b.lines[line].first == nil {
-		line++
+	p := 0
+	for b.waiters[p].first == nil {
+		p++
 	}
-	b.grant(b.lines[line].pop())
+	b.grant(b.waiters[p].pop())
 	if b.waiting--; b.waiting > 0 {
 		b.queue.At(b.freeAt, b)
 	}

@@ -22,7 +22,7 @@ type die struct {
 	urgent    int // waiting reads that may suspend a write
 
 	// next is the first of the waiting writes, and writes holds the others. It is
-	// off the list so that it can stand in line for a bus.
+	// off the list so that it can queue for a bus.
 	next   *Op
 	writes opList
 	passed int // reads started while a write could have been
@@ -38,12 +38,12 @@ type die struct {
 type lane struct {
 	reads opList
 	busy  bool
-	// With Overlap, cached says that the cache register is being sent, and
-	// stuck is a sensed page that waits for the register.
-	cached bool
-	stuck  *Op
-	// With PageReuse, holds is the page in the register.
-	holds page
+	// With Overlap, cacheBusy says that the cache register is being sent, and
+	// awaitsCache is a sensed page that waits for the register.
+	cacheBusy   bool
+	awaitsCache *Op
+	// With PageReuse, inRegister is the page that was sensed last.
+	inRegister page
 }
 
 type page struct {
@@ -108,8 +108,8 @@ func (d *die) startReads(write *Op) {
 	}
 }
 
-// stretch applies the die's slowness to a time that its cells take.
-func (d *die) stretch(t time.Duration) time.Duration {
+// slowed applies the die's slow-down factor to a sense, program or erase time.
+func (d *die) slowed(t time.Duration) time.Duration {
 	if d.slow == 1 {
 		return t
 	}

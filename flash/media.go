@@ -15,8 +15,8 @@ type Media struct {
 	byteTime float64
 	// loadCommands is how long the commands of one program hold the bus.
 	loadCommands time.Duration
-	// readCommands is the line of a bus that they stand in.
-	readCommands int
+	// readPriority is the priority of a read's command on a bus.
+	readPriority int
 	dies         []die
 	arrivals     uint64
 }
@@ -36,7 +36,7 @@ func New(queue *device.Queue, c Config) (*Media, error) {
 		m.loadCommands *= time.Duration(c.Geometry.PlanesPerDie)
 	}
 	if c.Features.DataFirst {
-		m.readCommands = lateCommandLine
+		m.readPriority = lateCommandPriority
 	}
 	lanes := 1
 	if c.Features.IndependentPlanes {
@@ -81,7 +81,7 @@ func (m *Media) Submit(op *Op) {
 }
 
 // Slow makes a die take factor times as long to sense, program and erase, from
-// its next operation on. A factor of 1 mends it.
+// its next operation on. A factor of 1 restores its speed.
 func (m *Media) Slow(die int, factor float64) { m.dies[die].slow = factor }
 
 func (m *Media) transferTime(bytes int64) time.Duration {

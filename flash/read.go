@@ -35,25 +35,25 @@ func (d *die) sense(op *Op) {
 // retries is sensed anew each time.
 func (d *die) senseTime(op *Op) time.Duration {
 	if d.media.features.PageReuse {
-		last := op.lane.holds
-		op.lane.holds = page{op.Plane, op.Row, op.Retries == 0}
-		if last.valid && last == op.lane.holds {
+		last := op.lane.inRegister
+		op.lane.inRegister = page{op.Plane, op.Row, op.Retries == 0}
+		if last.valid && last == op.lane.inRegister {
 			return 0
 		}
 	}
-	return d.stretch(op.timeFor(d.media.timing.Read))
+	return d.slowed(op.timeFor(d.media.timing.Read))
 }
 
 func (d *die) sensed(op *Op) {
 	l := op.lane
 	viaCache := d.media.features.Overlap && op.Retries == 0
-	if viaCache && l.cached {
-		l.stuck = op
+	if viaCache && l.cacheBusy {
+		l.awaitsCache = op
 		return
 	}
 	d.data.request(op, transferring, d.media.transferTime(op.Bytes), 0)
 	if viaCache {
-		l.cached = true
+		l.cacheBusy = true
 		d.release(l)
 	}
 }
@@ -67,9 +67,9 @@ func (d *die) transferred(op *Op) {
 	case !d.media.features.Overlap:
 		d.release(l)
 	default:
-		stuck := l.stuck
-		if l.cached, l.stuck = false, nil; stuck != nil {
-			d.sensed(stuck)
+		next := l.awaitsCache
+		if l.cacheBusy, l.awaitsCache = false, nil; next != nil {
+			d.sensed(next)
 		}
 	}
 	if op.Decode > 0 {

@@ -41,14 +41,14 @@ func (d *die) begin() {
 	if d.writer.Kind == Program {
 		work = d.writer.timeFor(d.media.timing.Program)
 	}
-	d.run(d.stretch(work))
+	d.run(d.slowed(work))
 }
 
 // run starts or resumes the writer.
 func (d *die) run(work time.Duration) {
 	d.passed = 0
 	for i := range d.lanes {
-		d.lanes[i].holds.valid = false
+		d.lanes[i].inRegister.valid = false
 	}
 	d.waitAs(writerRunning, work)
 	d.dispatch()
