@@ -160,7 +160,7 @@ func (m *mapper) aging(id superblockID) float64 {
 }
 
 // scored takes the victim that the policy scores highest. That one may be full of
-// valid data, and the same data may then top the score again in its new place,
+// valid data, and the same data may then top the score again in its new superblock,
 // without end. So the policy has one free choice for each superblock that the
 // host opens, and otherwise chooses among those with at least the mean garbage.
 func scored(m *mapper) superblockID {

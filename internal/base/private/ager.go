@@ -1,11 +1,11 @@
 package private
 
 // An Ager wears a drive with no clock, and never touches its contents. It
-// simulates writes, shows what they do to each place, and takes predicted erases
+// simulates writes, shows what they do to each slot, and takes predicted erases
 // in place of further writes. Each call is short, and may come
 // between any two of the drive's events.
 //
-// A place is a superblock's worth of data, numbered from 0. It keeps its number
+// A slot is a superblock's worth of data, numbered from 0. It keeps its number
 // when the wear leveller moves it to another superblock.
 type Ager interface {
 	// Sizes gives the bytes of a mapping unit, and the units of a superblock.
@@ -22,22 +22,22 @@ type Ager interface {
 	Credit(requests, bytes int64, predicted Flow)
 	// Read fills r.
 	Read(r *Reading)
-	// Slots appends each place to list.
+	// Slots appends each slot to list.
 	Slots(list []Slot) []Slot
-	// Settle reports whether the drive has no move to make, and otherwise takes one
-	// a step further. A drive that is worn out never settles.
+	// Settle reports whether the drive has no relocation to do, and otherwise advances
+	// one by a step. A drive that is worn out never settles.
 	Settle() bool
-	// Collect takes one predicted garbage collection of a place, with the allocation
+	// Collect takes one predicted garbage collection of a slot, with the allocation
 	// and the levelling that follow from it, and reports whether it did. It lists,
-	// until the next call, the places that levelling has erased besides. An erase that
-	// retires a superblock is never predicted: it begins a real move instead. So does
-	// the levelling of a place that is marked in keep, which may be nil.
+	// until the next call, the slots that levelling has erased besides. An erase that
+	// retires a superblock is never predicted: it begins a real relocation instead. So
+	// does the levelling of a slot that is marked in keep, which may be nil.
 	//
 	// Settle must have reported true since the drive last did anything else.
-	Collect(place int, keep []bool) (levelled []int, ok bool)
+	Collect(slot int, keep []bool) (levelled []int, ok bool)
 	// Erase is Collect for a prediction that has allocation and levelling in it
-	// already. It wears the superblock that holds the place.
-	Erase(place int) bool
+	// already. It wears the superblock that holds the slot.
+	Erase(slot int) bool
 	// Close ends the aging.
 	Close()
 }
@@ -53,7 +53,7 @@ type Reading struct {
 	Erases, Predicted, Collections int64
 	Retired                        int64 // superblocks
 	// Mapped and Unmapped are units. Spare is the units in service that hold no
-	// data, on which write amplification depends.
+	// data, on which write amplification (WAF) depends.
 	Mapped, Unmapped, Spare int64
 	WornOut                 bool
 	// Crowded says that more aging would take a variant capacity below the data
@@ -61,13 +61,13 @@ type Reading struct {
 	Crowded bool
 }
 
-// A Slot is what an Ager sees of one place.
+// A Slot is what an Ager sees of one superblock's worth of data.
 type Slot struct {
 	// Collections counts those since the Ager began, and Garbage is the units
-	// that have died towards the next. Reclaimed is the garbage that levelling
+	// invalidated since the last. Reclaimed is the garbage that levelling
 	// has freed in that time.
 	Collections, Garbage, Reclaimed int64
-	// Erases and Retired are of the superblock that holds the place now.
+	// Erases and Retired are of the superblock that holds the slot now.
 	Erases  int64
 	Retired bool
 }

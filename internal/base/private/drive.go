@@ -9,7 +9,7 @@ import (
 
 // A Drive is the hooks of an ftl.Drive.
 type Drive interface {
-	// Map gives the logical-to-physical map, for saving, and a number that changes
+	// Map gives the logical-to-physical (L2P) map, for saving, and a number that changes
 	// whenever it does. It is the drive's own table: write to it only before Restore
 	// or Recover, to load it. An entry of 0 is an unmapped unit.
 	Map() (entries []uint32, version uint64)
@@ -19,9 +19,10 @@ type Drive interface {
 	// loaded as it stood at that snapshot. After an error the drive is of no use.
 	Restore(s *Snapshot) error
 	// Recover is Restore after a crash. The snapshot gives wear and counters, or is
-	// nil if those are lost. The Map may be a patchwork of different moments, or
-	// empty. Every unit that it maps, or that has contents, is mapped afterwards;
-	// a capacity-variant drive drops those without contents that do not fit.
+	// nil if those are lost. The Map may be empty, or a mix of entries saved at
+	// different times. Every unit that it maps, or that has contents, is mapped
+	// afterwards; a capacity-variant drive drops those without contents that do not
+	// fit.
 	Recover(s *Snapshot) error
 
 	// Ager begins to age the drive. It fails until the last one has been closed.

@@ -27,7 +27,7 @@ type VolumeOptions struct {
 	// the queue's owner. A flush calls it only if the page table has changed:
 	// making the rest durable is the caller's task, as for any device.
 	Sync func(done func(error))
-	// Boot names the present run of the host. If it has changed when a volume is
+	// Boot identifies the host's present boot. If it has changed when a volume is
 	// opened, what was not synced is not trusted.
 	Boot string
 	// Nonce should differ at each Create and Open. It tells this volume's tokens from

@@ -81,7 +81,7 @@ func meanErases(d *ftl.Drive) float64 {
 	return float64(sum) / float64(len(counts))
 }
 
-func amplification(d *ftl.Drive) float64 {
+func waf(d *ftl.Drive) float64 {
 	return float64(flashBytes(d)) / float64(d.Counts().HostBytesWritten)
 }
 
@@ -192,7 +192,7 @@ func TestAgingInStepsIsLikeAgingAtOnce(t *testing.T) {
 	for range 40 {
 		age(t, steps, "drive-writes=0.05", 1)
 	}
-	near(t, "write amplification", amplification(steps), amplification(once), 0.02)
+	near(t, "write amplification", waf(steps), waf(once), 0.02)
 }
 
 func TestAnEmptyDriveIsSimulatedUntilItHasFilled(t *testing.T) {
@@ -236,36 +236,36 @@ func TestAnEndedRunLeavesASoundDriveThatCanGoOn(t *testing.T) {
 }
 
 func TestPace(t *testing.T) {
-	steady := survey{amplification: 8, inUse: 5, window: 10, simulated: 100, left: 500}
-	with := func(change func(*survey)) survey {
+	steady := summary{waf: 8, activeSlots: 5, window: 10, simulated: 100, left: 500}
+	with := func(change func(*summary)) summary {
 		s := steady
 		change(&s)
 		return s
 	}
-	outlying := with(func(s *survey) { s.amplification = 9 })
-	retiring := with(func(s *survey) { s.amplification, s.retired, s.predicted = 9, 1, 50 })
-	far := with(func(s *survey) { s.left = 1e4 })
-	waking := with(func(s *survey) { s.trapped, s.woken = true, 1 })
-	rising := func(n float64) survey { return with(func(s *survey) { s.amplification += n / 8 }) }
-	filling := with(func(s *survey) { s.filling = 0.1 })
+	outlying := with(func(s *summary) { s.waf = 9 })
+	retiring := with(func(s *summary) { s.waf, s.retired, s.predicted = 9, 1, 50 })
+	far := with(func(s *summary) { s.left = 1e4 })
+	trapping := with(func(s *summary) { s.trapped, s.trappedCollected = true, 1 })
+	rising := func(n float64) summary { return with(func(s *summary) { s.waf += n / 8 }) }
+	filling := with(func(s *summary) { s.filling = 0.1 })
 	for name, c := range map[string]struct {
-		factor  float64
-		surveys []survey
-		want    string
+		factor    float64
+		summaries []summary
+		want      string
 	}{
-		"auto speeds up":                  {Auto, []survey{steady, steady, steady, steady, steady}, "[0 0 10 30 70]"},
-		"auto backs off on an outlier":    {Auto, []survey{steady, steady, steady, steady, outlying}, "[0 0 10 30 0]"},
-		"auto slows near retirement":      {Auto, []survey{steady, steady, steady, steady, steady, retiring}, "[0 0 10 30 70 35]"},
-		"fixed makes up its factor":       {8, []survey{steady, steady}, "[0 700]"},
-		"fixed simulates first":           {8, []survey{far, far, far, steady}, "[0 0 0 700]"},
-		"fixed waits for new data":        {8, []survey{filling, filling, steady}, "[0 0 700]"},
-		"fixed waits out a trend":         {8, []survey{far, rising(0), rising(1), rising(2), rising(3)}, "[0 700 700 0 0]"},
-		"fixed waits for trapped garbage": {8, slices.Repeat([]survey{waking}, 8), "[0 0 0 0 0 0 0 0]"},
-		"fixed gives up on steadiness":    {8, []survey{steady, outlying, steady, outlying, steady, outlying, steady}, "[0 0 0 0 0 0 700]"},
+		"auto speeds up":                  {Auto, []summary{steady, steady, steady, steady, steady}, "[0 0 10 30 70]"},
+		"auto backs off on an outlier":    {Auto, []summary{steady, steady, steady, steady, outlying}, "[0 0 10 30 0]"},
+		"auto slows near retirement":      {Auto, []summary{steady, steady, steady, steady, steady, retiring}, "[0 0 10 30 70 35]"},
+		"fixed makes up its factor":       {8, []summary{steady, steady}, "[0 700]"},
+		"fixed simulates first":           {8, []summary{far, far, far, steady}, "[0 0 0 700]"},
+		"fixed waits for new data":        {8, []summary{filling, filling, steady}, "[0 0 700]"},
+		"fixed waits out a trend":         {8, []summary{far, rising(0), rising(1), rising(2), rising(3)}, "[0 700 700 0 0]"},
+		"fixed waits for trapped garbage": {8, slices.Repeat([]summary{trapping}, 8), "[0 0 0 0 0 0 0 0]"},
+		"fixed gives up on steadiness":    {8, []summary{steady, outlying, steady, outlying, steady, outlying, steady}, "[0 0 0 0 0 0 700]"},
 	} {
 		p := pace{factor: c.factor}
 		var jumps []float64
-		for _, s := range c.surveys {
+		for _, s := range c.summaries {
 			jumps = append(jumps, p.next(s))
 		}
 		if got := fmt.Sprint(jumps); got != c.want {

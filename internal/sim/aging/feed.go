@@ -22,7 +22,7 @@ type batch struct {
 	requests, bytes int64
 	// endsRound says that a trace began again within the batch.
 	endsRound bool
-	// skipped is what the load has held, so far, that does not age a drive.
+	// skipped says which kinds of request have been left out so far.
 	skipped  skipped
 	warnings []string
 	err      error

@@ -10,9 +10,9 @@ import (
 
 const (
 	groups = 8
-	// A skew-normal distribution fits erase counts that it misses, on average,
-	// by at most this share of their mean, or by one cycle.
-	misfit = 0.02
+	// A skew-normal fit is accepted if its mean error in erase counts is at most this
+	// share of their mean, or one cycle.
+	maxFitError = 0.02
 )
 
 // groupedRates is the paper's cheaper predictor (section 3.3.2). It splits the
@@ -22,14 +22,14 @@ const (
 // cannot hold: if part of the drive lies idle, if the leveller is shaping the
 // distribution, or if the present erase counts are not skew-normal.
 func groupedRates(w *window, erases float64) []float64 {
-	if w.written().Levelling > 0 || 2*w.inUse() < float64(len(w.samples[0].places)) {
+	if w.written().Levelling > 0 || 2*w.activeSlots() < float64(len(w.samples[0].slots)) {
 		return nil
 	}
 	var lines [groups]line
 	var order []int
 	var counts []float64
 	for _, s := range w.samples {
-		if order, counts = byWear(s.places); len(order) < groups {
+		if order, counts = byWear(s.slots); len(order) < groups {
 			return nil
 		}
 		for g, mean := range groupMeans(counts) {
@@ -40,7 +40,7 @@ func groupedRates(w *window, erases float64) []float64 {
 	for i, fitted := range fitSkewNormal(groupMeans(counts), len(counts)) {
 		missed, sum = missed+math.Abs(fitted-counts[i]), sum+counts[i]
 	}
-	if missed > max(misfit*sum, float64(len(counts))) {
+	if missed > max(maxFitError*sum, float64(len(counts))) {
 		return nil
 	}
 	var future [groups]float64
@@ -48,23 +48,23 @@ func groupedRates(w *window, erases float64) []float64 {
 		future[g] = lines[g].at(erases)
 	}
 	slices.Sort(future[:]) // Lines may cross, and quantiles cannot.
-	rates := make([]float64, len(w.samples[0].places))
+	rates := make([]float64, len(w.samples[0].slots))
 	for i, fitted := range fitSkewNormal(future, len(counts)) {
 		rates[order[i]] = max(0, fitted-counts[i])
 	}
 	return rates
 }
 
-// byWear lists the places in service and their erase counts, least worn first.
-func byWear(places []private.Slot) (order []int, counts []float64) {
-	for i, p := range places {
+// byWear lists the slots in service and their erase counts, least worn first.
+func byWear(slots []private.Slot) (order []int, counts []float64) {
+	for i, p := range slots {
 		if !p.Retired {
 			order = append(order, i)
 		}
 	}
-	slices.SortStableFunc(order, func(a, b int) int { return cmp.Compare(places[a].Erases, places[b].Erases) })
+	slices.SortStableFunc(order, func(a, b int) int { return cmp.Compare(slots[a].Erases, slots[b].Erases) })
 	for _, i := range order {
-		counts = append(counts, float64(places[i].Erases))
+		counts = append(counts, float64(slots[i].Erases))
 	}
 	return order, counts
 }

@@ -14,11 +14,11 @@ const mostPerCollection = 3
 func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 	var rates []float64
 	if r.Grouped {
-		if rates = groupedRates(w, min(erases, r.survey(w).left)); rates == nil {
-			r.misfit = true
+		if rates = groupedRates(w, min(erases, r.summarize(w).left)); rates == nil {
+			r.groupedFailed = true
 		}
 	}
-	books := newLedger(w, rates != nil)
+	writes := newWriteEstimator(w, rates != nil)
 	grouped := rates != nil
 	if !grouped {
 		rates = r.trends.rates(w)
@@ -36,7 +36,7 @@ func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 	stale := r.now.Retired + max(1, int64(r.pace.retirement()*float64(r.now.Spare)/w.superblock))
 	// The last few erases and bytes are simulated, so as to stop on the goal.
 	untilErases := r.untilErases - mostPerCollection
-	untilBytes := r.untilBytes - int64((mostPerCollection*max(books.each.host, books.gain*books.yield)+1)*books.bytes)
+	untilBytes := r.untilBytes - int64((mostPerCollection*max(writes.perErase.host, writes.victimGarbage*writes.hostPerGarbage)+1)*writes.bytes)
 	refused, levelling := 0, false
 	step := func() bool {
 		if r.now.Predicted >= until || r.now.Retired >= stale || refused > len(order.turns) ||
@@ -47,21 +47,21 @@ func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 			return r.trapped == nil || !levelling
 		}
 		levelled, ok := r.erase(order.next(), grouped)
-		levelling = ok // A move that follows a predicted erase is the leveller's.
+		levelling = ok // A relocation that follows a predicted erase is the leveller's.
 		if refused++; ok {
 			refused = 0
-			books.collected()
-			for _, place := range levelled {
-				books.levelled(order.restart(place))
+			writes.collected()
+			for _, slot := range levelled {
+				writes.levelled(order.restart(slot))
 			}
-			r.credit(books.pay())
+			r.credit(writes.takeNew())
 		}
 		return true
 	}
 	// An erase costs less than a look at the clock, unless a leveller scans every
 	// superblock for it.
 	const scansPerStep = 4096
-	return r.slices(ctx, func() bool {
+	return r.inSlices(ctx, func() bool {
 		for range max(1, scansPerStep/r.superblocks) {
 			predicted := r.now.Predicted
 			more := step()
@@ -73,21 +73,22 @@ func (r *run) jump(ctx context.Context, w *window, erases float64) error {
 	})
 }
 
-func (r *run) erase(place int, grouped bool) (levelled []int, ok bool) {
+func (r *run) erase(slot int, grouped bool) (levelled []int, ok bool) {
 	if grouped {
-		return nil, r.ager.Erase(place)
+		return nil, r.ager.Erase(slot)
 	}
-	return r.ager.Collect(place, r.trapped)
+	return r.ager.Collect(slot, r.trapped)
 }
 
-// firstPhases is how far each place has come towards its collection. Places with
-// equal garbage are spread over one unit of it, so that they do not go in step.
+// firstPhases is how far each slot has come towards its collection, from 0 to 1.
+// Slots with equal garbage are spread over one unit of it, so that they are not all
+// collected together.
 func firstPhases(w *window) []float64 {
-	places, gain := w.samples[len(w.samples)-1].places, w.gain()
-	phases := make([]float64, len(places))
-	for i, p := range places {
+	slots, victimGarbage := w.samples[len(w.samples)-1].slots, w.victimGarbage()
+	phases := make([]float64, len(slots))
+	for i, p := range slots {
 		_, scatter := math.Modf(float64(i) * math.Phi)
-		phases[i] = (min(float64(p.Garbage), gain) + scatter) / (gain + 1)
+		phases[i] = (min(float64(p.Garbage), victimGarbage) + scatter) / (victimGarbage + 1)
 	}
 	return phases
 }

@@ -6,29 +6,30 @@ const (
 	// Only simulated writes map new data. While the rest of the run would take
 	// more than maxFilling of the spare flash that way, nothing is predicted.
 	maxFilling = 0.04
-	// A window that collects this share more or fewer places than the one before
-	// shows a drive that is still laying out the load's data.
-	upheaval = 0.25
+	// If the number of active slots changes by this share from one window to the next,
+	// the drive is still laying out the load's data.
+	maxActiveChange = 0.25
 	// A trend is taken to go on for as long again as it has lasted. Nothing is
 	// predicted while that would change write amplification by more than maxTrend.
 	maxTrend = 0.03
-	// When collection takes a place with trapped garbage, worn flash goes to rest
-	// and young flash to work. That happens ever more rarely, so no line predicts
-	// it. Nothing is predicted while the rest of the run would so replace more than
-	// maxWoken of the places in use, judged by at least wokenWindows.
-	maxWoken     = 0.25
-	wokenWindows = 6
+	// Trapped garbage lies in slots that the load hardly rewrites (see
+	// trends.trapped). Collecting such a slot puts young flash to work and leaves worn
+	// flash idle. That happens ever more rarely, so a linear fit cannot predict it.
+	// Nothing is predicted while the rest of the run would so replace more than
+	// maxTrappedShare of the active slots, judged by at least minTrappedWindows.
+	maxTrappedShare   = 0.25
+	minTrappedWindows = 6
 	// A window is an outlier if its write amplification differs by this share
 	// from that of the one before. It then says little about the next.
 	outlier = 0.03
-	// patience is how many windows in a row may be outliers before a fixed
+	// maxOutliers is how many windows in a row may be outliers before a fixed
 	// factor goes on regardless, as such a load will never be steady.
-	patience = 6
-	// A fixed factor spends up to frontLoad of its simulation before it first
-	// jumps. The layout of the data matures only while it is simulated, so
-	// simulation is worth most at the start, up to mature windows of it.
-	frontLoad = 0.75
-	mature    = 100
+	maxOutliers = 6
+	// A fixed factor spends up to maxWarmUpShare of its simulation before it first
+	// jumps. The layout of the data converges only while it is simulated, so
+	// simulation is worth most at the start, up to maxWarmUpWindows of it.
+	maxWarmUpShare   = 0.75
+	maxWarmUpWindows = 100
 	// Auto jumps so many windows that the drift would add up to autoError.
 	autoError   = 0.02
 	autoFastest = 256
@@ -37,15 +38,17 @@ const (
 	fixedRetirement, autoRetirement = 1.0 / 4, 1.0 / 10
 )
 
-// A survey is the state of a run after a window. Its amounts are erases.
-type survey struct {
-	amplification float64
-	inUse         float64 // places
-	// trapped says that trapped garbage matters, and woken is the window's.
-	trapped bool
-	woken   float64
+// A summary is the state of a run after a window.
+type summary struct {
+	waf         float64
+	activeSlots float64 // those that the window collected
+	// trapped says that there is enough trapped garbage to matter. trappedCollected
+	// counts the slots with some that the window collected.
+	trapped          bool
+	trappedCollected float64
 	// filling is the share of the spare flash that new data has yet to take.
-	filling                            float64
+	filling float64
+	// In erases: the last window, the run so far, and what is left to the goal.
 	window, simulated, predicted, left float64
 	retired                            int64
 }
@@ -53,42 +56,42 @@ type survey struct {
 // A pace decides how far to jump after each window.
 type pace struct {
 	factor float64
-	last   survey
-	// history is the windows since the last upheaval or
-	// retirement. The first window of a run is an upheaval.
-	history  []survey
+	last   summary
+	// history is the windows since the data's layout last changed (maxActiveChange,
+	// maxFilling) or a superblock retired. A run's first window counts as a change.
+	history  []summary
 	outliers int
-	// reach is Auto's last jump, in windows.
-	reach float64
+	// lastJump is Auto's last jump, in windows.
+	lastJump float64
 }
 
 // next gives the erases to predict now.
-func (p *pace) next(s survey) float64 {
+func (p *pace) next(s summary) float64 {
 	last := p.last
 	p.last = s
 	// Retirement explains a change, and leaves the older windows of no use.
 	retiring := s.retired != last.retired && s.predicted > 0
 	switch {
-	case s.filling > maxFilling || !retiring && math.Abs(s.inUse-last.inUse) > upheaval*s.inUse:
-		p.history, p.reach = nil, 0
+	case s.filling > maxFilling || !retiring && math.Abs(s.activeSlots-last.activeSlots) > maxActiveChange*s.activeSlots:
+		p.history, p.lastJump = nil, 0
 		return 0
 	case retiring:
-		p.history = []survey{s}
+		p.history = []summary{s}
 	default:
 		p.history = append(p.history, s)
-		if !p.steady(math.Abs(s.amplification/last.amplification-1) > outlier) {
-			p.reach = 0
+		if !p.steady(math.Abs(s.waf/last.waf-1) > outlier) {
+			p.lastJump = 0
 			return 0
 		}
 	}
-	if s.trapped && p.waking() {
-		p.reach = 0
+	if s.trapped && p.tooMuchTrapped() {
+		p.lastJump = 0
 		return 0
 	}
 	if p.factor == Auto {
 		return p.auto(retiring) * s.window
 	}
-	if s.predicted == 0 && len(p.history) < mature && s.simulated+s.window < frontLoad*(s.simulated+s.left)/p.factor {
+	if s.predicted == 0 && len(p.history) < maxWarmUpWindows && s.simulated+s.window < maxWarmUpShare*(s.simulated+s.left)/p.factor {
 		return 0
 	}
 	return (p.factor-1)*s.simulated - s.predicted
@@ -98,7 +101,7 @@ func (p *pace) steady(outlying bool) bool {
 	if p.outliers++; !outlying {
 		p.outliers = 0
 	}
-	if outlying && (p.factor == Auto || p.outliers < patience) {
+	if outlying && (p.factor == Auto || p.outliers < maxOutliers) {
 		return false
 	}
 	f := p.trend()
@@ -106,30 +109,31 @@ func (p *pace) steady(outlying bool) bool {
 	return !trending || p.drift()*f.n <= maxTrend
 }
 
-func (p *pace) waking() bool {
+// tooMuchTrapped reports whether trapped garbage rules out a jump; see maxTrappedShare.
+func (p *pace) tooMuchTrapped() bool {
 	recent, now := p.history[len(p.history)/2:], p.last
-	var woken, erases float64
+	var collected, erases float64
 	for _, s := range recent {
-		woken, erases = woken+s.woken, erases+s.window
+		collected, erases = collected+s.trappedCollected, erases+s.window
 	}
-	return len(p.history) < wokenWindows || woken/erases*now.left > maxWoken*now.inUse
+	return len(p.history) < minTrappedWindows || collected/erases*now.left > maxTrappedShare*now.activeSlots
 }
 
 // auto speeds up, by doubling, for as long as the drift allows.
 func (p *pace) auto(retiring bool) float64 {
 	if retiring {
-		p.reach = max(1, p.reach/2)
+		p.lastJump = max(1, p.lastJump/2)
 	} else {
-		p.reach = min(2*p.reach+1, autoFastest, autoError/p.drift())
+		p.lastJump = min(2*p.lastJump+1, autoFastest, autoError/p.drift())
 	}
-	return p.reach
+	return p.lastJump
 }
 
 // trend fits the later half of the history, so that noise cancels as that grows.
 func (p *pace) trend() (f line) {
 	n := len(p.history)
 	for i := min(n/2, max(n-3, 0)); i < n; i++ {
-		f.add(float64(i), p.history[i].amplification)
+		f.add(float64(i), p.history[i].waf)
 	}
 	return f
 }
@@ -157,6 +161,7 @@ func (p *pace) toSimulate(simulated, predicted, left float64) float64 {
 	if factor == Auto {
 		factor = max(usualAuto, 1+predicted/simulated)
 	}
-	// What is owed to the factor, and some more if the start has used that up.
+	// The part of the run that the factor leaves to simulation, or a little more if
+	// the warm-up has used that up.
 	return max((simulated+predicted+left)/factor-simulated, left/factor/4)
 }

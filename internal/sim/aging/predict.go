@@ -24,18 +24,18 @@ func (f *line) slopeError() float64 {
 
 func (f *line) at(x float64) float64 { return f.y/f.n + f.slope()*(x-f.x/f.n) }
 
-// trends holds a regression for each place, of its collections against the
+// trends holds a regression for each slot, of its collections against the
 // drive's. Garbage counts as part of a collection. That smooths the steps, and
-// tells a place that dies too slowly to be collected within a window from one
-// that never dies.
+// tells a slot whose data is overwritten too slowly to be collected within a window
+// from one that is never overwritten.
 //
-// A place's history is the last window, and those before it since its data came.
-// So the slower it dies, the longer it is watched.
+// A slot's history is the last window, and those before it since its data came.
+// So a slot that is seldom collected has a long history.
 type trends []trend
 
 type trend struct {
 	line
-	// The drive's and the place's collections at the start of its history.
+	// The drive's and the slot's collections at the start of its history.
 	x0, y0 int64
 	// garbage0 is what levelling had reclaimed by then.
 	garbage0 int64
@@ -45,16 +45,16 @@ type trend struct {
 
 // learn adds a window.
 func (ts trends) learn(w *window) {
-	first, gain := w.samples[0], w.gain()
+	first, victimGarbage := w.samples[0], w.victimGarbage()
 	for i := range ts {
 		t := &ts[i]
-		if then := first.places[i]; then.Collections != t.y0 || t.n == 0 {
+		if then := first.slots[i]; then.Collections != t.y0 || t.n == 0 {
 			*t = trend{x0: first.collections, y0: then.Collections, garbage0: then.Reclaimed}
 		}
 		for _, s := range w.samples {
-			p := s.places[i]
-			garbage := min(gain, float64(p.Garbage)) + float64(p.Reclaimed-t.garbage0)
-			if t.last = float64(p.Collections-t.y0) + garbage/gain; t.n == 0 {
+			p := s.slots[i]
+			garbage := min(victimGarbage, float64(p.Garbage)) + float64(p.Reclaimed-t.garbage0)
+			if t.last = float64(p.Collections-t.y0) + garbage/victimGarbage; t.n == 0 {
 				t.first = t.last
 			}
 			t.add(float64(s.collections-t.x0), t.last)
@@ -62,10 +62,10 @@ func (ts trends) learn(w *window) {
 	}
 }
 
-// rates gives each place's share of the collections after the window.
+// rates gives each slot's share of the collections after the window.
 func (ts trends) rates(w *window) []float64 {
 	rates := make([]float64, len(ts))
-	for i, p := range w.samples[len(w.samples)-1].places {
+	for i, p := range w.samples[len(w.samples)-1].slots {
 		if !p.Retired {
 			rates[i] = max(0, ts[i].slope())
 		}
@@ -76,16 +76,16 @@ func (ts trends) rates(w *window) []float64 {
 // Trapped garbage matters once it is this share of the spare flash that is left.
 const trappedMatters = 0.05
 
-// trapped marks the places whose garbage is mostly older than their history. The
+// trapped marks the slots whose garbage is mostly older than their history. The
 // load does not renew such garbage, so levelling frees it for good, and that
 // lowers write amplification as no prediction could. It gives nil if there is
 // too little to matter.
 func (ts trends) trapped(w *window) []bool {
-	marks, gain := make([]bool, len(ts)), w.gain()
+	marks, victimGarbage := make([]bool, len(ts)), w.victimGarbage()
 	var total float64
-	for i, p := range w.samples[len(w.samples)-1].places {
-		garbage := min(gain, float64(p.Garbage))
-		if marks[i] = (ts[i].last-ts[i].first)*gain < garbage/2 && garbage > 0; marks[i] {
+	for i, p := range w.samples[len(w.samples)-1].slots {
+		garbage := min(victimGarbage, float64(p.Garbage))
+		if marks[i] = (ts[i].last-ts[i].first)*victimGarbage < garbage/2 && garbage > 0; marks[i] {
 			total += garbage
 		}
 	}

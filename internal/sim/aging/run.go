@@ -35,13 +35,13 @@ type run struct {
 	size, superblocks, perSuperblock int64
 	// life is about the sum of erase counts at which the drive wears out.
 	life, endurance int64
-	levels          bool
+	hasLeveller     bool
 	// The run stops when the sum of erase counts or its own bytes reach these.
 	untilErases, untilBytes int64
 
 	start, now private.Reading
 	// own is what the run has written or predicted, apart from a live host's writes.
-	own   tally
+	own   hostWrites
 	batch *batch
 	// taken is how many of batch's units have been written.
 	taken    int
@@ -50,16 +50,17 @@ type run struct {
 	// scored says that the drive picks victims by a capacity-variant policy.
 	scored bool
 
-	pace     pace
-	rooms    [][]private.Slot
-	trends   trends
-	trapped  []bool
-	phases   []float64
-	misfit   bool
-	reported time.Time
+	pace          pace
+	sampleBuffers [][]private.Slot
+	trends        trends
+	trapped       []bool
+	phases        []float64
+	groupedFailed bool
+	reported      time.Time
 }
 
-type tally struct{ requests, bytes, units int64 }
+// hostWrites counts write requests, and their bytes and mapping units.
+type hostWrites struct{ requests, bytes, units int64 }
 
 // Run ages d until the plan's goal, or until d wears out. Whenever it returns, the
 // drive is sound and has the wear of the work that was done.
@@ -100,14 +101,14 @@ func (r *run) begin(d *ftl.Drive) (err error) {
 	}
 	c := d.Config()
 	r.size, r.superblocks = d.Size(), c.Superblocks()
-	r.endurance, r.levels = c.Wear.Endurance, c.WearLeveling != "none"
+	r.endurance, r.hasLeveller = c.Wear.Endurance, c.WearLeveling != "none"
 	r.life = r.superblocks * r.endurance
 	_, r.perSuperblock = r.ager.Sizes()
 	r.untilErases, r.untilBytes = r.Goal.limits(r.superblocks, r.size)
 	// With the drive's history in the seed, a second run does not write the first
 	// one's addresses again, which would free whole superblocks at no cost.
 	r.Load.Seed += c.Seed + uint64(d.Counts().HostWrites+1)<<20
-	// Predictions take a place's rate of collection to be steady, and the victim
+	// Predictions take a slot's rate of collection to be steady, and the victim
 	// score makes it follow the wear that they would add.
 	if r.scored = c.GC == "score"; r.scored && r.Factor == Auto {
 		r.Factor = 1
@@ -131,23 +132,24 @@ func (r *run) advance(ctx context.Context) error {
 	if err != nil || r.finished() {
 		return err
 	}
-	if !r.levels {
-		r.life = w.last.Erases + w.erasesInUse(r.endurance)
+	if !r.hasLeveller {
+		r.life = w.last.Erases + w.activeErasesLeft(r.endurance)
 	}
-	w.woken = w.collectedOf(r.trapped)
+	w.trappedCollected = w.collectedOf(r.trapped)
 	r.trends.learn(w)
 	r.trapped = r.trends.trapped(w)
-	switch erases := r.pace.next(r.survey(w)); {
+	switch erases := r.pace.next(r.summarize(w)); {
 	case erases > 0:
 		return r.jump(ctx, w, erases)
 	case len(r.pace.history) == 0:
-		clear(r.trends) // The window was of a drive in upheaval.
+		clear(r.trends) // The data's layout was still changing.
 	}
 	return nil
 }
 
-// slices calls step on the drive until it reports false or the run is finished.
-func (r *run) slices(ctx context.Context, step func() bool) error {
+// inSlices calls step on the drive, in slices of sliceTime, until it reports false
+// or the run is finished.
+func (r *run) inSlices(ctx context.Context, step func() bool) error {
 	more := true
 	slice := func() {
 		r.ager.Read(&r.now)
@@ -175,7 +177,7 @@ func (r *run) simulate(ctx context.Context, enough func() bool) error {
 				return err
 			}
 		}
-		if err := r.slices(ctx, func() bool { return !enough() && r.write() }); err != nil {
+		if err := r.inSlices(ctx, func() bool { return !enough() && r.write() }); err != nil {
 			return err
 		}
 	}
@@ -190,14 +192,14 @@ func (r *run) write() bool {
 	if n := r.ager.Write(b.units[r.taken:end]); n > 0 {
 		r.taken += n
 		requestsAfter, bytesAfter := b.upTo(r.taken)
-		r.credit(tally{requestsAfter - requests, bytesAfter - bytes, int64(n)}, private.Flow{})
+		r.credit(hostWrites{requestsAfter - requests, bytesAfter - bytes, int64(n)}, private.Flow{})
 	}
 	return r.taken < len(b.units)
 }
 
-func (r *run) credit(t tally, predicted private.Flow) {
+func (r *run) credit(t hostWrites, predicted private.Flow) {
 	r.ager.Credit(t.requests, t.bytes, predicted)
-	r.own = tally{r.own.requests + t.requests, r.own.bytes + t.bytes, r.own.units + t.units}
+	r.own = hostWrites{r.own.requests + t.requests, r.own.bytes + t.bytes, r.own.units + t.units}
 }
 
 func (r *run) nextBatch(ctx context.Context) error {
@@ -250,7 +252,7 @@ func (r *run) outcome(complete bool) Outcome {
 	if r.skipped.reads {
 		o.warn("left out the load's reads; only its writes age the drive")
 	}
-	if r.misfit {
+	if r.groupedFailed {
 		o.warn("wear was not skew-normal, or the leveller was at work, so some or all of it was predicted block by block")
 	}
 	if r.scored && o.Predicted > 0 {

@@ -5,21 +5,21 @@ import (
 	"slices"
 )
 
-// A schedule deals out erases to places, each at its own rate.
+// A schedule deals out erases to slots, each at its own rate.
 type schedule struct {
 	rates []float64
-	// phases is how far each place had come, from 0 to 1, towards its next erase
+	// phases is how far each slot had come, from 0 to 1, towards its next erase
 	// at the time since.
 	phases, since []float64
 	now           float64
-	// turns is a heap, with the earliest first. A turn is too early if its place
-	// has been restarted.
+	// turns is a heap, with the earliest first. A turn's time is out of date, and too
+	// early, if its slot has been restarted.
 	turns []turn
 }
 
 type turn struct {
-	due   float64
-	place int
+	due  float64
+	slot int
 }
 
 // newSchedule takes over phases until finish.
@@ -35,30 +35,30 @@ func newSchedule(rates, phases []float64) *schedule {
 	return s
 }
 
-func (s *schedule) due(place int) float64 { return s.since[place] + (1-s.phases[place])/s.rates[place] }
+func (s *schedule) due(slot int) float64 { return s.since[slot] + (1-s.phases[slot])/s.rates[slot] }
 
-func (s *schedule) phase(place int) float64 {
-	return min(1, s.phases[place]+(s.now-s.since[place])*s.rates[place])
+func (s *schedule) phase(slot int) float64 {
+	return min(1, s.phases[slot]+(s.now-s.since[slot])*s.rates[slot])
 }
 
-// restart gives a place's phase, and sets it back to 0.
-func (s *schedule) restart(place int) float64 {
-	phase := s.phase(place)
-	s.phases[place], s.since[place] = 0, s.now
+// restart gives a slot's phase, and sets it back to 0.
+func (s *schedule) restart(slot int) float64 {
+	phase := s.phase(slot)
+	s.phases[slot], s.since[slot] = 0, s.now
 	return phase
 }
 
 func (s *schedule) next() int {
 	for {
 		t := s.turns[0]
-		reached := t.due >= s.due(t.place)
+		reached := t.due >= s.due(t.slot)
 		if reached {
 			s.now = t.due
-			s.restart(t.place)
+			s.restart(t.slot)
 		}
-		s.replaceFirst(turn{s.due(t.place), t.place})
+		s.replaceFirst(turn{s.due(t.slot), t.slot})
 		if reached {
-			return t.place
+			return t.slot
 		}
 	}
 }
@@ -77,7 +77,7 @@ func (s *schedule) replaceFirst(t turn) {
 	turns[i] = t
 }
 
-// finish brings the phases up to date for the next schedule, so that a slow place
+// finish brings the phases up to date for the next schedule, so that a slow slot
 // gets its turn however short the jumps are.
 func (s *schedule) finish() {
 	for i := range s.phases {

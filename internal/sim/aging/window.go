@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	// A window lasts until the places in use have been collected twice on
+	// A window lasts until the active slots have been collected twice on
 	// average, for at least minCollections, and to the end of a trace's round.
 	collectionsEach = 2
 	minCollections  = 64
@@ -22,15 +22,15 @@ type window struct {
 	// superblock is the units of one.
 	superblock float64
 	// own is what the run wrote in it.
-	own     tally
+	own     hostWrites
 	samples []sample
-	// woken is the places with trapped garbage that were collected in it.
-	woken float64
+	// trappedCollected counts the slots with trapped garbage that were collected in it.
+	trappedCollected float64
 }
 
 type sample struct {
 	collections, erases int64
-	places              []private.Slot
+	slots               []private.Slot
 }
 
 func (w *window) collections() float64 { return float64(w.last.Collections - w.first.Collections) }
@@ -41,17 +41,18 @@ func (w *window) written() private.Flow {
 	return private.Flow{Host: last.Host - first.Host, GC: last.GC - first.GC, Levelling: last.Levelling - first.Levelling}
 }
 
-// gain is the garbage in a victim of collection, on average.
-func (w *window) gain() float64 {
+// victimGarbage is the garbage, in units, in a victim of collection, on average.
+func (w *window) victimGarbage() float64 {
 	return max(w.superblock-float64(w.written().GC)/w.collections(), 1/w.collections())
 }
 
-// amplification leaves out levelling, which a jump does not take from the window.
-func (w *window) amplification() float64 { return w.superblock / w.gain() }
+// waf is the write amplification factor. It leaves out levelling, which a jump does
+// not take from the window.
+func (w *window) waf() float64 { return w.superblock / w.victimGarbage() }
 
-// inUse is the places that were collected.
-func (w *window) inUse() (n float64) {
-	first, last := w.samples[0].places, w.samples[len(w.samples)-1].places
+// activeSlots counts the slots that were collected in the window.
+func (w *window) activeSlots() (n float64) {
+	first, last := w.samples[0].slots, w.samples[len(w.samples)-1].slots
 	for i := range last {
 		if last[i].Collections > first[i].Collections {
 			n++
@@ -60,9 +61,9 @@ func (w *window) inUse() (n float64) {
 	return n
 }
 
-// erasesInUse is the erases that the places in use have left in them.
-func (w *window) erasesInUse(endurance int64) (n int64) {
-	first, last := w.samples[0].places, w.samples[len(w.samples)-1].places
+// activeErasesLeft is the erases that the active slots can take before they wear out.
+func (w *window) activeErasesLeft(endurance int64) (n int64) {
+	first, last := w.samples[0].slots, w.samples[len(w.samples)-1].slots
 	for i, p := range last {
 		if p.Collections > first[i].Collections {
 			n += max(0, endurance-p.Erases)
@@ -71,9 +72,9 @@ func (w *window) erasesInUse(endurance int64) (n int64) {
 	return n
 }
 
-// collectedOf is the marked places that were collected.
+// collectedOf counts the marked slots that were collected.
 func (w *window) collectedOf(marks []bool) (n float64) {
-	first, last := w.samples[0].places, w.samples[len(w.samples)-1].places
+	first, last := w.samples[0].slots, w.samples[len(w.samples)-1].slots
 	for i, marked := range marks {
 		if marked && last[i].Collections > first[i].Collections {
 			n++
@@ -83,20 +84,20 @@ func (w *window) collectedOf(marks []bool) (n float64) {
 }
 
 func (w *window) longEnough() bool {
-	return w.collections() >= max(minCollections, collectionsEach*w.inUse()) && w.own.units > 0
+	return w.collections() >= max(minCollections, collectionsEach*w.activeSlots()) && w.own.units > 0
 }
 
 // observe simulates one window, or less if the run finishes.
 func (r *run) observe(ctx context.Context) (*window, error) {
 	w, before := &window{superblock: float64(r.perSuperblock)}, r.own
 	take := func() error {
-		places := r.sampleRoom(len(w.samples))
+		slots := r.sampleBuffer(len(w.samples))
 		err := r.hooks.Do(func() {
 			r.ager.Read(&r.now)
-			places = r.ager.Slots(places)
+			slots = r.ager.Slots(slots)
 		})
-		w.samples = append(w.samples, sample{r.now.Collections, r.now.Erases, places})
-		w.last, w.own = r.now, tally{r.own.requests - before.requests, r.own.bytes - before.bytes, r.own.units - before.units}
+		w.samples = append(w.samples, sample{r.now.Collections, r.now.Erases, slots})
+		w.last, w.own = r.now, hostWrites{r.own.requests - before.requests, r.own.bytes - before.bytes, r.own.units - before.units}
 		return err
 	}
 	err := take()
@@ -114,7 +115,7 @@ func (r *run) observe(ctx context.Context) (*window, error) {
 		if len(w.samples) > maxSamples {
 			for i := range maxSamples/2 + 1 {
 				w.samples[i] = w.samples[2*i]
-				r.rooms[i], r.rooms[2*i] = r.rooms[2*i], r.rooms[i]
+				r.sampleBuffers[i], r.sampleBuffers[2*i] = r.sampleBuffers[2*i], r.sampleBuffers[i]
 			}
 			w.samples, spacing = w.samples[:maxSamples/2+1], 2*spacing
 		}
@@ -122,22 +123,22 @@ func (r *run) observe(ctx context.Context) (*window, error) {
 	return w, err
 }
 
-// sampleRoom gives the memory of a window's sample, which the next window takes
-// over. Fresh memory would fault its pages in on a served drive's loop.
-func (r *run) sampleRoom(i int) []private.Slot {
-	if i == len(r.rooms) {
-		r.rooms = append(r.rooms, slices.Repeat([]private.Slot{{}}, int(r.superblocks)))
+// sampleBuffer gives the memory for a window's i-th sample, which the next window
+// reuses. Fresh memory would fault its pages in on a served drive's loop.
+func (r *run) sampleBuffer(i int) []private.Slot {
+	if i == len(r.sampleBuffers) {
+		r.sampleBuffers = append(r.sampleBuffers, slices.Repeat([]private.Slot{{}}, int(r.superblocks)))
 	}
-	return r.rooms[i][:0]
+	return r.sampleBuffers[i][:0]
 }
 
-// survey sums up the run and its last window for the pace.
-func (r *run) survey(w *window) survey {
-	s := survey{
-		amplification: w.amplification(), inUse: w.inUse(), window: w.erases(),
+// summarize sums up the run and its last window for the pace.
+func (r *run) summarize(w *window) summary {
+	s := summary{
+		waf: w.waf(), activeSlots: w.activeSlots(), window: w.erases(),
 		predicted: float64(r.now.Predicted - r.start.Predicted),
 		left:      r.erasesLeft(float64(w.own.bytes) / w.erases()),
-		retired:   r.now.Retired, trapped: r.trapped != nil, woken: w.woken,
+		retired:   r.now.Retired, trapped: r.trapped != nil, trappedCollected: w.trappedCollected,
 	}
 	s.simulated = float64(r.now.Erases-r.start.Erases) - s.predicted
 	growth := min(float64(w.last.Mapped-w.first.Mapped)*s.left/s.window, float64(w.last.Unmapped))
