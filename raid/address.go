@@ -13,12 +13,13 @@ type segment struct {
 	lanes      []lane
 }
 
+// A lane is one member's part of a segment. Stripe n is its chunk n + intercept.
 type lane struct {
 	member    int
 	intercept int64
 }
 
-// lane gives the place of a stripe's column. Columns turn one lane back with
+// lane gives the lane that holds a stripe's column. Columns rotate one lane back with
 // each stripe, as in the left-symmetric layout of Linux's md.
 func (s *segment) lane(stripe int64, column int) lane {
 	n := len(s.lanes)
@@ -35,7 +36,7 @@ type span struct {
 	intercept int64
 }
 
-// addresses maps chunks to slots, slots to places on members, and back.
+// addresses maps chunks to slots, slots to chunks of members, and back.
 type addresses struct {
 	segments []segment
 	spans    [][]span // By member.
@@ -133,8 +134,8 @@ func (ad *addresses) occupant(slot int64) (int64, bool) {
 	return slot, !left && slot < ad.chunks
 }
 
-// place puts a chunk in a free slot.
-func (ad *addresses) place(chunk, slot int64) {
+// setSlot puts a chunk in a free slot.
+func (ad *addresses) setSlot(chunk, slot int64) {
 	if ad.slotOf == nil {
 		ad.slotOf, ad.chunkIn = map[int64]int64{}, map[int64]int64{}
 	}

@@ -39,7 +39,7 @@ type Array struct {
 	ranking   []*member // Scratch.
 	records   records
 	journal   journal
-	placer    *placer // Nil unless the layout is Adaptive.
+	migrator  *migrator // Nil unless the layout is Adaptive.
 	scrub     *sweep
 	count     *Counters // In records.
 	responses int       // Transfers for the host.
@@ -83,7 +83,7 @@ func create(q *device.Queue, plan *Plan, id string, store device.Store, members 
 
 // reopen takes up the array whose records are in store. A member that is missing,
 // stale or another array's is marked as failed. reopen refuses, and changes
-// nothing, if that would lose data or if members have changed places.
+// nothing, if that would lose data or if members have been swapped.
 //
 // Writes that were cut short and a rebuild under way go on as the queue runs.
 // Requests may be submitted at once.
@@ -148,14 +148,14 @@ func (a *Array) start() error {
 			return err
 		}
 	}
-	if err := a.stamp(); err != nil {
+	if err := a.newGeneration(); err != nil {
 		return err
 	}
 	if a.shape.Layout == Adaptive {
-		a.placer = newPlacer(a)
+		a.migrator = newMigrator(a)
 	}
 	a.rank()
-	for _, r := range a.journal.unsettled {
+	for _, r := range a.journal.incomplete {
 		a.queue.After(0, device.EventFunc(func() { a.replay(r, nil) }))
 	}
 	a.Resume()
@@ -193,8 +193,8 @@ func (a *Array) Submit(r *device.Request) {
 	}
 	*j = job{a: a, request: r, next: r.Offset}
 	a.jobs++
-	if a.placer != nil && r.Op <= device.Write {
-		a.placer.touch(r)
+	if a.migrator != nil && r.Op <= device.Write {
+		a.migrator.touch(r)
 	}
 	j.advance()
 }
@@ -220,8 +220,8 @@ func (j *job) advance() {
 	a.queue.Complete(r, j.err)
 	j.request = nil
 	a.freeJobs.put(j)
-	if a.placer != nil {
-		a.placer.jobDone()
+	if a.migrator != nil {
+		a.migrator.jobDone()
 	}
 }
 
@@ -230,8 +230,9 @@ func (j *job) resume() {
 	j.advance()
 }
 
-// cut gives how many of the job's next bytes one op takes, from the given slot.
-func (j *job) cut(slot, left int64) int64 {
+// nextOpLength gives how many of the job's next bytes one op takes, from the given
+// slot.
+func (j *job) nextOpLength(slot, left int64) int64 {
 	a, size := j.a, j.a.shape.Chunk
 	within := j.next % size
 	// Two ends that do not overlap in their chunks share no parity.
@@ -258,35 +259,35 @@ func (j *job) startOp(left int64) {
 	a, r, size := j.a, j.request, j.a.shape.Chunk
 	chunk := j.next / size
 	slot := a.slot(chunk)
-	length := j.cut(slot, left)
+	length := j.nextOpLength(slot, left)
 	last := (j.next + length - 1) / size
-	var along *move
-	if p := a.placer; p != nil {
-		if m := p.moving(chunk, last); m != nil {
+	var along *migration
+	if p := a.migrator; p != nil {
+		if m := p.migrationOf(chunk, last); m != nil {
 			j.parked = true
 			m.waiters = append(m.waiters, j)
 			return
 		}
 		// A write without data leaves contents alone, so it cannot carry them.
 		if r.Op == device.Write && length == size && last == chunk && (r.Data != nil || a.options.TimingOnly) {
-			if along = p.moveAlong(chunk); along != nil {
+			if along = p.migrateWithWrite(chunk); along != nil {
 				slot = along.to
 			}
 		}
 	}
 
 	o := a.slotOp(slot, j.next%size, length, (*op).endJobOp)
-	o.job, o.move, o.firstChunk, o.lastChunk = j, along, chunk, last
-	o.verb, o.fua, o.noHole = r.Op, r.FUA, r.NoHole
-	o.real = r.Data != nil
+	o.job, o.migration, o.firstChunk, o.lastChunk = j, along, chunk, last
+	o.opcode, o.fua, o.noHole = r.Op, r.FUA, r.NoHole
+	o.hasContents = r.Data != nil
 	if r.Op > device.Write {
-		o.real = !a.options.TimingOnly
-	} else if o.real {
+		o.hasContents = !a.options.TimingOnly
+	} else if o.hasContents {
 		o.data = r.Data[j.next-r.Offset:][:length]
 	}
 	o.index = len(a.active)
 	a.active = append(a.active, o)
-	a.buffered += o.weight()
+	a.buffered += o.bufferBytes()
 	j.next += length
 	j.ops++
 	if r.Op == device.Read {
@@ -301,9 +302,9 @@ func (o *op) endJobOp() {
 	last := len(a.active) - 1
 	a.active[o.index], a.active[last].index = a.active[last], o.index
 	a.active = a.active[:last]
-	a.buffered -= o.weight()
-	if a.placer != nil {
-		a.placer.opDone(o)
+	a.buffered -= o.bufferBytes()
+	if a.migrator != nil {
+		a.migrator.opDone(o)
 	}
 	// Jobs that have waited go first, so that a long one cannot keep the room.
 	for len(a.backlog) > 0 && !a.full() {
@@ -331,7 +332,7 @@ func (a *Array) flush(r *device.Request) {
 		}
 	}
 	o.await(func(o *op) {
-		o.err = o.a.absorb(o.transfers)
+		o.err = o.a.handleWriteErrors(o.transfers)
 		if o.err == nil && o.a.broken(-1) {
 			o.err = errTooManyFailed
 		}
@@ -341,15 +342,15 @@ func (a *Array) flush(r *device.Request) {
 
 var errTooManyFailed = fmt.Errorf("%w: more of a stripe has failed than its parity covers", device.ErrIO)
 
-// absorb deals with the errors of members' writes. A member that cannot write
+// handleWriteErrors takes the errors of members' writes. A member that cannot write
 // is marked as failed if parity covers it. Any other error is returned.
-func (a *Array) absorb(transfers []*transfer) (err error) {
+func (a *Array) handleWriteErrors(transfers []*transfer) (err error) {
 	for _, t := range transfers {
 		m := t.member
 		if m == nil || t.Err == nil || m.failed() {
 			continue
 		}
-		// A full host is no fault of the member's.
+		// A full host disk is no fault of the member's.
 		if errors.Is(t.Err, device.ErrNoSpace) || a.broken(t.index) {
 			m.wornOut = m.wornOut || errors.Is(t.Err, device.ErrReadOnly)
 			err = fmt.Errorf("member %d: %w", t.index, t.Err)
@@ -360,5 +361,5 @@ func (a *Array) absorb(transfers []*transfer) (err error) {
 	if err != nil {
 		return err
 	}
-	return a.records.saveIfBehind()
+	return a.records.saveIfDirty()
 }

@@ -75,7 +75,7 @@ func migrated(b *testing.B, plan *Plan, moved int) *addresses {
 	for random, free := rand.New(rand.NewPCG(1, 2)), ad.chunks; len(ad.slotOf) < moved; {
 		chunk := random.Int64N(ad.chunks)
 		from := ad.slot(chunk)
-		ad.place(chunk, free)
+		ad.setSlot(chunk, free)
 		free = from
 	}
 	return &ad

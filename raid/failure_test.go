@@ -161,7 +161,7 @@ func TestWrongMembersAreDetected(t *testing.T) {
 		"is stale": func(g *rig) {
 			d := g.drives[1]
 			old := d.label.clone()
-			must(t, g.stamp())
+			must(t, g.newGeneration())
 			d.label = old
 		},
 	} {
@@ -184,17 +184,17 @@ func TestWrongMembersAreDetected(t *testing.T) {
 	g.drives[0], g.drives[2] = g.drives[2], g.drives[0]
 	old := g.store.clone()
 	must(t, g.reopen())
-	must(t, g.stamp())
+	must(t, g.newGeneration())
 	g.expect(data)
 	g.store = old
 	expectMessage(t, g.reopen(), "older than member 0")
 }
 
-func TestStampCutShortFailsNoMember(t *testing.T) {
+func TestNewGenerationCutShortFailsNoMember(t *testing.T) {
 	g, _ := small(t, 5)
 	for pages := range 6 {
 		g.host.pages = pages
-		must(t, g.stamp())
+		must(t, g.newGeneration())
 		if must(t, g.reopen()); g.degraded() {
 			t.Fatalf("after %d writes: %+v", pages, g.Status().Members)
 		}

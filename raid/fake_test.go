@@ -333,7 +333,7 @@ func (g *rig) expectSound() {
 	if g.jobs != 0 || len(g.active) != 0 || g.buffered != 0 || len(g.journal.free) != g.journal.used {
 		g.t.Fatalf("idle with %d jobs, %d ops, %d bytes, %d journal entries", g.jobs, len(g.active), g.buffered, g.journal.used-len(g.journal.free))
 	}
-	if p := g.placer; p != nil && int64(len(p.free)) != g.records.Plan.Spare {
+	if p := g.migrator; p != nil && int64(len(p.free)) != g.records.Plan.Spare {
 		g.t.Fatalf("%d slots are free, want %d", len(p.free), g.records.Plan.Spare)
 	}
 }

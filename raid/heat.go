@@ -85,10 +85,10 @@ func (h *heat) threshold(n int64) int {
 	return b
 }
 
-// signal is the share of the values' variance that chance does not explain.
+// skew is the share of the values' variance that chance does not explain.
 // Under a uniform load they are Poisson, with a variance equal to their mean, and
 // a chunk that looks hot is no more likely to be used again than any other.
-func (h *heat) signal() float64 {
+func (h *heat) skew() float64 {
 	mean := h.sum / float64(h.chunks)
 	variance := h.squares/float64(h.chunks) - float64(mean*mean)
 	if variance <= mean {

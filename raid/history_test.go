@@ -20,12 +20,12 @@ type history struct {
 	*rig
 	random *rand.Rand
 	want   []byte
-	// doubt has the writes that failed or were cut short. Each of their sectors
+	// uncertain has the writes that failed or were cut short. Each of their sectors
 	// may be old or new.
-	doubt    []*device.Request
-	inFlight []*device.Request
-	hot      []int64
-	seen     *Counters
+	uncertain []*device.Request
+	inFlight  []*device.Request
+	hot       []int64
+	seen      *Counters
 }
 
 func (h *history) request() *device.Request {
@@ -73,7 +73,7 @@ func (h *history) answered(r *device.Request) {
 	h.inFlight = slices.DeleteFunc(h.inFlight, func(other *device.Request) bool { return other == r })
 	switch want := h.want[r.Offset:][:r.Length]; {
 	case r.Op != device.Read && h.host.full && errors.Is(r.Err, device.ErrNoSpace):
-		h.doubt = append(h.doubt, r)
+		h.uncertain = append(h.uncertain, r)
 	case r.Err != nil:
 		h.t.Fatalf("%v of %d at %d: %v", r.Op, r.Length, r.Offset, r.Err)
 	case r.Op != device.Read:
@@ -88,7 +88,7 @@ func (h *history) traffic(n int) {
 	for ; n > 0 && !h.host.killed; n-- {
 		r := h.request()
 		clashes := func(other *device.Request) bool { return clash(r, other) }
-		if !slices.ContainsFunc(h.inFlight, clashes) && !slices.ContainsFunc(h.doubt, clashes) {
+		if !slices.ContainsFunc(h.inFlight, clashes) && !slices.ContainsFunc(h.uncertain, clashes) {
 			r.Done = h.answered
 			h.inFlight = append(h.inFlight, r)
 			h.Submit(r)
@@ -106,9 +106,9 @@ func (h *history) drain() {
 	}
 }
 
-// resolve reads what is in doubt. From then on it must not change.
+// resolve reads what is uncertain. From then on it must not change.
 func (h *history) resolve() {
-	for _, r := range h.doubt {
+	for _, r := range h.uncertain {
 		got, old, updated := h.read(r.Offset, r.Length), h.want[r.Offset:][:r.Length], written(r)
 		for i := 0; i < len(got); i += sector {
 			if s := got[i : i+sector]; !bytes.Equal(s, old[i:i+sector]) && !bytes.Equal(s, updated[i:i+sector]) {
@@ -117,7 +117,7 @@ func (h *history) resolve() {
 		}
 		copy(old, got)
 	}
-	h.doubt = nil
+	h.uncertain = nil
 }
 
 func (h *history) tally() {
@@ -156,7 +156,7 @@ func (h *history) kill() {
 		}
 		for _, r := range h.inFlight {
 			if r.Op != device.Read {
-				h.doubt = append(h.doubt, r)
+				h.uncertain = append(h.uncertain, r)
 			}
 		}
 		h.inFlight = nil
@@ -324,7 +324,7 @@ func TestKillAtEveryPointOfADegradedWrite(t *testing.T) {
 			r := &device.Request{Op: device.Write, Offset: offset, Length: length, Data: noise(2, length)}
 			must(t, h.do(r.Op, offset, length, r.Data))
 			if killed = h.host.killed; killed {
-				h.doubt = append(h.doubt, r)
+				h.uncertain = append(h.uncertain, r)
 			} else {
 				copy(h.want[offset:], r.Data)
 			}

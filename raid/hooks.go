@@ -28,12 +28,12 @@ func (constructors) Labelled(m Member, store device.Store) Member {
 	return m
 }
 
-// arrayHooks are what keeping one array in an image takes.
+// arrayHooks are the calls that an image needs to keep an array.
 type arrayHooks struct{ array *Array }
 
 func (h arrayHooks) Save() error { return h.array.saveProgress() }
 
-func (h arrayHooks) Stamp() error { return h.array.stamp() }
+func (h arrayHooks) Stamp() error { return h.array.newGeneration() }
 
 func (h arrayHooks) Replaceable(member int, size int64) error {
 	return h.array.replaceable(member, size)

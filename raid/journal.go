@@ -10,41 +10,41 @@ import (
 
 // The journal closes the write hole. Before an op changes a stripe, it puts all
 // its writes, data and parity, in an entry, and it clears the entry when all are
-// done. Making them again therefore needs no read, and works on whichever members
+// done. Replaying them therefore needs no read, and works on whichever members
 // are left. An entry that is torn fails its checksum, and none of its writes began.
 //
-// An entry is a frame that holds stripe, stripes, lo and hi, and then for each
-// change its member, verb, offset, length and any data. Numbers take 8 bytes.
+// An entry is a frame that holds stripe, stripes, lo and hi, and then for each write
+// its member, opcode, offset, length and any data. Numbers take 8 bytes.
 const (
-	// Unsettled entries come on top of those of the ops in flight.
+	// Entries of incomplete writes come on top of those of the ops in flight.
 	maxEntries = maxOps + 256
 	fieldsSize = 4 * 8
 )
 
 type journal struct {
-	store        device.Store
-	start, pitch int64
-	used         int   // Entries from here on have not been handed out.
-	free         []int // Entries below used.
-	// unsettled holds the records whose writes may be part done.
-	unsettled []*record
+	store            device.Store
+	start, entrySize int64
+	used             int   // Entries from here on have not been handed out.
+	free             []int // Entries below used.
+	// incomplete holds the records whose writes may be part done.
+	incomplete []*journalRecord
 
-	frame   []byte   // Scratch.
-	changes []change // Scratch.
+	frame   []byte        // Scratch.
+	changes []memberWrite // Scratch.
 }
 
-// A change is one write to a member.
-type change struct {
+// A memberWrite is one write to a member.
+type memberWrite struct {
 	member         int
-	verb           device.Op
+	opcode         device.Op
 	offset, length int64
 	data           []byte
 }
 
-// A record is what an entry holds.
-type record struct {
+// A journalRecord is what an entry holds.
+type journalRecord struct {
 	stripe, stripes, lo, hi int64
-	changes                 []change
+	changes                 []memberWrite
 	entry                   int
 
 	replaying bool
@@ -54,7 +54,7 @@ type record struct {
 func newJournal(store device.Store, s Shape, after int64) journal {
 	pages := func(n int64) int64 { return (n + minChunk - 1) / minChunk * minChunk }
 	width := int64(s.Width)
-	return journal{store: store, start: pages(after), pitch: pages(frameHead + (width+1)*fieldsSize + width*s.Chunk)}
+	return journal{store: store, start: pages(after), entrySize: pages(frameHead + (width+1)*fieldsSize + width*s.Chunk)}
 }
 
 // storeSize is the size that the store of the plan's array must have. Little of
@@ -64,7 +64,7 @@ func (p *Plan) storeSize() int64 {
 	return j.offset(maxEntries)
 }
 
-func (j *journal) offset(entry int) int64 { return j.start + int64(entry)*j.pitch }
+func (j *journal) offset(entry int) int64 { return j.start + int64(entry)*j.entrySize }
 
 func appendFields(p []byte, a, b, c, d int64) []byte {
 	for _, n := range [...]int64{a, b, c, d} {
@@ -79,7 +79,7 @@ func cutFields(p []byte) (a, b, c, d int64, rest []byte) {
 }
 
 // begin stores r and gives its entry.
-func (j *journal) begin(r record) (entry int, err error) {
+func (j *journal) begin(r journalRecord) (entry int, err error) {
 	if j.store == nil {
 		return 0, nil
 	}
@@ -93,7 +93,7 @@ func (j *journal) begin(r record) (entry int, err error) {
 	entry = j.free[len(j.free)-1]
 	p := appendFields(append(j.frame[:0], make([]byte, frameHead)...), r.stripe, r.stripes, r.lo, r.hi)
 	for _, c := range r.changes {
-		p = append(appendFields(p, int64(c.member), int64(c.verb), c.offset, c.length), c.data...)
+		p = append(appendFields(p, int64(c.member), int64(c.opcode), c.offset, c.length), c.data...)
 	}
 	j.frame = p
 	if err := j.store.Write(seal(p, journalMagic), j.offset(entry)); err != nil {
@@ -119,23 +119,23 @@ func (j *journal) end(entry int) error {
 }
 
 // keep holds on to the writes of an op that failed part way.
-func (j *journal) keep(r record, transfers []*transfer) {
+func (j *journal) keep(r journalRecord, transfers []*transfer) {
 	for _, t := range transfers {
 		if t.member != nil {
-			r.changes = append(r.changes, change{t.index, t.Op, t.Offset, t.Length, slices.Clone(t.Data)})
+			r.changes = append(r.changes, memberWrite{t.index, t.Op, t.Offset, t.Length, slices.Clone(t.Data)})
 		}
 	}
-	j.unsettled = append(j.unsettled, &r)
+	j.incomplete = append(j.incomplete, &r)
 }
 
 func (a *Array) loadJournal() error {
 	j := &a.journal
 	for entry := 0; entry < maxEntries; entry++ {
-		if n, hole := j.store.Extent(j.offset(entry), j.offset(maxEntries)-j.offset(entry)); hole && n >= j.pitch {
-			entry += int(n/j.pitch) - 1
+		if n, hole := j.store.Extent(j.offset(entry), j.offset(maxEntries)-j.offset(entry)); hole && n >= j.entrySize {
+			entry += int(n/j.entrySize) - 1
 			continue
 		}
-		body, err := readFrame(j.store, j.offset(entry), j.pitch, journalMagic)
+		body, err := readFrame(j.store, j.offset(entry), j.entrySize, journalMagic)
 		if err != nil {
 			return fmt.Errorf("the array's journal: %w", err)
 		}
@@ -150,17 +150,17 @@ func (a *Array) loadJournal() error {
 			j.free = append(j.free, j.used)
 		}
 		r.entry, j.used = entry, entry+1
-		j.unsettled = append(j.unsettled, r)
+		j.incomplete = append(j.incomplete, r)
 	}
 	return nil
 }
 
 // parseRecord gives nil for anything that the array could not have written.
-func (a *Array) parseRecord(p []byte) *record {
+func (a *Array) parseRecord(p []byte) *journalRecord {
 	if len(p) < fieldsSize {
 		return nil
 	}
-	r := new(record)
+	r := new(journalRecord)
 	r.stripe, r.stripes, r.lo, r.hi, p = cutFields(p)
 	if r.stripe < 0 || r.stripes < 1 || r.stripes > a.stripes-r.stripe {
 		return nil
@@ -169,15 +169,15 @@ func (a *Array) parseRecord(p []byte) *record {
 		if len(p) < fieldsSize || len(r.changes) == a.shape.Width {
 			return nil
 		}
-		member, verb, offset, length, rest := cutFields(p)
-		c := change{int(member), device.Op(verb), offset, length, nil}
+		member, opcode, offset, length, rest := cutFields(p)
+		c := memberWrite{int(member), device.Op(opcode), offset, length, nil}
 		if member < 0 || member >= int64(len(a.members)) || offset < 0 || length <= 0 || length > a.used(c.member)*a.shape.Chunk-offset {
 			return nil
 		}
 		switch {
-		case c.verb == device.Write && length <= int64(len(rest)):
+		case c.opcode == device.Write && length <= int64(len(rest)):
 			c.data = rest[:length]
-		case c.verb != device.Trim && c.verb != device.WriteZeroes:
+		case c.opcode != device.Trim && c.opcode != device.WriteZeroes:
 			return nil
 		}
 		r.changes, p = append(r.changes, c), rest[len(c.data):]
@@ -185,19 +185,20 @@ func (a *Array) parseRecord(p []byte) *record {
 	return r
 }
 
-// unsettled gives a record that overlaps the op and that it has yet to try.
-func (o *op) unsettled() *record {
-	for _, r := range o.a.journal.unsettled {
-		if o.overlaps(r.stripe, r.stripes, r.lo, r.hi) && !slices.Contains(o.stuck, r) {
+// nextIncomplete gives a record that overlaps the op and that it has yet to try.
+func (o *op) nextIncomplete() *journalRecord {
+	for _, r := range o.a.journal.incomplete {
+		if o.overlaps(r.stripe, r.stripes, r.lo, r.hi) && !slices.Contains(o.unreplayed, r) {
 			return r
 		}
 	}
 	return nil
 }
 
-// settle replays the unsettled writes under the op, and then resumes it.
-func (o *op) settle() {
-	if r := o.unsettled(); r != nil {
+// replayIncomplete replays the incomplete writes that overlap the op, and then
+// resumes it.
+func (o *op) replayIncomplete() {
+	if r := o.nextIncomplete(); r != nil {
 		o.a.replay(r, o)
 		return
 	}
@@ -205,36 +206,37 @@ func (o *op) settle() {
 }
 
 // replay makes a record's writes again. It needs no lock, as every op that could
-// conflict waits for it. If it fails the waiter, which may be nil, is stuck with
-// the record: it may read through it, and must not write.
-func (a *Array) replay(r *record, waiter *op) {
+// conflict waits for it. If it fails, the record joins the unreplayed list of the
+// waiter, which may be nil. That op may then read, with the record patched over what
+// it reads, and must not write.
+func (a *Array) replay(r *journalRecord, waiter *op) {
 	if waiter != nil {
 		r.waiters = append(r.waiters, waiter)
 	}
-	if r.replaying || !slices.Contains(a.journal.unsettled, r) {
+	if r.replaying || !slices.Contains(a.journal.incomplete, r) {
 		return
 	}
 	r.replaying = true
 	o := a.newOp(r.stripe, func(*op) {})
 	for i, c := range r.changes {
 		if !a.members[c.member].failed() {
-			o.transfers[i].submit(c.member, c.verb, c.offset, c.length, c.data)
+			o.transfers[i].submit(c.member, c.opcode, c.offset, c.length, c.data)
 		}
 	}
 	o.await(func(o *op) {
-		err := a.absorb(o.transfers)
+		err := a.handleWriteErrors(o.transfers)
 		if err == nil {
 			err = a.journal.end(r.entry)
 		}
 		if err == nil {
 			a.count.Replayed++
-			a.journal.unsettled = slices.DeleteFunc(a.journal.unsettled, func(other *record) bool { return other == r })
+			a.journal.incomplete = slices.DeleteFunc(a.journal.incomplete, func(other *journalRecord) bool { return other == r })
 		}
 		for _, w := range r.waiters {
 			if err != nil {
-				w.stuck, w.stuckErr = append(w.stuck, r), err
+				w.unreplayed, w.replayErr = append(w.unreplayed, r), err
 			}
-			w.await((*op).settle)
+			w.await((*op).replayIncomplete)
 		}
 		r.replaying, r.waiters = false, nil
 		o.finish()
@@ -242,7 +244,7 @@ func (a *Array) replay(r *record, waiter *op) {
 }
 
 // patch lays the record's writes over what was read from a member at offset.
-func (r *record) patch(member int, offset int64, p []byte) {
+func (r *journalRecord) patch(member int, offset int64, p []byte) {
 	for _, c := range r.changes {
 		from, to := max(c.offset, offset), min(c.offset+c.length, offset+int64(len(p)))
 		switch {

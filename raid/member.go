@@ -77,8 +77,8 @@ func (m *member) work(op device.Op, length int64) float64 {
 	return 0
 }
 
-// idle is the seconds that a read takes on the member when new and idle.
-func (m *member) idle(length int64) float64 {
+// idleReadTime is the seconds that a read takes on the member when new and idle.
+func (m *member) idleReadTime(length int64) float64 {
 	return m.Speed.Latency.Seconds() + m.work(device.Read, length)
 }
 
@@ -106,22 +106,24 @@ func (m *member) wrote(now device.Time, work float64) {
 	m.writing, m.wroteAt = m.writingAt(now)+work/writeMemory, now
 }
 
-// excuse is the seconds that a sound member's read may lose to recent writes.
-func (m *member) excuse(now device.Time) float64 {
+// writeDelay is the seconds that a sound member's read may lose to recent writes.
+func (m *member) writeDelay(now device.Time) float64 {
 	return float64(min(writeAllowance*m.writingAt(now), 1) * m.Speed.Program.Seconds())
 }
 
-// cost is the work of a read, at the speed that the member has shown.
-func (m *member) cost(length int64) float64 { return float64(m.ranked * m.work(device.Read, length)) }
+// readCost is the work of a read, at the speed that the member has shown.
+func (m *member) readCost(length int64) float64 {
+	return float64(m.ranked * m.work(device.Read, length))
+}
 
-// wait is the seconds that a read would now take. It tends to the idle time
+// expectedReadTime is the seconds that a read would now take. It tends to the idle time
 // under a light load, and to the backlog under a heavy one.
-func (m *member) wait(length int64) float64 {
-	idle := m.idle(length)
+func (m *member) expectedReadTime(length int64) float64 {
+	idle := m.idleReadTime(length)
 	return m.ranked * math.Sqrt(float64(idle*idle)+float64(m.backlog*m.backlog))
 }
 
-// observe takes in a read's time, and reports whether to rank members again. A
+// observe records a read's time, and reports whether to rank members again. A
 // sound member is expected to take its idle time, or else to have been busy.
 func (m *member) observe(took, expected float64) bool {
 	switch {

@@ -25,31 +25,31 @@ type task struct {
 	// lo and hi bound those bytes within a chunk, and so the parity they touch.
 	lo, hi int64
 
-	verb        device.Op
+	opcode      device.Op
 	fua, noHole bool
-	real        bool   // Whether contents are moved, or only time passes.
+	hasContents bool   // Whether contents are moved, or only time passes.
 	data        []byte // Bytes start to end, if real and not zeros.
 
-	known      columnSet // Read in full.
-	unreadable columnSet // Answered a read with an error.
-	modify     bool      // Parity is updated, not computed afresh.
-	stuck      []*record // Unsettled writes that could not be made again.
-	stuckErr   error
+	known      columnSet        // Read in full.
+	unreadable columnSet        // Answered a read with an error.
+	modify     bool             // Parity is updated, not computed afresh.
+	unreplayed []*journalRecord // Incomplete writes whose replay failed.
+	replayErr  error
 	entry      int // In the journal.
 
 	locked, exclusive bool
 	queued            bool // Still waits for the lock.
 	waiting           int  // Transfers, or ops ahead in the lock.
 	step, done        func(*op)
-	resume            func(*op) // The step after unsettled writes are replayed.
+	resume            func(*op) // The step after incomplete writes are replayed.
 	err               error
 
 	// Whom the op works for.
 	job                   *job
 	firstChunk, lastChunk int64
 	index                 int // In Array.active.
-	rider                 *op // An op that ends with this one.
-	move                  *move
+	merged                *op // A write merged into this one, which ends with it.
+	migration             *migration
 	sweep                 *sweep
 	position              int64 // In the sweep.
 	flush                 *device.Request
@@ -65,7 +65,7 @@ func (a *Array) newOp(stripe int64, done func(*op)) *op {
 	}
 	o.task = task{
 		segment: a.segment(stripe), stripe: stripe, stripes: 1, hi: a.shape.Chunk,
-		real: !a.options.TimingOnly, done: done,
+		hasContents: !a.options.TimingOnly, done: done,
 	}
 	return o
 }
@@ -83,8 +83,8 @@ func (a *Array) slotOp(slot, within, length int64, done func(*op)) *op {
 	return o
 }
 
-// weight is the most buffer space that the op can need.
-func (o *op) weight() int64 { return int64(len(o.columns)) * (o.hi - o.lo) }
+// bufferBytes is the most buffer space that the op can need.
+func (o *op) bufferBytes() int64 { return int64(len(o.columns)) * (o.hi - o.lo) }
 
 // covers gives the bytes of a slot that are the op's. If none, from equals to.
 func (o *op) covers(slot int) (from, to int64) {
@@ -103,7 +103,7 @@ func (o *op) part(slot int) []byte {
 
 // buffer gives the op's own space for bytes from to to of a column.
 func (o *op) buffer(column int, from, to int64) []byte {
-	if !o.real {
+	if !o.hasContents {
 		return nil
 	}
 	if o.columns[column] == nil {
@@ -120,7 +120,7 @@ func (o *op) member(column int) *member {
 func (o *op) readable() (set columnSet) {
 	for column := range o.columns {
 		l := o.segment.lane(o.stripe, column)
-		if o.a.members[l.member].holds(o.stripe + l.intercept) {
+		if o.a.members[l.member].validAt(o.stripe + l.intercept) {
 			set |= one(column)
 		}
 	}
@@ -153,17 +153,17 @@ func (o *op) finish() {
 		a.buffers.put(p)
 		o.columns[i] = nil
 	}
-	o.forget()
-	if o.rider != nil {
-		o.rider.abort(o.err)
+	o.resetTransfers()
+	if o.merged != nil {
+		o.merged.abort(o.err)
 	}
 	o.done(o)
 	o.task = task{}
 	a.freeOps.put(o)
 }
 
-// forget clears the outcome of the op's transfers.
-func (o *op) forget() {
+// resetTransfers clears the outcome of the op's transfers.
+func (o *op) resetTransfers() {
 	for _, t := range o.transfers {
 		t.member, t.Data, t.Err = nil, nil, nil
 	}
@@ -188,22 +188,22 @@ func newTransfer(o *op) *transfer {
 }
 
 // transfer sends a request for bytes from to to of a column.
-func (o *op) transfer(column int, verb device.Op, from, to int64, data []byte) {
+func (o *op) transfer(column int, opcode device.Op, from, to int64, data []byte) {
 	l := o.segment.lane(o.stripe, column)
-	o.transfers[column].submit(l.member, verb, (o.stripe+l.intercept)*o.a.shape.Chunk+from, to-from, data)
+	o.transfers[column].submit(l.member, opcode, (o.stripe+l.intercept)*o.a.shape.Chunk+from, to-from, data)
 }
 
-func (t *transfer) submit(index int, verb device.Op, offset, length int64, data []byte) {
+func (t *transfer) submit(index int, opcode device.Op, offset, length int64, data []byte) {
 	o := t.op
 	m := o.a.members[index]
 	t.member, t.index, t.began = m, index, o.a.queue.Now()
 	t.Request = device.Request{
-		Op: verb, Offset: offset, Length: length, Data: data, Done: t.Done,
-		FUA: o.fua && verb != device.Read, NoHole: o.noHole && verb == device.WriteZeroes,
+		Op: opcode, Offset: offset, Length: length, Data: data, Done: t.Done,
+		FUA: o.fua && opcode != device.Read, NoHole: o.noHole && opcode == device.WriteZeroes,
 	}
-	t.work = m.work(verb, length)
-	if verb == device.Read {
-		t.idle, t.worked = m.idle(length)+m.excuse(t.began), m.worked
+	t.work = m.work(opcode, length)
+	if opcode == device.Read {
+		t.idle, t.worked = m.idleReadTime(length)+m.writeDelay(t.began), m.worked
 	} else {
 		m.wrote(t.began, t.work)
 	}
@@ -228,8 +228,8 @@ func (t *transfer) done(*device.Request) {
 	}
 }
 
-// Ops queue for the bytes that they use in lists by band, a run of stripes. No
-// op leaves its band.
+// Stripe locks. Ops queue for the bytes that they use, in one list for each band,
+// which is a run of stripes. No op crosses the end of its band.
 const (
 	bandStripes = 64
 	bandBuckets = 1024
@@ -248,7 +248,7 @@ func (o *op) conflicts(other *op) bool {
 // lock takes a step once every earlier op that conflicts has finished, and the
 // op's bytes hold no write that was cut short.
 func (o *op) lock(exclusive bool, step func(*op)) {
-	o.locked, o.exclusive, o.resume, o.step = true, exclusive, step, (*op).settle
+	o.locked, o.exclusive, o.resume, o.step = true, exclusive, step, (*op).replayIncomplete
 	band := o.band()
 	for _, other := range *band {
 		if o.conflicts(other) {
@@ -257,7 +257,7 @@ func (o *op) lock(exclusive bool, step func(*op)) {
 	}
 	*band = append(*band, o)
 	if o.queued = o.waiting > 0; !o.queued {
-		o.settle()
+		o.replayIncomplete()
 	}
 }
 

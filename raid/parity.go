@@ -35,15 +35,15 @@ var powers = func() (p [maxWidth]byte) {
 	return p
 }()
 
-// weight is the factor of a slot in parity 0 (P) or 1 (Q).
-func weight(parity, slot int) byte { return powers[parity*slot] }
+// coefficient is the factor of a slot in parity 0 (P) or 1 (Q).
+func coefficient(parity, slot int) byte { return powers[parity*slot] }
 
 // add adds a slot's bytes to each parity column that has a buffer, at the given
 // offset. Adding them a second time takes them out again.
 func (c *code) add(columns [][]byte, slot int, data []byte, at int64) {
 	for p, sum := range columns[c.slots:] {
 		if sum != nil {
-			c.field.GalMulSliceXor(weight(p, slot), data, sum[at:])
+			c.field.GalMulSliceXor(coefficient(p, slot), data, sum[at:])
 		}
 	}
 }
@@ -69,14 +69,14 @@ func (c *code) decode(columns [][]byte, known columnSet) {
 	remainder := func(into []byte, parity int) {
 		copy(into, columns[c.slots+parity])
 		for s := below(c.slots) & known; s != 0; s = s.rest() {
-			c.field.GalMulSliceXor(weight(parity, s.first()), columns[s.first()], into)
+			c.field.GalMulSliceXor(coefficient(parity, s.first()), columns[s.first()], into)
 		}
 	}
 	x := lost.first()
 	if lost.rest() == 0 {
 		parity := (known >> c.slots).first()
 		remainder(columns[x], parity)
-		if w := weight(parity, x); w != 1 {
+		if w := coefficient(parity, x); w != 1 {
 			c.field.GalMulSlice(reedsolomon.Inv(w), columns[x], columns[x])
 		}
 		return

@@ -33,8 +33,8 @@ const (
 	maxSpare = 64
 )
 
-// likeSpeed is how much slower than the fastest of its class a drive may be.
-const likeSpeed = 1.5
+// speedClassRatio is how much slower than the fastest of its class a drive may be.
+const speedClassRatio = 1.5
 
 // Speed is what a drive does when new.
 type Speed struct {
@@ -224,7 +224,7 @@ func distribute(room []int64, width int, drives []Drive) []Group {
 	slices.SortStableFunc(order, func(a, b int) int { return cmp.Compare(speed[b], speed[a]) })
 	var groups []Group
 	for first, end := 0, 0; first < len(order); first = end {
-		for end = first + 1; end < len(order) && speed[order[end]]*likeSpeed >= speed[order[first]]; {
+		for end = first + 1; end < len(order) && speed[order[end]]*speedClassRatio >= speed[order[first]]; {
 			end++
 		}
 		groups = append(groups, p.take(order[first:end])...)
@@ -282,14 +282,14 @@ func (p *pool) take(drives []int) []Group {
 		p.room[d] -= share[i]
 	}
 	p.stripes -= n
-	return deal(drives, share, n, int(p.width))
+	return makeGroups(drives, share, n, int(p.width))
 }
 
-// deal makes n stripes in which drives[i] has share[i] chunks. A group has the
+// makeGroups makes n stripes in which drives[i] has share[i] chunks. A group has the
 // drives that must be in every stripe left, and then the first that have room.
-// It ends when one of them is full or another becomes a must, so there are at
-// most two groups for each drive.
-func deal(drives []int, share []int64, n int64, width int) []Group {
+// It ends when one of them is full or another must be in every stripe left, so there
+// are at most two groups for each drive.
+func makeGroups(drives []int, share []int64, n int64, width int) []Group {
 	var groups []Group
 	chosen := make([]int, 0, width)
 	for n > 0 {

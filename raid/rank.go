@@ -40,8 +40,8 @@ func (a *Array) rank() {
 		fast := speed(m)*recoveredFactor > typical || m.fast && speed(m)*slowFactor > typical
 		changed, m.fast = changed || fast != m.fast, fast
 	}
-	if changed && a.placer != nil {
-		a.placer.survey()
+	if changed && a.migrator != nil {
+		a.migrator.recountTier()
 	}
 }
 
@@ -96,7 +96,7 @@ func (t *tier) saving(slot int64) float64 {
 	return 1 - fast/n/slow
 }
 
-// count sizes the tier, from one turn of each segment's parity.
+// count sizes the tier, from one rotation of each segment's parity.
 func (t *tier) count() {
 	t.upTo = t.upTo[:0]
 	var total int64

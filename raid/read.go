@@ -23,7 +23,7 @@ func (o *op) read() {
 	slot := o.target()
 	l := o.segment.lane(o.stripe, slot)
 	switch {
-	case !o.a.members[l.member].holds(o.stripe+l.intercept) || o.unsettled() != nil:
+	case !o.a.members[l.member].validAt(o.stripe+l.intercept) || o.nextIncomplete() != nil:
 		o.lock(false, (*op).recover)
 	case o.quickerAround():
 		o.a.count.ReadsAround++
@@ -36,7 +36,7 @@ func (o *op) read() {
 
 func (o *op) readDone() {
 	if o.noteErrors() {
-		o.lock(true, (*op).recover) // Exclusive, to mend the member.
+		o.lock(true, (*op).recover) // Exclusive, to rewrite the unreadable range.
 		return
 	}
 	o.finish()
@@ -55,10 +55,10 @@ func (o *op) quickerAround() bool {
 	var cost, wait float64
 	for s := sources; s != 0; s = s.rest() {
 		source := o.member(s.first())
-		cost += source.cost(length)
-		wait = max(wait, source.wait(length))
+		cost += source.readCost(length)
+		wait = max(wait, source.expectedReadTime(length))
 	}
-	if wait*aroundQuicker > m.wait(length) || cost*aroundSlower > m.cost(length)*float64(a.code.slots) ||
+	if wait*aroundQuicker > m.expectedReadTime(length) || cost*aroundSlower > m.readCost(length)*float64(a.code.slots) ||
 		slices.ContainsFunc(*o.band(), o.conflicts) {
 		return false
 	}
@@ -72,7 +72,7 @@ func (o *op) quickest(set columnSet) columnSet {
 	for set.count() > o.a.code.slots {
 		slowest, longest := 0, -1.0
 		for s := set; s != 0; s = s.rest() {
-			if wait := o.member(s.first()).wait(o.hi - o.lo); wait >= longest {
+			if wait := o.member(s.first()).expectedReadTime(o.hi - o.lo); wait >= longest {
 				slowest, longest = s.first(), wait
 			}
 		}
@@ -90,7 +90,7 @@ func (o *op) fetch(set columnSet, then func(*op)) {
 	o.await(then)
 }
 
-// noteErrors takes in the op's reads, and reports whether any failed.
+// noteErrors checks the op's reads, and reports whether any failed.
 func (o *op) noteErrors() (failed bool) {
 	for column, t := range o.transfers[:len(o.columns)] {
 		switch {
@@ -100,18 +100,18 @@ func (o *op) noteErrors() (failed bool) {
 			o.a.count.ReadErrors++
 			failed = true
 		case t.Data != nil:
-			for _, r := range o.stuck {
+			for _, r := range o.unreplayed {
 				r.patch(t.index, t.Offset, t.Data)
 			}
 		}
 	}
-	o.forget()
+	o.resetTransfers()
 	return failed
 }
 
 // decode fills in the slots that were not fetched.
 func (o *op) decode() {
-	if !o.real {
+	if !o.hasContents {
 		return
 	}
 	for slot := range o.a.code.slots {
@@ -152,22 +152,22 @@ func (o *op) recovered() {
 		o.decode()
 	}
 	copy(o.data, o.columns[slot])
-	if !o.exclusive || !o.unreadable.has(slot) || o.stuck != nil {
+	if !o.exclusive || !o.unreadable.has(slot) || o.unreplayed != nil {
 		o.finish()
 		return
 	}
-	o.mend(one(slot), func(o *op) {
-		// The host has its data, whatever became of the mending.
-		if o.a.absorb(o.transfers) == nil {
+	o.rewrite(one(slot), func(o *op) {
+		// The host has its data, whatever became of the rewrite.
+		if o.a.handleWriteErrors(o.transfers) == nil {
 			o.a.count.Mended++
 		}
 		o.finish()
 	})
 }
 
-// mend writes columns from the op's buffers. As they are what the rest of the
+// rewrite writes columns from the op's buffers. As they are what the rest of the
 // stripe already implies, a stop half way does no harm and needs no journal.
-func (o *op) mend(set columnSet, then func(*op)) {
+func (o *op) rewrite(set columnSet, then func(*op)) {
 	for ; set != 0; set = set.rest() {
 		column := set.first()
 		l := o.segment.lane(o.stripe, column)

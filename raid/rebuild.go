@@ -19,7 +19,8 @@ const (
 	maxLost = 256
 )
 
-// A sweep visits positions 0 to end in order, a few at a time.
+// A sweep is a rebuild's or a scrub's pass over the array. It visits positions 0 to
+// end in order, a few at a time.
 type sweep struct {
 	a         *Array
 	visit     func(position int64)
@@ -77,12 +78,12 @@ func (o *op) endVisit() {
 // broken reports whether some group has more members out than it has parities,
 // counting the given member, if any, as out.
 func (a *Array) broken(without int) bool {
-	return slices.ContainsFunc(a.segments, func(s segment) bool { return a.out(&s, without) > a.code.parities })
+	return slices.ContainsFunc(a.segments, func(s segment) bool { return a.membersOut(&s, without) > a.code.parities })
 }
 
-func (a *Array) out(s *segment, without int) (n int) {
+func (a *Array) membersOut(s *segment, without int) (n int) {
 	for _, l := range s.lanes {
-		if l.member == without || !a.members[l.member].reaches(s.end-1+l.intercept) {
+		if l.member == without || !a.members[l.member].inServiceAt(s.end-1+l.intercept) {
 			n++
 		}
 	}
@@ -109,7 +110,7 @@ func (a *Array) Fail(member int) error {
 	if !a.members[member].failed() {
 		a.markFailed(member, "was taken out on request")
 	}
-	return a.records.saveIfBehind()
+	return a.records.saveIfDirty()
 }
 
 func (a *Array) markFailed(i int, why string) {
@@ -118,7 +119,7 @@ func (a *Array) markFailed(i int, why string) {
 	if m.stalled = ""; m.rebuild != nil {
 		m.rebuild.err = errors.New(why)
 	}
-	a.records.behind = a.records.store != nil
+	a.records.dirty = a.records.store != nil
 	a.rank()
 }
 
@@ -135,7 +136,7 @@ func (a *Array) replaceable(member int, size int64) error {
 	}
 	for i := range a.segments {
 		s := &a.segments[i]
-		if a.out(s, -1) > a.code.parities && slices.ContainsFunc(s.lanes, func(l lane) bool { return l.member == member }) {
+		if a.membersOut(s, -1) > a.code.parities && slices.ContainsFunc(s.lanes, func(l lane) bool { return l.member == member }) {
 			return fmt.Errorf("member %d cannot be rebuilt: group %d has lost more members than RAID %d covers", member, i, a.shape.Level)
 		}
 	}
@@ -156,7 +157,7 @@ func (a *Array) Replace(member int, with Member) error {
 	}
 	// Transfers in flight still point to the old member, which stays failed.
 	m := newMember(with, &memberState{Serial: a.members[member].Serial + 1, Rebuilding: true})
-	if err := a.records.saveIfBehind(); err != nil {
+	if err := a.records.saveIfDirty(); err != nil {
 		return err
 	}
 	if err := a.records.label(member, m, a.records.Generation); err != nil {
@@ -218,8 +219,8 @@ func (o *op) rebuild() {
 	switch {
 	case s.err != nil:
 		o.abort(s.err)
-	case o.stuck != nil:
-		o.abort(o.stuckErr)
+	case o.unreplayed != nil:
+		o.abort(o.replayErr)
 	case readable.count() >= o.a.code.slots:
 		o.fetch(o.quickest(readable), (*op).rebuilt)
 	case len(m.Lost) >= maxLost:
@@ -244,28 +245,28 @@ func (o *op) rebuilt() {
 // restore computes columns from those that were fetched, and writes them.
 func (o *op) restore(set columnSet, then func(*op)) {
 	o.decode()
-	if parity := set &^ below(o.a.code.slots); parity != 0 && o.real {
+	if parity := set &^ below(o.a.code.slots); parity != 0 && o.hasContents {
 		for ; parity != 0; parity = parity.rest() {
 			o.buffer(parity.first(), o.lo, o.hi)
 		}
 		o.a.code.encode(o.columns)
 	}
-	o.mend(set, then)
+	o.rewrite(set, then)
 }
 
 func (o *op) restored() {
-	o.err = o.a.absorb(o.transfers)
-	o.noteFound()
+	o.err = o.a.handleWriteErrors(o.transfers)
+	o.clearLost()
 	o.finish()
 }
 
-// noteFound takes the chunks that the op wrote in full off the lists of lost ones.
-func (o *op) noteFound() {
+// clearLost takes the chunks that the op wrote in full off the lists of lost ones.
+func (o *op) clearLost() {
 	size := o.a.shape.Chunk
 	for _, t := range o.transfers {
 		m := t.member
 		// Without contents, a write leaves a chunk as lost as it was.
-		if o.err != nil || m == nil || t.Err != nil || len(m.Lost) == 0 || !o.real && !o.a.options.TimingOnly {
+		if o.err != nil || m == nil || t.Err != nil || len(m.Lost) == 0 || !o.hasContents && !o.a.options.TimingOnly {
 			continue
 		}
 		before := len(m.Lost)

@@ -33,7 +33,7 @@ type header struct {
 }
 
 type memberState struct {
-	// Serial counts the drives that have held this place before.
+	// Serial counts the drives that have been this member before.
 	Serial int `json:"serial,omitempty"`
 	// Failure says why the member is out of use, if it is.
 	Failure string `json:"failure,omitempty"`
@@ -45,15 +45,16 @@ type memberState struct {
 	Lost []int64 `json:"lost,omitempty"`
 }
 
-// reaches reports whether the member is in use as far as its chunk at.
-func (s *memberState) reaches(at int64) bool {
+// inServiceAt reports whether the member has not failed, and any rebuild has passed
+// its chunk at.
+func (s *memberState) inServiceAt(at int64) bool {
 	return s.Failure == "" && (!s.Rebuilding || at < s.Rebuilt)
 }
 
-// holds reports whether the member's chunk at can be trusted.
-func (s *memberState) holds(at int64) bool {
+// validAt reports whether the member's chunk at can be trusted.
+func (s *memberState) validAt(at int64) bool {
 	_, lost := slices.BinarySearch(s.Lost, at)
-	return s.reaches(at) && !lost
+	return s.inServiceAt(at) && !lost
 }
 
 type label struct {
@@ -67,8 +68,8 @@ type label struct {
 type records struct {
 	header
 	store device.Store
-	// behind is set while the store lacks a change.
-	behind bool
+	// dirty is set while the store lacks a change.
+	dirty bool
 }
 
 func writeJSON(store device.Store, offset, limit int64, magic string, v any) error {
@@ -88,18 +89,18 @@ func (r *records) save() error {
 	if r.store == nil {
 		return nil
 	}
-	r.behind = true
+	r.dirty = true
 	for _, offset := range []int64{0, headerRoom} {
 		if err := writeJSON(r.store, offset, headerRoom, headerMagic, &r.header); err != nil {
 			return fmt.Errorf("saving the array's records: %w", err)
 		}
 	}
-	r.behind = false
+	r.dirty = false
 	return nil
 }
 
-func (r *records) saveIfBehind() error {
-	if r.behind {
+func (r *records) saveIfDirty() error {
+	if r.dirty {
 		return r.save()
 	}
 	return nil
@@ -124,15 +125,15 @@ func (r *records) load() error {
 	return fmt.Errorf("the array's records are missing or %w", private.ErrArrayDamaged)
 }
 
-// stamp begins a new generation, so that a copy of a member made before now is
-// known to be stale. reopen stamps, and so should whoever stops an array. If the
-// host may lose power, a label's Write must be durable when it returns.
-func (a *Array) stamp() error {
+// newGeneration relabels the members, so that a copy of one made before now is known
+// to be stale. reopen calls it, and so should whoever stops an array. If the host
+// may lose power, a label's Write must be durable when it returns.
+func (a *Array) newGeneration() error {
 	r := &a.records
 	if r.store == nil {
 		return nil
 	}
-	if err := r.saveIfBehind(); err != nil {
+	if err := r.saveIfDirty(); err != nil {
 		return err
 	}
 	for i, m := range a.members {
@@ -221,7 +222,7 @@ func (a *Array) checkLabel(i int) (failure string, err error) {
 		return "is stale (a drive that has been replaced)", nil
 	case l.Generation < r.Generation:
 		return fmt.Sprintf("is stale (generation %d, and the array is at %d)", l.Generation, r.Generation), nil
-	case l.Generation > r.Generation+1: // One ahead is a stamp that was cut short.
+	case l.Generation > r.Generation+1: // One ahead is a newGeneration that was cut short.
 		return "", fmt.Errorf("the array's records (generation %d) are older than member %d (%d); restore all of the image from one copy",
 			r.Generation, i, l.Generation)
 	}
@@ -238,8 +239,8 @@ func mapValue(chunk, slot int64) uint64 {
 	return uint64(crc32.Checksum(p[:], castagnoli))<<slotBits | uint64(slot+1)
 }
 
-// savePlace commits a move, in one write that cannot be torn.
-func (r *records) savePlace(chunk, slot int64) error {
+// saveMapEntry commits a migration, in one write that cannot be torn.
+func (r *records) saveMapEntry(chunk, slot int64) error {
 	if r.store == nil {
 		return nil
 	}

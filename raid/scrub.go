@@ -47,8 +47,8 @@ func (a *Array) Scrub(repair bool) error {
 
 func (o *op) scrub() {
 	switch {
-	case o.stuck != nil:
-		o.abort(o.stuckErr)
+	case o.unreplayed != nil:
+		o.abort(o.replayErr)
 	case o.a.degraded():
 		o.abort(errScrubDegraded)
 	default:
@@ -71,7 +71,7 @@ func (o *op) scrubbed() {
 			o.restore(wrong, (*op).repaired)
 			return
 		}
-	case o.real:
+	case o.hasContents:
 		scratch := a.buffers.get(a.shape.Chunk)
 		wrong = a.code.correct(o.columns, scratch)
 		a.buffers.put(scratch)
@@ -79,7 +79,7 @@ func (o *op) scrubbed() {
 			break
 		}
 		if s.report.Mismatched++; s.repair {
-			o.mend(wrong, (*op).repaired)
+			o.rewrite(wrong, (*op).repaired)
 			return
 		}
 	}
@@ -87,9 +87,9 @@ func (o *op) scrubbed() {
 }
 
 func (o *op) repaired() {
-	if o.err = o.a.absorb(o.transfers); o.err == nil {
+	if o.err = o.a.handleWriteErrors(o.transfers); o.err == nil {
 		o.sweep.report.Repaired++
 	}
-	o.noteFound()
+	o.clearLost()
 	o.finish()
 }

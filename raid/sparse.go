@@ -18,7 +18,7 @@ func (m *member) holeAt(offset, limit int64) int64 {
 // Extent reports a hole where the members that hold the data do. What lies on a
 // failed member counts as data.
 func (a *Array) Extent(offset, limit int64) (length int64, hole bool) {
-	if len(a.journal.unsettled) > 0 {
+	if len(a.journal.incomplete) > 0 {
 		return limit, false
 	}
 	size := a.shape.Chunk
@@ -30,7 +30,7 @@ func (a *Array) Extent(offset, limit int64) (length int64, hole bool) {
 	}
 	limit = min(limit, size-within)
 	i, at := a.locate(slot)
-	if s, ok := a.members[i].Device.(device.Sparse); ok && a.members[i].holds(at) {
+	if s, ok := a.members[i].Device.(device.Sparse); ok && a.members[i].validAt(at) {
 		return s.Extent(at*size+within, limit)
 	}
 	return limit, false

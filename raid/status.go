@@ -23,7 +23,7 @@ type Counters struct {
 	// Reads rebuilt from parity, because the member could not answer or was slow.
 	DegradedReads int64 `json:"degraded_reads"`
 	ReadsAround   int64 `json:"reads_around"`
-	// ReadErrors came from members, and Mended ranges were then written again.
+	// ReadErrors came from members, and Mended ranges were then rewritten from parity.
 	ReadErrors int64 `json:"read_errors"`
 	Mended     int64 `json:"mended"`
 	// Replayed writes had been cut short, and were made again from the journal.

@@ -10,27 +10,27 @@ import (
 // write serves an op that writes, zeroes or trims: it reads what the new parity
 // needs, notes the change in the journal, and makes it.
 func (o *op) write() {
-	if ahead := o.superseded(); ahead != nil {
+	if ahead := o.mergeTarget(); ahead != nil {
 		ahead.data = o.data
-		o.rider, ahead.rider = ahead.rider, o
+		o.merged, ahead.merged = ahead.merged, o
 		o.a.count.MergedWrites++
 		return
 	}
-	o.lock(true, (*op).gather)
+	o.lock(true, (*op).preRead)
 }
 
-// superseded gives a host's write of the same bytes that still waits for its
+// mergeTarget gives a host's write of the same bytes that still waits for its
 // lock, with nothing queued behind it. It can write the op's data for both, so
 // that a hot block does not cap the array at one write for each parity update.
-func (o *op) superseded() *op {
-	plain := func(o *op) bool { return o.job != nil && o.move == nil && o.verb == device.Write }
+func (o *op) mergeTarget() *op {
+	plain := func(o *op) bool { return o.job != nil && o.migration == nil && o.opcode == device.Write }
 	o.exclusive = true
 	for _, ahead := range slices.Backward(*o.band()) {
 		if !o.conflicts(ahead) {
 			continue
 		}
 		if ahead.queued && plain(o) && plain(ahead) && ahead.start == o.start && ahead.end == o.end &&
-			ahead.fua == o.fua && ahead.real == o.real {
+			ahead.fua == o.fua && ahead.hasContents == o.hasContents {
 			return ahead
 		}
 		break
@@ -41,9 +41,9 @@ func (o *op) superseded() *op {
 // whole reports whether the op replaces every slot.
 func (o *op) whole() bool { return o.end-o.start == o.a.slots*o.a.shape.Chunk }
 
-// keeps gives the bytes of a slot between lo and hi that the op leaves alone.
+// untouched gives the bytes of a slot between lo and hi that the op leaves alone.
 // They are one run, as an op that covers several slots covers a chunk's end.
-func (o *op) keeps(slot int) (from, to int64) {
+func (o *op) untouched(slot int) (from, to int64) {
 	from, to = o.covers(slot)
 	if from > o.lo {
 		if from == to {
@@ -54,10 +54,10 @@ func (o *op) keeps(slot int) (from, to int64) {
 	return to, o.hi
 }
 
-// gather chooses the cheaper of read-modify-write, which reads the old data and
+// preRead chooses the cheaper of read-modify-write, which reads the old data and
 // parity, and reconstruct-write, which reads the rest of the data. If neither
 // can be read, it decodes the stripe.
-func (o *op) gather() {
+func (o *op) preRead() {
 	a := o.a
 	if err := o.writable(); err != nil {
 		o.abort(err)
@@ -70,17 +70,17 @@ func (o *op) gather() {
 		if column >= a.code.slots {
 			if !m.failed() {
 				modify |= one(column)
-				modifyCost += m.cost(o.hi - o.lo)
+				modifyCost += m.readCost(o.hi - o.lo)
 			}
 			continue
 		}
 		if from, to := o.covers(column); from < to {
 			modify |= one(column)
-			modifyCost += m.cost(to - from)
+			modifyCost += m.readCost(to - from)
 		}
-		if from, to := o.keeps(column); from < to {
+		if from, to := o.untouched(column); from < to {
 			reconstruct |= one(column)
-			reconstructCost += m.cost(to - from)
+			reconstructCost += m.readCost(to - from)
 		}
 	}
 	readable := o.readable()
@@ -94,17 +94,17 @@ func (o *op) gather() {
 		if modify>>a.code.slots == 0 {
 			modify = 0 // No parity is left to update.
 		}
-		o.gatherParts(modify, (*op).covers)
+		o.preReadParts(modify, (*op).covers)
 	case canReconstruct:
-		o.gatherParts(reconstruct, (*op).keeps)
+		o.preReadParts(reconstruct, (*op).untouched)
 	case readable.count() >= a.code.slots:
-		o.fetch(o.quickest(readable), (*op).gathered)
+		o.fetch(o.quickest(readable), (*op).preReadDone)
 	default:
 		o.abort(errTooManyFailed)
 	}
 }
 
-func (o *op) gatherParts(set columnSet, part func(*op, int) (from, to int64)) {
+func (o *op) preReadParts(set columnSet, part func(*op, int) (from, to int64)) {
 	for ; set != 0; set = set.rest() {
 		column, from, to := set.first(), o.lo, o.hi
 		if column < o.a.code.slots {
@@ -112,12 +112,12 @@ func (o *op) gatherParts(set columnSet, part func(*op, int) (from, to int64)) {
 		}
 		o.transfer(column, device.Read, from, to, o.buffer(column, from, to))
 	}
-	o.await((*op).gathered)
+	o.await((*op).preReadDone)
 }
 
-func (o *op) gathered() {
+func (o *op) preReadDone() {
 	if o.noteErrors() {
-		o.gather()
+		o.preRead()
 		return
 	}
 	if err := o.writable(); err != nil {
@@ -133,8 +133,8 @@ func (o *op) gathered() {
 // writable says why the op's stripes cannot take it, if they cannot.
 func (o *op) writable() error {
 	a, missing := o.a, 0
-	if o.stuck != nil {
-		return o.stuckErr
+	if o.unreplayed != nil {
+		return o.replayErr
 	}
 	for column := range o.columns {
 		l := o.segment.lane(o.stripe, column)
@@ -142,7 +142,7 @@ func (o *op) writable() error {
 		if m.wornOut && !m.failed() {
 			return fmt.Errorf("%w: member %d is worn out, and no parity is left to stand in for it", device.ErrReadOnly, l.member)
 		}
-		if !m.reaches(last) || !o.whole() && !m.holds(last) {
+		if !m.inServiceAt(last) || !o.whole() && !m.validAt(last) {
 			missing++
 		}
 	}
@@ -150,7 +150,7 @@ func (o *op) writable() error {
 		return errTooManyFailed
 	}
 	// A member that the write passes over must be on record as failed first.
-	return a.records.saveIfBehind()
+	return a.records.saveIfDirty()
 }
 
 // computeParity leaves the new parity in the buffers of the given columns.
@@ -160,7 +160,7 @@ func (o *op) computeParity(parity columnSet) {
 		clear(o.buffer(s.first(), o.lo, o.hi))
 	}
 	for slot := range c.slots {
-		from, to := o.keeps(slot)
+		from, to := o.untouched(slot)
 		if o.modify {
 			from, to = o.covers(slot)
 		}
@@ -175,9 +175,9 @@ func (o *op) computeParity(parity columnSet) {
 }
 
 // changes lists the op's writes to members.
-func (o *op) changes(list []change) []change {
+func (o *op) changes(list []memberWrite) []memberWrite {
 	a, size := o.a, o.a.shape.Chunk
-	zeros := o.verb != device.Write && o.whole() // Then the parity is zeros too.
+	zeros := o.opcode != device.Write && o.whole() // Then the parity is zeros too.
 	var parity columnSet
 	for column := a.code.slots; column < len(o.columns); column++ {
 		// A member that came since the reads is rebuilt after this op.
@@ -185,11 +185,11 @@ func (o *op) changes(list []change) []change {
 			parity |= one(column)
 		}
 	}
-	if o.real && !zeros && parity != 0 {
+	if o.hasContents && !zeros && parity != 0 {
 		o.computeParity(parity)
 	}
 	for column := range o.columns {
-		c, from, to := change{verb: o.verb}, o.lo, o.hi
+		c, from, to := memberWrite{opcode: o.opcode}, o.lo, o.hi
 		switch {
 		case o.member(column).failed():
 			continue
@@ -199,7 +199,7 @@ func (o *op) changes(list []change) []change {
 		case !parity.has(column):
 			continue
 		case !zeros:
-			c.verb, c.data = device.Write, o.columns[column]
+			c.opcode, c.data = device.Write, o.columns[column]
 		}
 		l := o.segment.lane(o.stripe, column)
 		c.member, c.offset, c.length = l.member, (o.stripe+l.intercept)*size+from, (o.stripes-1)*size+to-from
@@ -213,7 +213,7 @@ func (o *op) changes(list []change) []change {
 func (o *op) commit() {
 	a := o.a
 	a.journal.changes = o.changes(a.journal.changes[:0])
-	if o.real {
+	if o.hasContents {
 		var err error
 		if o.entry, err = a.journal.begin(o.record(a.journal.changes)); err != nil {
 			o.abort(err)
@@ -221,7 +221,7 @@ func (o *op) commit() {
 		}
 	}
 	switch {
-	case o.verb != device.Write:
+	case o.opcode != device.Write:
 	case o.modify:
 		a.count.ModifyWrites++
 	case o.whole():
@@ -230,24 +230,24 @@ func (o *op) commit() {
 		a.count.ReconstructWrites++
 	}
 	for i, c := range a.journal.changes {
-		o.transfers[i].submit(c.member, c.verb, c.offset, c.length, c.data)
+		o.transfers[i].submit(c.member, c.opcode, c.offset, c.length, c.data)
 	}
 	o.await((*op).committed)
 }
 
-func (o *op) record(changes []change) record {
-	return record{stripe: o.stripe, stripes: o.stripes, lo: o.lo, hi: o.hi, entry: o.entry, changes: changes}
+func (o *op) record(changes []memberWrite) journalRecord {
+	return journalRecord{stripe: o.stripe, stripes: o.stripes, lo: o.lo, hi: o.hi, entry: o.entry, changes: changes}
 }
 
 func (o *op) committed() {
 	a := o.a
-	o.err = a.absorb(o.transfers)
-	if o.real && o.err == nil {
+	o.err = a.handleWriteErrors(o.transfers)
+	if o.hasContents && o.err == nil {
 		o.err = a.journal.end(o.entry)
 	}
-	if o.real && o.err != nil {
+	if o.hasContents && o.err != nil {
 		a.journal.keep(o.record(nil), o.transfers)
 	}
-	o.noteFound()
+	o.clearLost()
 	o.finish()
 }

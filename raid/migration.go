@@ -6,21 +6,21 @@ import (
 	"flashemu/device"
 )
 
-// A move copies a chunk to a free slot, with the same reads and writes as the
+// A migration copies a chunk to a free slot, with the same reads and writes as the
 // host's, and then changes the chunk's entry in the map. Until that one write the
 // old slot is whole, so a stop at any point loses nothing.
-type move struct {
-	p         *placer
+type migration struct {
+	p         *migrator
 	chunk, to int64
 	promotion bool
-	users     int    // Ops that used the chunk before the move, and still run.
+	users     int    // Ops that used the chunk before the migration, and still run.
 	waiters   []*job // Jobs that came for the chunk since.
 	data      []byte
 }
 
-// moving gives a move of any chunk from first to last.
-func (p *placer) moving(first, last int64) *move {
-	for _, m := range p.moves {
+// migrationOf gives a migration under way of any chunk from first to last.
+func (p *migrator) migrationOf(first, last int64) *migration {
+	for _, m := range p.migrations {
 		if first <= m.chunk && m.chunk <= last {
 			return m
 		}
@@ -30,7 +30,7 @@ func (p *placer) moving(first, last int64) *move {
 
 func (o *op) uses(chunk int64) bool { return o.firstChunk <= chunk && chunk <= o.lastChunk }
 
-func (p *placer) users(chunk int64) (n int) {
+func (p *migrator) users(chunk int64) (n int) {
 	for _, o := range p.a.active {
 		if o.uses(chunk) {
 			n++
@@ -39,65 +39,65 @@ func (p *placer) users(chunk int64) (n int) {
 	return n
 }
 
-// newMove binds a chunk for the i-th free slot.
-func (p *placer) newMove(chunk int64, i int, promotion bool) *move {
-	m := p.freeMoves.get()
+// newMigration reserves the i-th free slot for a chunk.
+func (p *migrator) newMigration(chunk int64, i int, promotion bool) *migration {
+	m := p.freeMigrations.get()
 	if m == nil {
-		m = new(move)
+		m = new(migration)
 	}
-	*m = move{p: p, chunk: chunk, to: p.free[i], promotion: promotion, waiters: m.waiters[:0]}
+	*m = migration{p: p, chunk: chunk, to: p.free[i], promotion: promotion, waiters: m.waiters[:0]}
 	p.free = slices.Delete(p.free, i, i+1)
-	p.moves = append(p.moves, m)
+	p.migrations = append(p.migrations, m)
 	return m
 }
 
-func (m *move) start() {
+func (m *migration) start() {
 	if m.users = m.p.users(m.chunk); m.users == 0 {
 		m.read()
 	}
 }
 
-// opDone takes in the end of a job's op.
-func (p *placer) opDone(o *op) {
-	for _, m := range p.moves {
+// opDone is told of the end of a job's op.
+func (p *migrator) opDone(o *op) {
+	for _, m := range p.migrations {
 		if m.users > 0 && o.uses(m.chunk) {
 			if m.users--; m.users == 0 {
 				m.read()
 			}
 		}
 	}
-	if o.move != nil {
-		if o.err = o.move.end(o.err); o.err == nil {
+	if o.migration != nil {
+		if o.err = o.migration.end(o.err); o.err == nil {
 			p.a.count.MovedAlong++
 		}
 	}
 }
 
-func (m *move) op(slot int64, verb device.Op, done func(*op)) *op {
+func (m *migration) op(slot int64, opcode device.Op, done func(*op)) *op {
 	o := m.p.a.slotOp(slot, 0, m.p.a.shape.Chunk, done)
-	o.move, o.verb, o.data = m, verb, m.data
+	o.migration, o.opcode, o.data = m, opcode, m.data
 	return o
 }
 
-func (m *move) read() {
+func (m *migration) read() {
 	a := m.p.a
 	if !a.options.TimingOnly {
 		m.data = a.buffers.get(a.shape.Chunk)
 	}
 	m.op(a.slot(m.chunk), device.Read, func(o *op) {
 		if o.err != nil {
-			o.endMove()
+			o.endMigration()
 			return
 		}
-		w := o.move.op(o.move.to, device.Write, (*op).endMove)
+		w := o.migration.op(o.migration.to, device.Write, (*op).endMigration)
 		w.fua = true // The chunk may have been flushed where it was.
 		w.write()
 	}).read()
 }
 
-func (o *op) endMove() {
-	p := o.move.p
-	if o.move.end(o.err) != nil {
+func (o *op) endMigration() {
+	p := o.migration.p
+	if o.migration.end(o.err) != nil {
 		// The chunk stays where it was. Trying again at once might never end.
 		clear(p.listed)
 		for b := range p.candidates {
@@ -107,16 +107,16 @@ func (o *op) endMove() {
 	p.work()
 }
 
-// end commits the move unless its copy failed.
-func (m *move) end(err error) error {
+// end commits the migration unless its copy failed.
+func (m *migration) end(err error) error {
 	p, a := m.p, m.p.a
 	if err == nil {
-		err = a.records.savePlace(m.chunk, m.to)
+		err = a.records.saveMapEntry(m.chunk, m.to)
 	}
 	freed := m.to
 	if err == nil {
 		freed = a.slot(m.chunk)
-		a.place(m.chunk, m.to)
+		a.setSlot(m.chunk, m.to)
 		if m.promotion {
 			a.count.Promotions++
 		} else {
@@ -124,12 +124,12 @@ func (m *move) end(err error) error {
 		}
 	}
 	p.free = append(p.free, freed)
-	i := slices.Index(p.moves, m)
-	p.moves = slices.Delete(p.moves, i, i+1)
+	i := slices.Index(p.migrations, m)
+	p.migrations = slices.Delete(p.migrations, i, i+1)
 	a.buffers.put(m.data)
 	for _, j := range m.waiters {
 		j.resume()
 	}
-	p.freeMoves.put(m)
+	p.freeMigrations.put(m)
 	return err
 }
