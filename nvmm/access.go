@@ -15,7 +15,8 @@ type access struct {
 	err     error
 	// pending counts the transfers that it waits for, and its own stages as one.
 	pending int
-	// stored and cached say how far towards end it has gone in each half.
+	// stored and cached are how far towards end it has gone in the page table and in
+	// the cache.
 	stored, cached, end int64
 	// edges are the slots that its first and last segments had when it came.
 	edges  [2]slot
@@ -29,10 +30,10 @@ type access struct {
 type stage uint8
 
 const (
-	storing  stage = iota // waits for room for old versions
-	caching               // waits for room for transfers
-	cleaning              // writes dirty lines back
-	landing               // waits for those writes
+	storing     stage = iota // waits for room for old versions
+	caching                  // waits for room for transfers
+	writingBack              // writes dirty lines back
+	flushing                 // waits for those writes
 	finished
 )
 
@@ -55,7 +56,7 @@ func (v *Volume) start(r *device.Request) {
 	*a = access{volume: v, request: r, pending: 1, committed: a.committed}
 	v.active++
 	if r.Op == device.Flush {
-		a.stage, a.dirtied = cleaning, v.cache.clock
+		a.stage, a.dirtied = writingBack, v.cache.clock
 	} else if r.Length > 0 {
 		a.stored, a.cached, a.end = r.Offset, r.Offset, r.Offset+r.Length
 		a.edges = [2]slot{v.table.slotOf(segment(r.Offset >> v.shift)), v.table.slotOf(segment((a.end - 1) >> v.shift))}
@@ -90,16 +91,16 @@ func (a *access) step() bool {
 		return a.lookUp()
 	case !a.durable():
 		return true
-	case a.stage == cleaning:
-		return a.clean()
+	case a.stage == writingBack:
+		return a.writeBackDirty()
 	}
-	return a.land()
+	return a.flushDrive()
 }
 
 // resume lets the stalled accesses go on, each stage's in their order. Flushes
 // come first, or a steady load of misses would starve them.
 func (v *Volume) resume() {
-	for _, i := range [...]stage{cleaning, landing, storing, caching} {
+	for _, i := range [...]stage{writingBack, flushing, storing, caching} {
 		for list := &v.stalled[i]; list.first != nil && list.first.step(); {
 			a := list.pop()
 			a.stage++
@@ -164,7 +165,7 @@ func (a *access) touch(s segment, partly bool) bool {
 	}
 	c.touch(id)
 	if !reads {
-		c.soil(id)
+		c.markDirty(id)
 	}
 	if reads || partly {
 		a.await(c.lines[id].fill)
@@ -180,8 +181,9 @@ func (a *access) discard(address, length int64) {
 	v.send(device.Trim, address, length, a)
 }
 
-// clean writes back what was dirty when a flush came, or a FUA write's own lines.
-func (a *access) clean() bool {
+// writeBackDirty writes back what was dirty when a flush came, or a FUA write's
+// own lines.
+func (a *access) writeBackDirty() bool {
 	v, c := a.volume, &a.volume.cache
 	for id := c.oldestDirty(); id != 0 && c.lines[id].dirtied <= a.dirtied; id = c.oldestDirty() {
 		if !v.writeBack(id) {
@@ -197,14 +199,14 @@ func (a *access) clean() bool {
 	return true
 }
 
-// land flushes the drive and the page table once a's writes have ended.
-func (a *access) land() bool {
+// flushDrive flushes the drive and the page table once a's writes have ended.
+func (a *access) flushDrive() bool {
 	v := a.volume
-	if !v.transfers.landed(a.written) {
+	if !v.transfers.writesEnded(a.written) {
 		return false
 	}
-	if a.err = cmp.Or(a.err, v.transfers.lost); a.request.Op == device.Flush {
-		v.transfers.lost = nil
+	if a.err = cmp.Or(a.err, v.transfers.writeErr); a.request.Op == device.Flush {
+		v.transfers.writeErr = nil
 	}
 	v.send(device.Flush, 0, 0, a)
 	if v.table.now != v.header.Durable {

@@ -12,7 +12,7 @@ type line struct {
 	prefetched   bool
 }
 
-// A lineID counts from 1. Line 0 is both ends of the list of dirty lines.
+// A lineID counts from 1. Line 0 is the sentinel of the list of dirty lines.
 type lineID int32
 
 // The cache is set-associative, and evicts the least recently used line of a set.
@@ -61,12 +61,12 @@ func (c *cache) touch(id lineID) {
 	c.lines[id].used = c.clock
 }
 
-func (c *cache) soil(id lineID) {
-	l, ends := &c.lines[id], &c.lines[0]
+func (c *cache) markDirty(id lineID) {
+	l, sentinel := &c.lines[id], &c.lines[0]
 	if l.dirtied == 0 {
-		l.dirtied, l.older, l.newer = c.clock, ends.older, 0
-		c.lines[ends.older].newer = id
-		ends.older = id
+		l.dirtied, l.older, l.newer = c.clock, sentinel.older, 0
+		c.lines[sentinel.older].newer = id
+		sentinel.older = id
 		c.dirty++
 	}
 }

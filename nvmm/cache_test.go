@@ -119,8 +119,8 @@ func dirtyCheckpoint(t failer, size, dirty int64) (r *rig, dirtyAgain func()) {
 
 func TestCheckpointGrowsWithTheDirtyDataAlone(t *testing.T) {
 	cost := func(size, dirty int64) (took time.Duration, events int) {
-		r, soil := dirtyCheckpoint(t, size, dirty)
-		soil()
+		r, dirtyAgain := dirtyCheckpoint(t, size, dirty)
+		dirtyAgain()
 		done := false
 		return r.timeOf(func() {
 			r.Checkpoint(func(Token, error) { done = true })
@@ -140,9 +140,9 @@ func TestCheckpointGrowsWithTheDirtyDataAlone(t *testing.T) {
 func BenchmarkCheckpoint(b *testing.B) {
 	for _, c := range [][2]int64{{1, 1}, {64, 1}, {1024, 1}, {1, 4}, {1, 16}} {
 		b.Run(fmt.Sprintf("size=%dGiB/dirty=%dMiB", c[0], c[1]), func(b *testing.B) {
-			r, soil := dirtyCheckpoint(b, c[0]<<30, c[1]*mib)
+			r, dirtyAgain := dirtyCheckpoint(b, c[0]<<30, c[1]*mib)
 			for b.Loop() {
-				soil()
+				dirtyAgain()
 				r.checkpoint()
 			}
 		})

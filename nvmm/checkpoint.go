@@ -24,25 +24,25 @@ const tokenForm = "%08x-%d-%08x"
 // expired. Nothing has changed then.
 var ErrToken = errors.New("cannot roll back")
 
-func (v *Volume) token(m savedMark) Token {
+func (v *Volume) token(m savedCheckpoint) Token {
 	return Token(fmt.Sprintf(tokenForm, v.header.ID, m.Number, m.Tag))
 }
 
-// find gives the index of a token's mark.
+// find gives the index of a token's checkpoint.
 func (v *Volume) find(token Token) (int, error) {
 	var id, tag uint32
 	var number uint64
-	text, marks := strings.ToLower(strings.TrimSpace(string(token))), v.table.marks
+	text, checkpoints := strings.ToLower(strings.TrimSpace(string(token))), v.table.checkpoints
 	if _, err := fmt.Sscanf(text, tokenForm, &id, &number, &tag); err != nil || fmt.Sprintf(tokenForm, id, number, tag) != text {
 		return 0, fmt.Errorf("%w: %.60q is not a token; a checkpoint gives one like 5d41402a-1-bc4b2a76", ErrToken, token)
 	}
-	i := slices.IndexFunc(marks, func(m mark) bool { return m.Number == number })
+	i := slices.IndexFunc(checkpoints, func(m checkpoint) bool { return m.Number == number })
 	switch {
-	case id != v.header.ID || number == 0 || number > v.header.Taken || i >= 0 && marks[i].Tag != tag:
+	case id != v.header.ID || number == 0 || number > v.header.Taken || i >= 0 && checkpoints[i].Tag != tag:
 		return 0, fmt.Errorf("%w: %s is not a checkpoint of this drive", ErrToken, text)
 	case i >= 0:
 		return i, nil
-	case len(marks) > 0 && number > marks[0].Number:
+	case len(checkpoints) > 0 && number > checkpoints[0].Number:
 		return 0, fmt.Errorf("%w: checkpoint %s has expired, as a rollback went back past it", ErrToken, text)
 	}
 	return 0, fmt.Errorf("%w: checkpoint %s has expired; a higher memory.history keeps them for longer", ErrToken, text)
@@ -78,7 +78,7 @@ func (v *Volume) nextJob() {
 	}
 }
 
-func (v *Volume) letIn() {
+func (v *Volume) startHeld() {
 	v.holding = false
 	for _, r := range v.held {
 		v.start(r)
@@ -89,7 +89,7 @@ func (v *Volume) letIn() {
 
 func (v *Volume) endJob() {
 	v.jobs = slices.Delete(v.jobs, 0, 1)
-	v.letIn()
+	v.startHeld()
 	v.nextJob()
 }
 
@@ -107,8 +107,8 @@ func (v *Volume) Checkpoint(done func(Token, error)) {
 			finish("", err)
 			return
 		}
-		token := v.addMark()
-		v.letIn() // Requests need not wait for the host's disk.
+		token := v.addCheckpoint()
+		v.startHeld() // Requests need not wait for the host's disk.
 		v.commit(func(err error) {
 			if err != nil {
 				token = ""
@@ -119,14 +119,14 @@ func (v *Volume) Checkpoint(done func(Token, error)) {
 	v.addJob(&job{run: func() { v.start(&device.Request{Op: device.Flush, Done: flushed}) }})
 }
 
-func (v *Volume) addMark() Token {
+func (v *Volume) addCheckpoint() Token {
 	t := &v.table
-	if len(t.marks) == MaxCheckpoints {
+	if len(t.checkpoints) == MaxCheckpoints {
 		v.dropOldest()
 	}
 	v.header.Taken++
-	m := savedMark{Moment: t.now, Number: v.header.Taken, Tag: uint32(mix(mix(v.opts.Nonce) + v.header.Taken))}
-	t.marks = append(t.marks, mark{m, t.head})
+	m := savedCheckpoint{State: t.now, Number: v.header.Taken, Tag: uint32(mix(mix(v.opts.Nonce) + v.header.Taken))}
+	t.checkpoints = append(t.checkpoints, checkpoint{m, t.head})
 	return v.token(m)
 }
 
@@ -142,17 +142,17 @@ func (v *Volume) Rollback(token Token, done func(error)) {
 	// cleared the last.
 	v.addJob(&job{afterSweep: true, run: func() {
 		i, err := v.find(token)
-		if err == nil && v.unswept != nil {
-			err = fmt.Errorf("the page table must be opened again before a rollback: %w", v.unswept)
+		if err == nil && v.sweepErr != nil {
+			err = fmt.Errorf("the page table must be opened again before a rollback: %w", v.sweepErr)
 		}
 		if err = cmp.Or(err, v.failure); err != nil {
 			finish(err)
 			return
 		}
 		t := &v.table
-		t.marks = t.marks[:i+1]
-		v.header.UndoneFrom, v.header.UndoneTo = t.marks[i].Moment.Sequence, t.now.Sequence
-		freed := span{t.marks[i].at, t.head}
+		t.checkpoints = t.checkpoints[:i+1]
+		v.header.UndoneFrom, v.header.UndoneTo = t.checkpoints[i].State.Sequence, t.now.Sequence
+		freed := span{t.checkpoints[i].at, t.head}
 		v.undo(freed.from, func(err error) {
 			if err == nil {
 				v.sweeper.add(freed)

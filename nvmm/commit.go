@@ -8,14 +8,15 @@ import (
 )
 
 // The committer makes the table's present state durable: it syncs the data and
-// the records, writes a header that vouches for them, and syncs that. Those who
-// come during one commit share the next.
+// the records, writes a header that vouches for them, and syncs that. Callers that
+// arrive during one commit share the next.
 type committer struct {
 	volume          *Volume
 	current, queued []func(error)
-	// text is the header on its way, and the rest is what that says.
+	// text is the encoded header being saved. durable and needed are the table's state
+	// and its first needed position when that was encoded.
 	text    []byte
-	durable moment
+	durable tableState
 	needed  position
 
 	// These are methods, bound once so that a commit allocates nothing.
@@ -38,7 +39,7 @@ func (c *committer) begin() {
 	v.header.Generation++
 	h := v.header
 	h.Durable, h.Boot = c.durable, v.boot
-	c.text = encodeHeader(c.text, &h, v.table.marks)
+	c.text = encodeHeader(c.text, &h, v.table.checkpoints)
 	c.sync(c.onData)
 }
 
@@ -112,7 +113,7 @@ func (v *Volume) release(p position) {
 // whose data has been overwritten.
 func (v *Volume) expire() {
 	t := &v.table
-	for len(t.marks) > 0 && t.needed() == t.tail {
+	for len(t.checkpoints) > 0 && t.needed() == t.tail {
 		v.dropOldest()
 	}
 	v.expiring = true
@@ -123,6 +124,6 @@ func (v *Volume) expire() {
 }
 
 func (v *Volume) dropOldest() {
-	v.table.marks = slices.Delete(v.table.marks, 0, 1)
+	v.table.checkpoints = slices.Delete(v.table.checkpoints, 0, 1)
 	v.counts.Expired++
 }

@@ -43,8 +43,8 @@ func (v *Volume) zero(address, length int64) error {
 	return v.opts.Contents.Zero(address, length)
 }
 
-// store takes a change as far into the contents as there is room for old versions,
-// and reports whether it is done with them.
+// store applies a write or a trim to the contents, as far as there is room for old
+// versions, and reports whether it has finished.
 func (a *access) store() bool {
 	v, t := a.volume, &a.volume.table
 	for a.stored < a.end && a.err == nil {
@@ -54,15 +54,15 @@ func (a *access) store() bool {
 		if v.expiring {
 			return false
 		}
-		frozen, length := t.frozen(segment(a.stored>>v.shift)), a.piece()
-		if frozen { // To look further than can be stored at once would take quadratic time.
+		pinned, length := t.pinned(segment(a.stored>>v.shift)), a.piece()
+		if pinned { // To look further than can be stored at once would take quadratic time.
 			length = min(length, maxRun<<v.shift)
 		}
 		address, length := v.locate(a.stored, length)
-		if frozen && a.request.Op != device.Write && v.opts.Contents != nil {
+		if pinned && a.request.Op != device.Write && v.opts.Contents != nil {
 			// Zeros over zeros need no version, so a discard of free space costs none.
 			if n, hole := v.opts.Contents.Extent(address, length); hole && (n == length || n >= v.config.SegmentSize) {
-				if frozen = false; n < length {
+				if pinned = false; n < length {
 					length = n &^ (v.config.SegmentSize - 1)
 				}
 			} else if !hole {
@@ -70,7 +70,7 @@ func (a *access) store() bool {
 			}
 		}
 		switch {
-		case !frozen:
+		case !pinned:
 			a.err = a.put(address, length)
 		case t.head == t.end():
 			v.expire()
@@ -108,9 +108,9 @@ func (a *access) put(address, length int64) error {
 	return v.opts.Contents.Write(r.Data[a.stored-r.Offset:][:length], address)
 }
 
-// putVersion is put for frozen segments, of which it moves some to free slots. It
-// gives where the bytes went, and how many. The data goes before the records, so
-// a crash leaves each segment as it was or as it should be.
+// putVersion is put with copy-on-write, for pinned segments, of which it moves some
+// to free slots. It gives where the bytes went, and how many. The data goes before
+// the records, so a crash leaves each segment as it was or as it should be.
 func (a *access) putVersion(old, length int64) (address, stored int64, err error) {
 	v, t, size := a.volume, &a.volume.table, a.volume.config.SegmentSize
 	s, to, within := segment(a.stored>>v.shift), t.slotAt(t.head), old&(size-1)
@@ -128,7 +128,7 @@ func (a *access) putVersion(old, length int64) (address, stored int64, err error
 		return 0, 0, err
 	}
 	if err = v.writeRecords(to, n, s); err != nil {
-		_ = v.writeRecords(to, n, nobody) // This fails only where that did.
+		_ = v.writeRecords(to, n, noSegment) // This fails only where that did.
 		return 0, 0, err
 	}
 	for i := range n {

@@ -46,8 +46,8 @@ func (d *fakeDrive) Submit(r *device.Request) {
 // A host has two files, a page cache before them, and a process that can die.
 type host struct {
 	contents, table *file
-	// fuse counts the changes down to a kill, if it is above 0.
-	fuse int
+	// killAfter counts the changes down to a kill, if it is above 0.
+	killAfter int
 	// full makes so many writes fail, after skip that do not.
 	skip, full int
 	// unsynced holds the changed sectors, in order.
@@ -99,7 +99,7 @@ func (f *file) change(p []byte, offset int64) {
 	for h := f.host; len(p) > 0; {
 		at := offset &^ (sector - 1)
 		whole := f.cached[at:min(at+sector, int64(len(f.cached)))]
-		if h.fuse--; h.fuse == 0 {
+		if h.killAfter--; h.killAfter == 0 {
 			panic(killed{})
 		}
 		n := copy(whole[offset-at:], p)
@@ -129,7 +129,7 @@ func (h *host) options(queue *device.Queue, nonce uint64) private.VolumeOptions 
 	return private.VolumeOptions{Contents: h.contents, Table: h.table, Boot: string(rune('a' + h.boots)), Nonce: nonce, Sync: func(done func(error)) {
 		upTo := h.synced + len(h.unsynced)
 		queue.After(200*time.Microsecond, device.EventFunc(func() {
-			if h.fuse--; h.fuse == 0 {
+			if h.killAfter--; h.killAfter == 0 {
 				panic(killed{})
 			}
 			h.syncTo(upTo)

@@ -193,7 +193,7 @@ func (h *history) maybeCrashing(step func()) {
 		step()
 		return
 	}
-	h.host.fuse = 1 + h.random.IntN(1+h.random.IntN(60))
+	h.host.killAfter = 1 + h.random.IntN(1+h.random.IntN(60))
 	survives(step)
 	h.host.full = 0
 	power := false
@@ -202,11 +202,11 @@ func (h *history) maybeCrashing(step func()) {
 			h.host.losePower(h.random)
 			power = true
 		}
-		h.host.fuse = h.random.IntN(12)
+		h.host.killAfter = h.random.IntN(12)
 		opened = survives(func() { h.must(h.reopen()) })
 	}
-	h.host.fuse = 0
-	if h.target != nil && bytes.Equal(h.sectors(), h.target.sectors) && slices.Index(h.Stats().Checkpoints, h.target.token) == len(h.table.marks)-1 {
+	h.host.killAfter = 0
+	if h.target != nil && bytes.Equal(h.sectors(), h.target.sectors) && slices.Index(h.Stats().Checkpoints, h.target.token) == len(h.table.checkpoints)-1 {
 		h.wentBack()
 	}
 	h.target = nil

@@ -28,7 +28,7 @@ func (constructors) DRAM(queue *device.Queue, c Config) device.Device {
 	return &dram{queue, c.Size, newBus(c)}
 }
 
-// volumeHooks are what serving and simulating one volume take.
+// volumeHooks are the calls that serving and simulating a volume need.
 type volumeHooks struct{ volume *Volume }
 
 func (h volumeHooks) CheckToken(token Token) error { return h.volume.checkToken(token) }

@@ -19,8 +19,8 @@ const (
 	recordsAt     = 2 * headerRoom
 	// A record is a sequence (8 bytes), a segment (4) and a CRC-32C (4).
 	recordSize = 16
-	// nobody is the segment of a slot that is free and trimmed.
-	nobody segment = math.MaxUint32
+	// noSegment is the segment of a slot that is free and trimmed.
+	noSegment segment = math.MaxUint32
 	// maxRun is the most records in one write.
 	maxRun = 512
 )
@@ -34,13 +34,13 @@ var (
 )
 
 // A header is stored after the magic, the version, a CRC-32C and a length, and is
-// followed by its marks.
+// followed by its checkpoints.
 type header struct {
 	Generation              uint64
 	Size, SegmentSize, Ring int64
 	Boot                    uint64
 	// Durable is the last state known to be on the host's disk with its data.
-	Durable moment
+	Durable tableState
 	// The records above UndoneFrom and up to UndoneTo have been rolled back.
 	UndoneFrom, UndoneTo uint64
 	// Taken counts the checkpoints ever made.
@@ -48,8 +48,8 @@ type header struct {
 	ID    uint32
 }
 
-type savedMark struct {
-	Moment moment
+type savedCheckpoint struct {
+	State  tableState
 	Number uint64
 	Tag    uint32
 }
@@ -65,16 +65,16 @@ func headerSum(b []byte) uint32 {
 	return crc32.Update(le.Uint32(b[versionAt:]), castagnoli, b[lengthAt:])
 }
 
-// encodeHeader reuses b. It runs for many a flush, so it does without reflection.
-func encodeHeader(b []byte, h *header, marks []mark) []byte {
+// encodeHeader reuses b. It runs for many flushes, so it does without reflection.
+func encodeHeader(b []byte, h *header, checkpoints []checkpoint) []byte {
 	b = le.AppendUint64(le.AppendUint32(append(b[:0], magic...), formatVersion), 0)
 	for _, n := range [...]uint64{h.Generation, uint64(h.Size), uint64(h.SegmentSize), uint64(h.Ring), h.Boot,
 		h.Durable.Sequence, h.Durable.Digest, h.UndoneFrom, h.UndoneTo, h.Taken} {
 		b = le.AppendUint64(b, n)
 	}
 	b = le.AppendUint32(b, h.ID)
-	for _, m := range marks {
-		b = le.AppendUint64(le.AppendUint64(b, m.Moment.Sequence), m.Moment.Digest)
+	for _, m := range checkpoints {
+		b = le.AppendUint64(le.AppendUint64(b, m.State.Sequence), m.State.Digest)
 		b = le.AppendUint32(le.AppendUint64(b, m.Number), m.Tag)
 	}
 	le.PutUint32(b[lengthAt:], uint32(len(b)))
@@ -83,7 +83,7 @@ func encodeHeader(b []byte, h *header, marks []mark) []byte {
 }
 
 // decodeHeader reads one copy, of headerRoom bytes.
-func decodeHeader(b []byte) (h header, marks []savedMark, err error) {
+func decodeHeader(b []byte) (h header, checkpoints []savedCheckpoint, err error) {
 	length := int(le.Uint32(b[lengthAt:]))
 	if !bytes.HasPrefix(b, []byte(magic)) || length < bodyAt || length > len(b) || le.Uint32(b[sumAt:]) != headerSum(b[:length]) {
 		return h, nil, fmt.Errorf("%w: its header's checksum does not match", ErrDamaged)
@@ -93,13 +93,13 @@ func decodeHeader(b []byte) (h header, marks []savedMark, err error) {
 	}
 	n, err := binary.Decode(b[bodyAt:length], le, &h)
 	if err == nil {
-		marks = make([]savedMark, (length-bodyAt-n)/binary.Size(savedMark{}))
-		_, err = binary.Decode(b[bodyAt+n:length], le, marks)
+		checkpoints = make([]savedCheckpoint, (length-bodyAt-n)/binary.Size(savedCheckpoint{}))
+		_, err = binary.Decode(b[bodyAt+n:length], le, checkpoints)
 	}
-	if err != nil || len(marks) > MaxCheckpoints {
+	if err != nil || len(checkpoints) > MaxCheckpoints {
 		return h, nil, fmt.Errorf("%w: its header has the wrong length", ErrDamaged)
 	}
-	return h, marks, nil
+	return h, checkpoints, nil
 }
 
 type record struct {
@@ -111,7 +111,7 @@ type record struct {
 // recordSum covers the slot too, so that a record in the wrong place is damage.
 func recordSum(b []byte, at slot) uint32 { return crc32.Update(uint32(at), castagnoli, b[:12]) }
 
-// writeRecords gives n slots in a row to as many segments from s, or to nobody.
+// writeRecords gives n slots in a row to as many segments from s, or to noSegment.
 func (v *Volume) writeRecords(first slot, n int64, s segment) error {
 	if v.opts.Table == nil {
 		return nil
@@ -119,9 +119,9 @@ func (v *Volume) writeRecords(first slot, n int64, s segment) error {
 	b := v.records[:n*recordSize]
 	for i := range n {
 		r := b[i*recordSize:]
-		if s == nobody {
+		if s == noSegment {
 			le.PutUint64(r, 0)
-			le.PutUint32(r[8:], uint32(nobody))
+			le.PutUint32(r[8:], uint32(noSegment))
 		} else {
 			le.PutUint64(r, v.table.now.Sequence+1+uint64(i))
 			le.PutUint32(r[8:], uint32(s)+uint32(i))

@@ -9,7 +9,7 @@ import (
 
 // load reads the table's store, and writes to it only once all is found sound.
 func (v *Volume) load() error {
-	marks, err := v.loadHeader()
+	checkpoints, err := v.loadHeader()
 	if err != nil {
 		return err
 	}
@@ -20,32 +20,32 @@ func (v *Volume) load() error {
 	// After a restart of the host, a record past the durable ones may have
 	// reached its disk without the data.
 	h := &v.header
-	var void []record
+	var discarded []record
 	records = slices.DeleteFunc(records, func(r record) bool {
 		lost := r.sequence > h.UndoneFrom && r.sequence <= h.UndoneTo || r.sequence > h.Durable.Sequence && h.Boot != v.boot
 		if lost {
-			void = append(void, r)
+			discarded = append(discarded, r)
 		}
 		return lost
 	})
 	slices.SortFunc(records, func(a, b record) int { return cmp.Compare(a.sequence, b.sequence) })
-	if err := v.table.replay(records, marks, h.Durable); err != nil {
+	if err := v.table.replay(records, checkpoints, h.Durable); err != nil {
 		return err
 	}
-	if len(records)+len(void) > 0 {
+	if len(records)+len(discarded) > 0 {
 		if err := v.findFree(changed); err != nil {
 			return err
 		}
 	}
-	for _, r := range void {
-		if err := v.writeRecords(r.slot, 1, nobody); err != nil {
+	for _, r := range discarded {
+		if err := v.writeRecords(r.slot, 1, noSegment); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (v *Volume) loadHeader() (marks []savedMark, err error) {
+func (v *Volume) loadHeader() (checkpoints []savedCheckpoint, err error) {
 	b := make([]byte, recordsAt)
 	if err := v.opts.Table.Read(b, 0); err != nil {
 		return nil, err
@@ -59,7 +59,7 @@ func (v *Volume) loadHeader() (marks []savedMark, err error) {
 		case damage != nil:
 			return nil, damage
 		case !found || h.Generation > v.header.Generation:
-			v.header, marks, found = h, m, true
+			v.header, checkpoints, found = h, m, true
 		}
 	}
 	if !found {
@@ -69,7 +69,7 @@ func (v *Volume) loadHeader() (marks []savedMark, err error) {
 		return nil, fmt.Errorf("the page table is for %d bytes in segments of %d, with %d spare, and the settings ask for %d, %d and %d",
 			h.Size, h.SegmentSize, h.Ring, c.Size, c.SegmentSize, c.spares())
 	}
-	return marks, nil
+	return checkpoints, nil
 }
 
 type slotSet []uint64
@@ -99,12 +99,12 @@ func (v *Volume) loadRecords() (records []record, changed slotSet, err error) {
 			switch {
 			case [recordSize]byte(b) == [recordSize]byte{}:
 				continue
-			case le.Uint32(b[12:]) != recordSum(b, r.slot) || r.segment != nobody && slot(r.segment) >= segments:
+			case le.Uint32(b[12:]) != recordSum(b, r.slot) || r.segment != noSegment && slot(r.segment) >= segments:
 				return nil, nil, fmt.Errorf("%w: the checksum of the record at byte %d does not match", ErrDamaged, offset)
-			case r.segment != nobody:
+			case r.segment != noSegment:
 				records = append(records, r)
 			}
-			if (r.segment == nobody) == (r.slot < segments) {
+			if (r.segment == noSegment) == (r.slot < segments) {
 				changed.flip(r.slot)
 			}
 		}
@@ -113,23 +113,23 @@ func (v *Volume) loadRecords() (records []record, changed slotSet, err error) {
 }
 
 // replay takes a new table through records, which are in order, and checks it at
-// each moment whose digest is known.
-func (t *table) replay(records []record, marks []savedMark, durable moment) error {
+// each state whose digest is known.
+func (t *table) replay(records []record, checkpoints []savedCheckpoint, durable tableState) error {
 	advance := func(to uint64) {
 		for ; len(records) > 0 && records[0].sequence <= to; records = records[1:] {
-			if r := records[0]; len(t.marks) > 0 {
+			if r := records[0]; len(t.checkpoints) > 0 {
 				t.supersede(r.segment, r.slot)
 			} else {
-				t.place(r.segment, r.slot)
+				t.setSlot(r.segment, r.slot)
 			}
 			t.now.Sequence = records[0].sequence
 		}
 	}
 	sound := true
-	for _, m := range marks {
-		advance(m.Moment.Sequence)
-		sound = sound && t.now.Digest == m.Moment.Digest
-		t.marks = append(t.marks, mark{m, t.head})
+	for _, m := range checkpoints {
+		advance(m.State.Sequence)
+		sound = sound && t.now.Digest == m.State.Digest
+		t.checkpoints = append(t.checkpoints, checkpoint{m, t.head})
 	}
 	advance(durable.Sequence)
 	sound = sound && t.now.Digest == durable.Digest

@@ -8,7 +8,7 @@ import (
 )
 
 // sweepPause lies between two of the sweeper's trims. A trim takes no modelled
-// time on many a drive, but it takes the host some.
+// time on many drives, but it does take wall time.
 const sweepPause = 50 * time.Microsecond
 
 type span struct{ from, to position }
@@ -49,8 +49,8 @@ func (s *sweeper) Fire() {
 	s.trim.Offset, s.trim.Length = v.address(first), n*v.config.SegmentSize
 	// Only space is lost if either of these fails.
 	_ = v.zero(s.trim.Offset, s.trim.Length)
-	if err := v.writeRecords(first, n, nobody); err != nil {
-		v.unswept = err
+	if err := v.writeRecords(first, n, noSegment); err != nil {
+		v.sweepErr = err
 	}
 	v.drive.Submit(&s.trim)
 }

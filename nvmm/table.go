@@ -1,6 +1,7 @@
 package nvmm
 
-// A segment is a number in the volume, and a slot one on the drive.
+// A segment is a logical address in the volume, and a slot a physical one on the
+// drive. Both count in Config.SegmentSize.
 type (
 	segment uint32
 	slot    uint32
@@ -12,23 +13,23 @@ type position uint64
 // A version is an entry of the ring: where a segment lay before it was changed.
 type version struct {
 	segment segment
-	// slot is kept XOR the entry's first, so that a new ring is all zeros.
+	// slot is stored XOR the entry's initial slot, so that a new ring is all zeros.
 	slot slot
-	// previous is what table.newest held for the segment: the chain.
+	// previous is what table.newest held for the segment, which chains its versions.
 	previous position
 }
 
-// A moment is a state of the table.
-type moment struct {
+// A tableState identifies the table's contents at some time.
+type tableState struct {
 	// Sequence is that of the last record made by then.
 	Sequence uint64
 	// Digest sums up where every segment lay.
 	Digest uint64
 }
 
-// A mark is a checkpoint. The versions from at onwards lead back to it.
-type mark struct {
-	savedMark
+// A checkpoint is restored by undoing the versions from position at onwards.
+type checkpoint struct {
+	savedCheckpoint
 	at position
 }
 
@@ -37,15 +38,15 @@ type mark struct {
 // in the rest of the ring. So a change of version is a swap of two numbers, and
 // current data always has room.
 type table struct {
-	// current is kept XOR the segment, whose first slot has its own number. The
-	// host then gives memory only to the parts that have changed.
+	// current is each segment's slot, stored XOR the segment's number, which is its
+	// initial slot. The host then gives memory only to the parts that have changed.
 	current []slot
 	// newest is 1 + the position of each segment's latest old version.
-	newest     []position
-	ring       []version
-	tail, head position
-	marks      []mark
-	now        moment
+	newest      []position
+	ring        []version
+	tail, head  position
+	checkpoints []checkpoint
+	now         tableState
 }
 
 func newTable(c Config) table {
@@ -54,7 +55,7 @@ func newTable(c Config) table {
 
 func (t *table) slotOf(s segment) slot { return t.current[s] ^ slot(s) }
 
-func (t *table) place(s segment, to slot) {
+func (t *table) setSlot(s segment, to slot) {
 	t.now.Digest += mix(uint64(s)<<32|uint64(to)) - mix(uint64(s)<<32|uint64(t.slotOf(s)))
 	t.current[s] = to ^ slot(s)
 }
@@ -73,9 +74,10 @@ func (t *table) slotAt(p position) slot {
 // end is where the free part of the ring, which starts at head, ends.
 func (t *table) end() position { return t.tail + position(len(t.ring)) }
 
-// frozen reports whether a checkpoint needs what is in s's current slot.
-func (t *table) frozen(s segment) bool {
-	return len(t.marks) > 0 && t.newest[s] <= t.marks[len(t.marks)-1].at
+// pinned reports whether a checkpoint needs what is in s's current slot, so that a
+// change must copy on write.
+func (t *table) pinned(s segment) bool {
+	return len(t.checkpoints) > 0 && t.newest[s] <= t.checkpoints[len(t.checkpoints)-1].at
 }
 
 // supersede moves s to a slot, and keeps its last one as an old version.
@@ -84,7 +86,7 @@ func (t *table) supersede(s segment, to slot) {
 	*v = version{s, t.slotOf(s) ^ first, t.newest[s]}
 	t.head++
 	t.newest[s] = t.head
-	t.place(s, to)
+	t.setSlot(s, to)
 }
 
 // undo takes back the last supersede, and gives its segment.
@@ -93,24 +95,24 @@ func (t *table) undo() segment {
 	v, first := t.entry(t.head)
 	s, old := v.segment, v.slot^first
 	v.slot, t.newest[s] = t.slotOf(s)^first, v.previous
-	t.place(s, old)
+	t.setSlot(s, old)
 	return s
 }
 
 // needed is the first position that a checkpoint needs.
 func (t *table) needed() position {
-	if len(t.marks) == 0 {
+	if len(t.checkpoints) == 0 {
 		return t.head
 	}
-	return t.marks[0].at
+	return t.checkpoints[0].at
 }
 
 // run counts the segments from s, up to most, that lie in a row on the drive and
-// are all frozen or all not.
+// are all pinned or all not.
 func (t *table) run(s segment, most int64) int64 {
-	first, frozen := t.slotOf(s), t.frozen(s)
+	first, pinned := t.slotOf(s), t.pinned(s)
 	n := segment(1)
-	for int64(n) < most && t.slotOf(s+n) == first+slot(n) && t.frozen(s+n) == frozen {
+	for int64(n) < most && t.slotOf(s+n) == first+slot(n) && t.pinned(s+n) == pinned {
 		n++
 	}
 	return int64(n)

@@ -26,11 +26,11 @@ type transfer struct {
 type transfers struct {
 	idle          []*transfer
 	fills, writes int
-	// ends is both ends of the list of writes, and written counts all ever begun.
-	ends    transfer
-	written uint64
-	// lost is the first write that failed since a flush last told of one.
-	lost error
+	// sentinel heads the list of writes, and written counts all ever begun.
+	sentinel transfer
+	written  uint64
+	// writeErr is the first failed write since a flush last reported one.
+	writeErr error
 }
 
 // send submits a request, which a waits for unless it is nil.
@@ -74,15 +74,15 @@ func (v *Volume) writeBack(id lineID) bool {
 	t := v.send(device.Write, v.address(v.table.slotOf(v.cache.tags[id]-1)), v.config.SegmentSize, nil)
 	all.writes++
 	all.written++
-	t.number, t.older, t.newer = all.written, all.ends.older, &all.ends
-	t.older.newer, all.ends.older = t, t
+	t.number, t.older, t.newer = all.written, all.sentinel.older, &all.sentinel
+	t.older.newer, all.sentinel.older = t, t
 	v.counts.WrittenBackBytes += v.config.SegmentSize
 	return true
 }
 
-// landed reports whether the writes up to a number have all ended.
-func (all *transfers) landed(number uint64) bool {
-	return all.writes == 0 || all.ends.newer.number > number
+// writesEnded reports whether the writes up to a number have all ended.
+func (all *transfers) writesEnded(number uint64) bool {
+	return all.writes == 0 || all.sentinel.newer.number > number
 }
 
 func (t *transfer) done(*device.Request) {
@@ -98,7 +98,7 @@ func (t *transfer) done(*device.Request) {
 	case device.Write:
 		all.writes--
 		t.older.newer, t.newer.older = t.newer, t.older
-		all.lost = cmp.Or(all.lost, t.Err)
+		all.writeErr = cmp.Or(all.writeErr, t.Err)
 	}
 	if errors.Is(t.Err, device.ErrReadOnly) {
 		v.failure = cmp.Or(v.failure, t.Err)

@@ -27,8 +27,8 @@ type Volume struct {
 	header    header
 	committer committer
 	sweeper   sweeper
-	// failure refuses all changes, and unswept only rollbacks.
-	failure, unswept  error
+	// failure refuses all changes, and sweepErr only rollbacks.
+	failure, sweepErr error
 	expiring, undoing bool
 	buffer            []byte
 	records           [maxRun * recordSize]byte
@@ -71,7 +71,7 @@ func create(queue *device.Queue, drive device.Device, c Config, opts private.Vol
 			return nil, err
 		}
 	}
-	return v, v.settle()
+	return v, v.initialCommit()
 }
 
 // reopen gives the volume that the stores hold, as it was when it was last used,
@@ -87,7 +87,7 @@ func reopen(queue *device.Queue, drive device.Device, c Config, opts private.Vol
 	if err != nil {
 		return nil, err
 	}
-	return v, v.settle()
+	return v, v.initialCommit()
 }
 
 func build(queue *device.Queue, drive device.Device, c Config, opts private.VolumeOptions) (*Volume, error) {
@@ -105,14 +105,14 @@ func build(queue *device.Queue, drive device.Device, c Config, opts private.Volu
 	}
 	private.Set(&v.hooks, volumeHooks{v})
 	v.resumption = v.resume
-	v.transfers.ends.older, v.transfers.ends.newer = &v.transfers.ends, &v.transfers.ends
+	v.transfers.sentinel.older, v.transfers.sentinel.newer = &v.transfers.sentinel, &v.transfers.sentinel
 	v.committer = committer{volume: v, onData: v.committer.dataSynced, onHeader: v.committer.headerSynced}
 	v.sweeper.volume, v.sweeper.trim = v, device.Request{Op: device.Trim, Done: v.sweeper.trimmed}
 	return v, nil
 }
 
-// settle saves the table as it stands, before any request may change it.
-func (v *Volume) settle() error {
+// initialCommit saves the table as it stands, before any request may change it.
+func (v *Volume) initialCommit() error {
 	v.addJob(&job{run: func() {
 		v.commit(func(error) { // An error stays in v.failure.
 			v.sweeper.start()
@@ -194,8 +194,8 @@ func (v *Volume) Stats() Stats {
 		Counts: v.counts, DirtyBytes: v.cache.dirty << v.shift,
 		VersionBytes: int64(t.head-t.tail) << v.shift, HistoryBytes: int64(len(t.ring)) << v.shift,
 	}
-	for _, m := range t.marks {
-		s.Checkpoints = append(s.Checkpoints, v.token(m.savedMark))
+	for _, m := range t.checkpoints {
+		s.Checkpoints = append(s.Checkpoints, v.token(m.savedCheckpoint))
 	}
 	return s
 }
