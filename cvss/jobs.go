@@ -32,7 +32,7 @@ func (v *Volume) finish() {
 	}
 }
 
-// contents tells what holds no data. The drive's own Extent also counts what aging
+// contents is what to ask for holes. The drive's own Extent also counts what aging
 // has mapped, so it serves only where there is no store.
 func (v *Volume) contents() device.Sparse {
 	if store := private.Of(v.drive).Store(); store != nil {
@@ -41,8 +41,8 @@ func (v *Volume) contents() device.Sparse {
 	return v.drive
 }
 
-// reclaim evicts segments that hold no data, other than first to end, until no more
-// than most have slots or there are no others. It starts at slot.
+// reclaim evicts empty segments, scanning from slot, until at most most segments
+// have slots or the scan ends. It spares the segments from first to end.
 func (v *Volume) reclaim(slot, most, first, end int, then func()) {
 	for range scanExtents {
 		if v.placed <= most || slot >= len(v.segmentIn) {
@@ -60,8 +60,8 @@ func (v *Volume) reclaim(slot, most, first, end int, then func()) {
 	v.queue.After(scanPause, device.EventFunc(func() { v.reclaim(slot, most, first, end, then) }))
 }
 
-// place gives slots to the segments of a write, and forwards it.
-func (v *Volume) place(r *device.Request) {
+// assignSlots gives slots to the segments of a write, and forwards it.
+func (v *Volume) assignSlots(r *device.Request) {
 	first, end := v.touched(r)
 	missing := v.unplaced(first, end)
 	conclude := func(err error) {
@@ -94,12 +94,12 @@ func (v *Volume) place(r *device.Request) {
 			if err == nil {
 				v.assign(added...)
 			}
-			conclude(unsaved(err))
+			conclude(wrapSaveError(err))
 		})
 	})
 }
 
-func unsaved(err error) error {
+func wrapSaveError(err error) error {
 	if err == nil {
 		return nil
 	}
@@ -116,7 +116,7 @@ func (v *Volume) Release(offset, length int64, done func(error)) {
 				v.evict(int(s))
 			}
 		}
-		v.letGo()
+		v.resumeHeld()
 		v.finish()
 		done(r.Err)
 	}
@@ -126,7 +126,7 @@ func (v *Volume) Release(offset, length int64, done func(error)) {
 			return
 		}
 		first, end := v.touched(r)
-		v.holds = func(s int) bool { return s >= first && s < end }
+		v.mustWait = func(s int) bool { return s >= first && s < end }
 		v.forward(r)
 	})
 }
@@ -167,7 +167,9 @@ func (v *Volume) evacuate(keep int, end func(error)) {
 		}
 	}
 	saving := func(moves []run) step {
-		return func(done func(error)) { v.save(v.record(v.runs(), moves), func(err error) { done(unsaved(err)) }) }
+		return func(done func(error)) {
+			v.save(v.record(v.runs(), moves), func(err error) { done(wrapSaveError(err)) })
+		}
 	}
 	var steps []step
 	if len(moves) > 0 {
@@ -176,42 +178,42 @@ func (v *Volume) evacuate(keep int, end func(error)) {
 	for _, m := range moves {
 		steps = append(steps, func(done func(error)) { v.remap(m, done) })
 	}
-	inTurn(append(steps, saving(nil), func(done func(error)) { v.cut(keep, done) }), end)
+	runSteps(append(steps, saving(nil), func(done func(error)) { v.truncate(keep, done) }), end)
 }
 
 // A step calls done once, then or later.
 type step func(done func(error))
 
-// inTurn takes steps until one fails.
-func inTurn(steps []step, end func(error)) {
+// runSteps takes steps in order until one fails.
+func runSteps(steps []step, end func(error)) {
 	steps[0](func(err error) {
 		if err != nil || len(steps) == 1 {
 			end(err)
 		} else {
-			inTurn(steps[1:], end)
+			runSteps(steps[1:], end)
 		}
 	})
 }
 
 func (v *Volume) remap(m run, done func(error)) {
-	v.holds = func(s int) bool { slot := int(v.slotOf[s]); return slot >= m.from && slot < m.from+m.count }
+	v.mustWait = func(s int) bool { slot := int(v.slotOf[s]); return slot >= m.from && slot < m.from+m.count }
 	v.drive.Remap(v.bytes(m.to), v.bytes(m.from), v.bytes(m.count), func(err error) {
 		for i := 0; i < m.count && err == nil; i++ {
 			v.move(m.from+i, m.to+i)
 		}
-		v.letGo()
+		v.resumeHeld()
 		done(err)
 	})
 }
 
-// cut shrinks the drive to keep slots. Those past them are free, but the drive may
+// truncate shrinks the drive to keep slots. Those past them are free, but the drive may
 // still count zeros that were written there as data.
-func (v *Volume) cut(keep int, done func(error)) {
+func (v *Volume) truncate(keep int, done func(error)) {
 	size := v.bytes(keep)
 	trim := func(done func(error)) {
 		v.drive.Submit(&device.Request{Op: device.Trim, Offset: size, Length: v.drive.Size() - size, Done: func(r *device.Request) { done(r.Err) }})
 	}
-	inTurn([]step{trim, func(done func(error)) { v.drive.Shrink(size, done) }}, func(err error) {
+	runSteps([]step{trim, func(done func(error)) { v.drive.Shrink(size, done) }}, func(err error) {
 		if err == nil {
 			v.segmentIn = v.segmentIn[:keep]
 		}

@@ -59,7 +59,7 @@ func (l *layout) evict(segment int) {
 	}
 }
 
-// move gives the segment in one slot another, which is free.
+// move reassigns the segment in slot from to the free slot to.
 func (l *layout) move(from, to int) {
 	segment := int(l.segmentIn[from])
 	l.evict(segment)

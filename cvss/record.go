@@ -28,7 +28,7 @@ const (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-var errMisfit = errors.New("the segment map does not fit the drive")
+var errMapMismatch = errors.New("the segment map does not fit the drive")
 
 func (l *layout) record(runs, moves []run) []byte {
 	data := []byte(recordMagic)
@@ -76,32 +76,32 @@ func (v *Volume) load(record []byte) error {
 	if err != nil {
 		return err
 	}
-	shift, segments, placing := words[1], words[2], words[3]
+	shift, segments, assigned := words[1], words[2], words[3]
 	var runs []run
 	for w := range slices.Chunk(words[headerWords:], 3) {
 		runs = append(runs, run{w[0], w[1], w[2]})
 	}
-	if shift > maxSegmentShift || segments > maxSegments || placing > len(runs) {
-		return errMisfit
+	if shift > maxSegmentShift || segments > maxSegments || assigned > len(runs) {
+		return errMapMismatch
 	}
 	segment := int64(1) << shift
 	whole := segment * int64(segments)
 	size := min(v.drive.Size(), whole) // A drive whose state was lost has its first size again.
 	if segment%mappingUnit(v.drive) != 0 || size%segment != 0 || whole == 0 || whole > v.drive.Config().Size {
-		return fmt.Errorf("%w: it has %d segments of %s, and the drive %s", errMisfit, segments, units.ExactSize(segment), units.ExactSize(size))
+		return fmt.Errorf("%w: it has %d segments of %s, and the drive %s", errMapMismatch, segments, units.ExactSize(segment), units.ExactSize(size))
 	}
 	v.layout = newLayout(segment, segments, int(size/segment))
-	for _, r := range runs[:placing] {
+	for _, r := range runs[:assigned] {
 		if !all(v.slotOf, r.from, r.count, true) || !all(v.segmentIn, r.to, r.count, true) {
-			return errMisfit
+			return errMapMismatch
 		}
 		v.assign(r)
 	}
-	for _, m := range runs[placing:] {
+	for _, m := range runs[assigned:] {
 		if !all(v.segmentIn, m.from, m.count, false) || !all(v.segmentIn, m.to, m.count, true) {
-			return errMisfit
+			return errMapMismatch
 		}
-		if err := v.settle(m); err != nil {
+		if err := v.recoverMove(m); err != nil {
 			return err
 		}
 	}
@@ -113,10 +113,10 @@ func all(table []int32, first, count int, free bool) bool {
 	return first+count <= len(table) && !slices.ContainsFunc(table[first:first+count], func(n int32) bool { return (n == none) != free })
 }
 
-// settle finds out whether a move took place before a crash. A remap is atomic and
-// leaves zeros behind, and its destination held zeros. So a source that holds
-// anything else has not moved, and for any other the destination is right.
-func (v *Volume) settle(m run) error {
+// recoverMove finds out whether a move took place before a crash. A remap is atomic and
+// leaves zeros behind, and its destination held zeros. So a source that holds data
+// has not moved, and for one that reads as zeros the destination is right.
+func (v *Volume) recoverMove(m run) error {
 	for i := range m.count {
 		moved, err := v.readsAsZeros(m.from + i)
 		if err != nil {

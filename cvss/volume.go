@@ -9,9 +9,9 @@ import (
 	"flashemu/internal/base/units"
 )
 
-// usualSegment is small, so that little of a file system's free space lies outside
+// defaultSegment is small, so that little of a file system's free space lies outside
 // whole segments, and large enough that a TiB needs 8 MiB of tables.
-const usualSegment = units.MiB
+const defaultSegment = units.MiB
 
 // A Volume keeps its size while the drive beneath it shrinks, so that a stock file
 // system can stay on it. It is cut into segments and the drive into slots of the
@@ -31,10 +31,10 @@ type Volume struct {
 
 	// jobs change the layout, one at a time. The first is under way.
 	jobs []func()
-	// holds, if not nil, tells the segments whose requests must wait in held.
-	holds func(segment int) bool
-	held  []*device.Request
-	idle  []*piece
+	// mustWait, if not nil, picks the segments whose requests must wait in held.
+	mustWait func(segment int) bool
+	held     []*device.Request
+	idle     []*piece
 }
 
 // A SaveFunc makes the drive's contents durable, and then replaces the volume's
@@ -50,7 +50,7 @@ func NewVolume(queue *device.Queue, drive *ftl.Drive, record []byte, save SaveFu
 		return v, v.load(record)
 	}
 	size := drive.Size()
-	segment := min(usualSegment, size&-size)
+	segment := min(defaultSegment, size&-size)
 	for size/segment > maxSegments && size%(2*segment) == 0 {
 		segment *= 2
 	}
@@ -84,7 +84,7 @@ func (v *Volume) Submit(r *device.Request) {
 	case v.waits(first, end):
 		v.held = append(v.held, r)
 	case needsSlots(r) && v.unplaced(first, end) > 0:
-		v.enqueue(func() { v.place(r) })
+		v.enqueue(func() { v.assignSlots(r) })
 	default:
 		v.forward(r)
 	}
@@ -103,18 +103,18 @@ func (v *Volume) touched(r *device.Request) (first, end int) {
 }
 
 func (v *Volume) waits(first, end int) bool {
-	for s := first; v.holds != nil && s < end; s++ {
-		if v.holds(s) {
+	for s := first; v.mustWait != nil && s < end; s++ {
+		if v.mustWait(s) {
 			return true
 		}
 	}
 	return false
 }
 
-// letGo ends a hold.
-func (v *Volume) letGo() {
+// resumeHeld clears mustWait and resubmits the requests that waited.
+func (v *Volume) resumeHeld() {
 	held := v.held
-	v.holds, v.held = nil, nil
+	v.mustWait, v.held = nil, nil
 	for _, r := range held {
 		v.Submit(r)
 	}

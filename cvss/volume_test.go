@@ -175,8 +175,8 @@ func (r *rig) fill() []byte {
 // in flight, since those may take effect in either order.
 type history struct {
 	*rig
-	want   []byte
-	flying []*change
+	want     []byte
+	inFlight []*change
 	// shrinks counts those in flight.
 	shrinks int
 	next    byte
@@ -194,14 +194,14 @@ func (h *history) start(t *rapid.T) {
 	unit := rapid.SampledFrom([]int64{device.SectorSize, rigSegment}).Draw(t, "unit")
 	c.offset = unit * rapid.Int64Range(0, rigSize/unit-1).Draw(t, "offset")
 	c.length = unit * rapid.Int64Range(1, min(rigSize-c.offset, 4*rigSegment)/unit).Draw(t, "length")
-	if slices.ContainsFunc(h.flying, func(o *change) bool { return o.offset < c.offset+c.length && c.offset < o.offset+o.length }) {
+	if slices.ContainsFunc(h.inFlight, func(o *change) bool { return o.offset < c.offset+c.length && c.offset < o.offset+o.length }) {
 		return
 	}
-	h.flying = append(h.flying, c)
+	h.inFlight = append(h.inFlight, c)
 	want := h.want[c.offset:][:c.length]
 	r := &device.Request{Offset: c.offset, Length: c.length}
 	ended := func(err error) {
-		h.flying = slices.DeleteFunc(h.flying, func(o *change) bool { return o == c })
+		h.inFlight = slices.DeleteFunc(h.inFlight, func(o *change) bool { return o == c })
 		switch {
 		case err == nil && c.read && !bytes.Equal(r.Data, want):
 			t.Fatalf("a read of %d bytes at %d gave other bytes", c.length, c.offset)
@@ -252,14 +252,14 @@ func (h *history) startShrink(t *rapid.T) {
 // compare reads everything. A sector of a change that was in flight may be old or new.
 func (h *history) compare(t *rapid.T) {
 	got := h.readAll()
-	for _, c := range h.flying {
+	for _, c := range h.inFlight {
 		for at := c.offset; at < c.offset+c.length && !c.read; at += device.SectorSize {
 			if sector := got[at:][:device.SectorSize]; bytes.Count(sector, []byte{c.to}) == len(sector) {
 				copy(h.want[at:], sector)
 			}
 		}
 	}
-	h.flying, h.shrinks = nil, 0
+	h.inFlight, h.shrinks = nil, 0
 	for at := int64(0); at < rigSize; {
 		length, hole := h.Volume.Extent(at, rigSize-at)
 		want := h.want[at:][:length]
@@ -288,8 +288,8 @@ func TestVolumeAgreesWithAByteArrayThroughKills(t *testing.T) {
 					h.failSave, h.saveLands, h.failMove = rapid.Bool().Draw(t, "save"), rapid.Bool().Draw(t, "lands"), rapid.Bool().Draw(t, "move")
 				},
 			})
-			if h.queue.Run(); len(h.flying) > 0 || h.shrinks > 0 {
-				t.Fatalf("%d requests and %d shrinks hang", len(h.flying), h.shrinks)
+			if h.queue.Run(); len(h.inFlight) > 0 || h.shrinks > 0 {
+				t.Fatalf("%d requests and %d shrinks hang", len(h.inFlight), h.shrinks)
 			}
 			h.compare(t)
 			h.must(h.drive.Check())
@@ -407,7 +407,7 @@ func TestDamagedRecordsAreRefused(t *testing.T) {
 	if err := open(sealed([]byte{2, 0, 0, 0})); err == nil || !strings.Contains(err.Error(), "version 2") {
 		t.Errorf("a later version: %v", err)
 	}
-	if err := open(r.record([]run{{0, 0, 2}, {5, 1, 1}}, nil)); !errors.Is(err, errMisfit) {
+	if err := open(r.record([]run{{0, 0, 2}, {5, 1, 1}}, nil)); !errors.Is(err, errMapMismatch) {
 		t.Errorf("two segments in one slot: %v", err)
 	}
 }
