@@ -138,7 +138,7 @@ func (c *conn) serve(s *slot, m message) {
 	case opForget, opBatchForget, opInterrupt:
 		// These take no reply. An interrupted request is answered in its time.
 	default:
-		body, errno := c.describe(m)
+		body, errno := c.metadataReply(m)
 		n := 0
 		if body != nil {
 			n, _ = binary.Encode(s.buf[dataStart:], order, body) // Each body has a fixed size, and fits.
@@ -147,9 +147,9 @@ func (c *conn) serve(s *slot, m message) {
 	}
 }
 
-// describe answers a request that does not concern the device. Only its owner
+// metadataReply answers a request that does not concern the device. Only its owner
 // can reach the file system, so every name in it is the file's.
-func (c *conn) describe(m message) (any, unix.Errno) {
+func (c *conn) metadataReply(m message) (any, unix.Errno) {
 	switch m.opcode {
 	case opInit:
 		return initOut{

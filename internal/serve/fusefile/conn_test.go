@@ -237,7 +237,7 @@ func FuzzMessage(f *testing.F) {
 		if !ok {
 			return
 		}
-		_, _ = new(conn).describe(m)
+		_, _ = new(conn).metadataReply(m)
 		if r, errno := m.request(room); errno == 0 && r.Op <= device.Write && int64(len(r.Data)) != r.Length {
 			t.Errorf("%v of %d bytes has a buffer of %d", r.Op, r.Length, len(r.Data))
 		}

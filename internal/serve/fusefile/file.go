@@ -31,7 +31,7 @@ func Mount(loop *pacer.Loop, name string, blockSize int) (*File, error) {
 		return nil, &os.PathError{Op: "open", Path: "/dev/fuse", Err: err}
 	}
 	f := &File{name: name}
-	if f.mount, err = mountNowhere(fd); err != nil {
+	if f.mount, err = mountDetached(fd); err != nil {
 		_ = unix.Close(fd)
 		return nil, fmt.Errorf("mounting a FUSE file system: %w", err)
 	}
@@ -43,9 +43,9 @@ func Mount(loop *pacer.Loop, name string, blockSize int) (*File, error) {
 	return f, nil
 }
 
-// mountNowhere makes the file system of the connection fd, and gives a
-// descriptor of its root.
-func mountNowhere(fd int) (int, error) {
+// mountDetached makes the file system of the connection fd, with no mount point, and
+// gives a descriptor of its root.
+func mountDetached(fd int) (int, error) {
 	fs, err := unix.Fsopen("fuse", unix.FSOPEN_CLOEXEC)
 	if err != nil {
 		return 0, err

@@ -72,7 +72,7 @@ func TestClientThatLeavesHasItsWholeWritesDone(t *testing.T) {
 }
 
 func TestVanishedClientsBuffersOutliveIt(t *testing.T) {
-	f := newFixture(t, "tcp", usualPatience)
+	f := newFixture(t, "tcp", defaultTimeouts)
 	c := f.connect(false)
 	f.holdAll()
 	c.send(read(0, 4096), nil)
@@ -118,7 +118,7 @@ func TestOneClientCannotTakeThePool(t *testing.T) {
 }
 
 func TestStalledClientsAreDroppedButNotIdleOrAdoptedOnes(t *testing.T) {
-	p := hasty
+	p := shortTimeouts
 	p.stall = 100 * time.Millisecond
 	f := newFixture(t, "unix", p)
 	f.do(func() { f.disk.blank = true })
@@ -134,7 +134,7 @@ func TestStalledClientsAreDroppedButNotIdleOrAdoptedOnes(t *testing.T) {
 }
 
 func TestStalledClientsCannotStarveOthers(t *testing.T) {
-	f := newFixture(t, "unix", hasty)
+	f := newFixture(t, "unix", shortTimeouts)
 	f.do(func() { f.disk.blank = true })
 	const stalled = 64
 	for range stalled {
@@ -145,7 +145,7 @@ func TestStalledClientsCannotStarveOthers(t *testing.T) {
 }
 
 func TestSoakKeepsMemoryFlat(t *testing.T) {
-	f := newFixture(t, "unix", usualPatience)
+	f := newFixture(t, "unix", defaultTimeouts)
 	f.do(func() { f.disk.blank = true })
 	const stalled, busy = 16, 48
 	for range stalled {
@@ -236,7 +236,7 @@ func TestShutdownDrains(t *testing.T) {
 }
 
 func TestShutdownDoesNotWaitForAStalledClient(t *testing.T) {
-	f := newFixture(t, "unix", hasty)
+	f := newFixture(t, "unix", shortTimeouts)
 	f.connect(false).send(write(0, 512), nil)
 	f.until("the header", func() bool { return f.anyConn((*conn).awaitsClient) })
 	must(t, f.shutdown())

@@ -30,12 +30,12 @@ type conn struct {
 	out      output
 	stall    stall
 
-	// readClosed says that no more requests are taken, and mute that no more replies
-	// can be sent. Requests that a client sent before it left are still done.
+	// readClosed says that no more requests are taken, and writeClosed that no more
+	// replies can be sent. Requests that a client sent before it left are still done.
 	readClosed, writeClosed bool
 	ended                   bool
-	// fault is what the client was dropped for.
-	fault error
+	// dropReason is why the client was dropped, if it was.
+	dropReason error
 }
 
 // An exchange is one request from its header to the last byte of its reply.
@@ -80,7 +80,7 @@ func (c *conn) Ready(events uint32) {
 	}
 	c.send() // What is left from earlier turns.
 	c.receive(events&unix.EPOLLIN != 0 || c.writeClosed)
-	c.settle()
+	c.endTurn()
 }
 
 // Reply queues the answer to a call.
@@ -90,12 +90,12 @@ func (c *conn) Reply(call *pacer.Call) { c.answer(call.Tag.(*exchange)) }
 func (c *conn) Flush() {
 	if !c.ended {
 		c.send()
-		c.settle()
+		c.endTurn()
 	}
 }
 
-// settle ends a turn, and arranges for the next.
-func (c *conn) settle() {
+// endTurn ends the connection if it is done, and otherwise arranges for the next.
+func (c *conn) endTurn() {
 	if c.inFlight == 0 && (c.readClosed || c.server.draining && !c.in.paused && c.in.buffered() < requestSize) {
 		c.end()
 		return
@@ -110,7 +110,7 @@ func (c *conn) settle() {
 	if err := c.port.Watch(events); err != nil {
 		c.drop(err)
 	}
-	// A mute connection's port is closed, so nothing else would read it on.
+	// With writeClosed the port is closed, so no epoll event would resume reading.
 	if c.out.first != nil && !c.out.full && !c.out.fresh || c.writeClosed && events&unix.EPOLLIN != 0 {
 		c.port.Again()
 	}
@@ -160,8 +160,8 @@ func (c *conn) hangUp() {
 // drop disconnects the client. The connection ends once the device is done with
 // its requests.
 func (c *conn) drop(why error) {
-	if c.fault == nil {
-		c.fault = why
+	if c.dropReason == nil {
+		c.dropReason = why
 	}
 	c.stopReading()
 	c.hangUp()
@@ -182,10 +182,10 @@ func (c *conn) close() {
 	s := c.server
 	var linger time.Duration
 	if !c.writeClosed {
-		linger = s.patience.hog
+		linger = s.timeouts.slow
 	}
-	s.complain(c.name, c.fault)
+	s.logDrop(c.name, c.dropReason)
 	c.socket.close(linger)
 	_ = unix.Munmap(c.mapped) // Fails only for what is not mapped.
-	s.vacate(c.adopted)
+	s.releaseConn(c.adopted)
 }

@@ -96,11 +96,11 @@ type fixture struct {
 	logged strings.Builder
 }
 
-// hasty drops stalled clients soon; but only those that others wait for, so a
+// shortTimeouts drops stalled clients soon; but only those that others wait for, so a
 // loaded machine cannot make it drop a test's honest client.
-var hasty = patience{handshake: hang, stall: hang, hog: 100 * time.Millisecond, sweep: 20 * time.Millisecond}
+var shortTimeouts = timeouts{handshake: hang, stall: hang, slow: 100 * time.Millisecond, sweep: 20 * time.Millisecond}
 
-func newFixture(t testing.TB, network string, p patience) *fixture {
+func newFixture(t testing.TB, network string, p timeouts) *fixture {
 	t.Helper()
 	f := &fixture{t: t, disk: &disk{size: diskSize, sectors: map[int64][]byte{}}}
 	loop, err := pacer.New(&f.disk.queue, f.disk, pacer.Options{})
@@ -111,7 +111,7 @@ func newFixture(t testing.TB, network string, p patience) *fixture {
 		f.logged.WriteString(err.Error() + "\n")
 	})
 	must(t, err)
-	f.patience = p
+	f.timeouts = p
 	l := listener(t, network)
 	f.addr = l.Addr()
 	var running sync.WaitGroup
@@ -135,7 +135,7 @@ func newFixture(t testing.TB, network string, p patience) *fixture {
 	return f
 }
 
-func start(t testing.TB) *fixture { return newFixture(t, "unix", usualPatience) }
+func start(t testing.TB) *fixture { return newFixture(t, "unix", defaultTimeouts) }
 
 func listener(t testing.TB, network string) net.Listener {
 	address := "127.0.0.1:0"

@@ -86,7 +86,7 @@ func TestBrokenHandshakesAreDroppedAndLogged(t *testing.T) {
 		c.wantClosed()
 		f.untilLogged(logged)
 	}
-	for range maxComplaints {
+	for range maxDropLogs {
 		dial(t, f.addr, 4).wantClosed()
 	}
 	f.untilLogged("are not logged")
@@ -94,7 +94,7 @@ func TestBrokenHandshakesAreDroppedAndLogged(t *testing.T) {
 }
 
 func TestSilentClientIsDropped(t *testing.T) {
-	p := usualPatience
+	p := defaultTimeouts
 	p.handshake = time.Millisecond
 	f := newFixture(t, "unix", p)
 	c := dialOnly(t, f.addr)
@@ -105,7 +105,7 @@ func TestSilentClientIsDropped(t *testing.T) {
 }
 
 func TestSilentClientsCannotKeepOthersOut(t *testing.T) {
-	f := newFixture(t, "unix", hasty)
+	f := newFixture(t, "unix", shortTimeouts)
 	oldest := dial(t, f.addr, 3)
 	oldest.option(optStructuredReply, nil, repAck)
 	for range maxHandshakes - 1 {

@@ -42,18 +42,18 @@ const (
 	maxVector = 128
 )
 
-// patience is how long the server waits for a client. Tests shorten it.
-type patience struct {
+// timeouts are how long the server waits for a client. Tests shorten it.
+type timeouts struct {
 	// handshake is for the whole handshake.
 	handshake time.Duration
 	// stall is for a client that neither sends the rest of a request nor takes
 	// its replies. An idle client may stay for ever.
 	stall time.Duration
-	// hog is for one that moves less than turnBytes in each sweep while it holds
+	// slow is for one that moves less than turnBytes in each sweep while it holds
 	// memory that others wait for, or holds up a shutdown.
-	hog time.Duration
+	slow time.Duration
 	// sweep is the time between two looks at such clients.
 	sweep time.Duration
 }
 
-var usualPatience = patience{handshake: 30 * time.Second, stall: time.Minute, hog: 2 * time.Second, sweep: 500 * time.Millisecond}
+var defaultTimeouts = timeouts{handshake: 30 * time.Second, stall: time.Minute, slow: 2 * time.Second, sweep: 500 * time.Millisecond}

@@ -73,7 +73,7 @@ func (c *conn) parse() {
 		h, ok := parseHeader(in.buf[in.start:])
 		switch {
 		case !ok:
-			c.fault = errBadMagic // The requests before it are still answered.
+			c.dropReason = errBadMagic // The requests before it are still answered.
 			c.stopReading()
 		case h.command == cmdDisc:
 			c.stopReading()

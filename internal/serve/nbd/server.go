@@ -18,8 +18,8 @@ import (
 	"flashemu/internal/serve/pacer"
 )
 
-// maxComplaints is how many dropped clients are logged in a minute.
-const maxComplaints = 20
+// maxDropLogs is how many dropped clients are logged in a minute.
+const maxDropLogs = 20
 
 var errFull = fmt.Errorf("the server has its limit of %d connections; close some", maxConnections)
 
@@ -32,7 +32,7 @@ type Server struct {
 
 	loop     *pacer.Loop
 	sparse   device.Sparse // or nil
-	patience patience
+	timeouts timeouts
 	// clients counts the handshakes and connections that have not ended.
 	clients sync.WaitGroup
 	drained chan struct{}
@@ -43,10 +43,10 @@ type Server struct {
 	handshakes []net.Conn // oldest first
 	admitted   int
 
-	logging    sync.Mutex
-	log        func(error)
-	minute     time.Time
-	complaints int
+	logging     sync.Mutex
+	log         func(error)
+	minute      time.Time
+	dropsLogged int
 
 	// The rest is the loop's.
 	conns    map[*conn]struct{}
@@ -64,7 +64,7 @@ func New(loop *pacer.Loop, log func(error)) (*Server, error) {
 		return nil, fmt.Errorf("reserving %d MiB for NBD payloads: %w", sharedBytes>>20, err)
 	}
 	s := &Server{
-		loop: loop, log: log, patience: usualPatience, drained: make(chan struct{}),
+		loop: loop, log: log, timeouts: defaultTimeouts, drained: make(chan struct{}),
 		conns: map[*conn]struct{}{}, pool: pool{arena: newArena(mem)},
 	}
 	s.sparse, _ = loop.Device().(device.Sparse)
@@ -86,7 +86,7 @@ func (s *Server) Serve(l net.Listener) error {
 		client, err := l.Accept()
 		switch {
 		case err == nil:
-			s.welcome(client)
+			s.startHandshake(client)
 		case !s.unlessClosed(func() {}):
 			return nil
 		case isAny(err, unix.EMFILE, unix.ENFILE, unix.ENOBUFS, unix.ENOMEM):
@@ -111,7 +111,7 @@ func (s *Server) unlessClosed(f func()) (ran bool) {
 	return !s.closed
 }
 
-func (s *Server) welcome(client net.Conn) {
+func (s *Server) startHandshake(client net.Conn) {
 	if !s.unlessClosed(func() {
 		if len(s.handshakes) == maxHandshakes {
 			_ = s.handshakes[0].Close()
@@ -120,7 +120,7 @@ func (s *Server) welcome(client net.Conn) {
 		s.handshakes = append(s.handshakes, client)
 		s.clients.Go(func() {
 			name := clientName(client)
-			s.complain(name, s.negotiate(client, name))
+			s.logDrop(name, s.negotiate(client, name))
 		})
 	}) {
 		_ = client.Close()
@@ -135,10 +135,10 @@ func (s *Server) negotiate(client net.Conn, name string) error {
 	h := handshake{client: client, description: s.Description, sparse: s.sparse != nil, size: s.size, admit: func() error {
 		err := s.admit()
 		admitted = err == nil
-		s.complain(name, err)
+		s.logDrop(name, err)
 		return err
 	}}
-	_ = client.SetDeadline(time.Now().Add(s.patience.handshake)) // If it is closed, the handshake finds out.
+	_ = client.SetDeadline(time.Now().Add(s.timeouts.handshake)) // If it is closed, the handshake finds out.
 	err := h.run()
 	s.unlessClosed(func() {
 		s.handshakes = slices.DeleteFunc(s.handshakes, func(c net.Conn) bool { return c == client })
@@ -151,11 +151,11 @@ func (s *Server) negotiate(client net.Conn, name string) error {
 		err = s.open(fd, name, h.features, false)
 	}
 	if err != nil && admitted {
-		s.vacate(false)
+		s.releaseConn(false)
 	}
 	switch {
 	case errors.Is(err, os.ErrDeadlineExceeded):
-		return fmt.Errorf("it did not finish the handshake in %v", s.patience.handshake)
+		return fmt.Errorf("it did not finish the handshake in %v", s.timeouts.handshake)
 	case isAny(err, errAborted, errFull, io.EOF, net.ErrClosed, syscall.EPIPE, syscall.ECONNRESET, pacer.ErrStopped):
 		return nil
 	}
@@ -167,7 +167,7 @@ func (s *Server) size() (size int64, err error) {
 	return size, err
 }
 
-// admit takes a place for a connection, which vacate gives back.
+// admit counts a connection against maxConnections, until releaseConn.
 func (s *Server) admit() error {
 	err := errShutdown
 	s.unlessClosed(func() {
@@ -180,7 +180,7 @@ func (s *Server) admit() error {
 	return err
 }
 
-func (s *Server) vacate(adopted bool) {
+func (s *Server) releaseConn(adopted bool) {
 	if !adopted {
 		s.unlessClosed(func() { s.admitted-- })
 	}
@@ -197,7 +197,7 @@ func (s *Server) Adopt(fd int) error {
 		return errShutdown
 	}
 	if err := s.open(fd, "adopted connection", features{}, true); err != nil {
-		s.vacate(true)
+		s.releaseConn(true)
 		return fmt.Errorf("adopting an NBD connection: %w", err)
 	}
 	return nil
@@ -268,20 +268,20 @@ func (s *Server) Shutdown(ctx context.Context) error {
 	return fmt.Errorf("draining NBD clients: %w", ctx.Err())
 }
 
-// complain logs why a client was dropped, if it was.
-func (s *Server) complain(name string, why error) {
+// logDrop logs why a client was dropped, if it was.
+func (s *Server) logDrop(name string, why error) {
 	if why == nil || s.log == nil || errors.Is(why, errShutdown) {
 		return
 	}
 	s.logging.Lock()
 	defer s.logging.Unlock()
 	if time.Since(s.minute) > time.Minute {
-		s.minute, s.complaints = time.Now(), 0
+		s.minute, s.dropsLogged = time.Now(), 0
 	}
-	switch s.complaints++; {
-	case s.complaints <= maxComplaints:
+	switch s.dropsLogged++; {
+	case s.dropsLogged <= maxDropLogs:
 		s.log(fmt.Errorf("dropped an NBD client (%s): %w", name, why))
-	case s.complaints == maxComplaints+1:
+	case s.dropsLogged == maxDropLogs+1:
 		s.log(errors.New("more NBD clients are being dropped; the rest of this minute's are not logged"))
 	}
 }

@@ -10,7 +10,8 @@ import (
 // stall tells how long a client has kept the server waiting. It counts in
 // sweeps, so time for which the server itself stood still is not held against it.
 type stall struct {
-	moved       int // bytes since the last sweep
+	moved int // bytes since the last sweep
+	// How long it has moved no bytes, and less than turnBytes in each sweep.
 	still, slow time.Duration
 }
 
@@ -29,7 +30,7 @@ func (c *conn) watchForStall() {
 		c.stall = stall{}
 	case !s.sweepDue:
 		s.sweepDue = true
-		s.sweeper.Reset(s.patience.sweep)
+		s.sweeper.Reset(s.timeouts.sweep)
 	}
 }
 
@@ -49,18 +50,18 @@ func (s *Server) sweep() {
 		last := c.stall
 		c.stall = stall{}
 		if last.moved == 0 {
-			c.stall.still = last.still + s.patience.sweep
+			c.stall.still = last.still + s.timeouts.sweep
 		}
 		if last.moved < turnBytes {
-			c.stall.slow = last.slow + s.patience.sweep
+			c.stall.slow = last.slow + s.timeouts.sweep
 		}
-		switch hog := c.stall.slow >= s.patience.hog; {
-		case c.stall.still >= s.patience.stall:
-			c.drop(fmt.Errorf("for %v it has neither finished its request nor read its replies", s.patience.stall))
-		case hog && s.draining:
-			c.drop(fmt.Errorf("it stalled for %v during the shutdown", s.patience.hog))
-		case hog && wanted && c.borrowed > 0:
-			c.drop(fmt.Errorf("it stalled for %v with %d KiB of memory that others wait for", s.patience.hog, c.borrowed>>10))
+		switch tooSlow := c.stall.slow >= s.timeouts.slow; {
+		case c.stall.still >= s.timeouts.stall:
+			c.drop(fmt.Errorf("for %v it has neither finished its request nor read its replies", s.timeouts.stall))
+		case tooSlow && s.draining:
+			c.drop(fmt.Errorf("it stalled for %v during the shutdown", s.timeouts.slow))
+		case tooSlow && wanted && c.borrowed > 0:
+			c.drop(fmt.Errorf("it stalled for %v with %d KiB of memory that others wait for", s.timeouts.slow, c.borrowed>>10))
 		}
 		c.watchForStall()
 	}

@@ -20,8 +20,8 @@ import (
 )
 
 func eachKind(t *testing.T, test func(t *testing.T, f *fixture, c *client)) {
-	patient := usualPatience
-	patient.hog = 20 * time.Second // A loaded machine must not look like a stalled client.
+	patient := defaultTimeouts
+	patient.slow = 20 * time.Second // A loaded machine must not look like a stalled client.
 	for _, kind := range []string{"unix simple", "unix structured", "tcp structured", "unix adopted"} {
 		t.Run(kind, func(t *testing.T) {
 			network, replies, _ := strings.Cut(kind, " ")

@@ -20,9 +20,9 @@ const (
 	// wakeEarly is how long before an event a sleep ends. It covers the
 	// kernel's delay in waking a thread on an idle core of a virtual machine.
 	wakeEarly = 250 * time.Microsecond
-	// linger is how long the loop polls after a reply, as the next request
+	// busyPollTime is how long the loop polls after a reply, as the next request
 	// usually follows and would otherwise wait for a wake-up.
-	linger = 200 * time.Microsecond
+	busyPollTime = 200 * time.Microsecond
 	// pollCost is about what one poll takes. Nearer than this to an event, the
 	// loop watches the clock alone.
 	pollCost = time.Microsecond
@@ -64,8 +64,8 @@ type Loop struct {
 	origin device.Time
 	now    time.Duration
 	// active is when a port last had anything to do.
-	active   time.Duration
-	lingerer lingerer
+	active     time.Duration
+	busyPoller busyPoller
 
 	poller    *poller
 	replying  []*Port
@@ -175,13 +175,13 @@ func (l *Loop) wait() {
 	case left > 2*wakeEarly:
 		sleep = left - wakeEarly
 	}
-	if recent := now-l.active < linger; sleep > 0 && (l.inFlight > 0 && recent || l.inFlight == 0 && l.lingerer.poll(recent)) {
+	if recent := now-l.active < busyPollTime; sleep > 0 && (l.inFlight > 0 && recent || l.inFlight == 0 && l.busyPoller.poll(recent)) {
 		sleep = 0
 	}
 	if served, woken := l.poller.poll(sleep); woken {
 		l.tasks.collect(time.Since(l.start))
 	} else if served {
 		l.active = l.now
-		l.lingerer.served()
+		l.busyPoller.served()
 	}
 }

@@ -39,7 +39,7 @@ func (m *meter) count(r *device.Request, modelled time.Duration) {
 	totals.Seconds += modelled.Seconds()
 }
 
-func (m *meter) late(d time.Duration) {
+func (m *meter) recordLateness(d time.Duration) {
 	m.replies++
 	m.lateSum += d
 	m.recent.Record(0, d)

@@ -21,9 +21,10 @@ type pieces struct {
 	next, unfinished int
 	done             func(*device.Request)
 	// starved is how long the device has had none of the pieces, while more were
-	// to come. That is the host's delay, and so lateness. It last had one at fed.
-	starved time.Duration
-	fed     device.Time
+	// to come. That is the host's delay, and so lateness. lastActive is when it last
+	// had one.
+	starved    time.Duration
+	lastActive device.Time
 }
 
 func (l *Loop) submit(r *device.Request) {
@@ -49,7 +50,7 @@ func (l *Loop) split(c *Call) {
 		p.requests = append(p.requests, piece)
 		at += piece.Length
 	}
-	p.next, p.unfinished, p.starved, p.fed = 0, len(p.requests), 0, c.arrived
+	p.next, p.unfinished, p.starved, p.lastActive = 0, len(p.requests), 0, c.arrived
 	l.splitting = append(l.splitting, c)
 }
 
@@ -61,7 +62,7 @@ func (l *Loop) submitPiece() {
 	p := &l.splitting[0].pieces
 	piece := &p.requests[p.next]
 	if p.unfinished == len(p.requests)-p.next {
-		p.starved += l.queue.Now().Sub(p.fed)
+		p.starved += l.queue.Now().Sub(p.lastActive)
 	}
 	if p.next++; p.next == len(p.requests) {
 		l.splitting = slices.Delete(l.splitting, 0, 1)
@@ -73,7 +74,7 @@ func (c *Call) pieceCompleted(piece *device.Request) {
 	l := c.port.loop
 	l.modelled--
 	c.Err = cmp.Or(c.Err, piece.Err)
-	c.pieces.fed = l.queue.Now()
+	c.pieces.lastActive = l.queue.Now()
 	if c.pieces.unfinished--; c.pieces.unfinished == 0 {
 		if l.opts.Off {
 			c.due = l.now

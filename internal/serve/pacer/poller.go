@@ -10,14 +10,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A poller waits on the ports, on a timer, and on a bell that other goroutines
-// ring. The timer is a timerfd because epoll's own timeout counts in
+// A poller waits on the ports, on a timer, and on an eventfd through which other
+// goroutines wake it. The timer is a timerfd because epoll's own timeout counts in
 // milliseconds and is subject to the thread's timer slack.
 type poller struct {
-	epoll, timer, bell int
-	ports              []*Port // by descriptor
-	events             [128]unix.EpollEvent
-	scratch            [8]byte
+	epoll, timer, wakeFD int
+	ports                []*Port // by descriptor
+	events               [128]unix.EpollEvent
+	scratch              [8]byte
 }
 
 func newPoller() (*poller, error) {
@@ -25,12 +25,12 @@ func newPoller() (*poller, error) {
 	var errs [3]error
 	p.epoll, errs[0] = unix.EpollCreate1(unix.EPOLL_CLOEXEC)
 	p.timer, errs[1] = unix.TimerfdCreate(unix.CLOCK_MONOTONIC, unix.TFD_CLOEXEC|unix.TFD_NONBLOCK)
-	p.bell, errs[2] = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
+	p.wakeFD, errs[2] = unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	err := errors.Join(errs[:]...)
 	if err == nil {
 		err = errors.Join(
 			p.control(unix.EPOLL_CTL_ADD, p.timer, unix.EPOLLIN),
-			p.control(unix.EPOLL_CTL_ADD, p.bell, unix.EPOLLIN))
+			p.control(unix.EPOLL_CTL_ADD, p.wakeFD, unix.EPOLLIN))
 	}
 	if err != nil {
 		p.close()
@@ -40,7 +40,7 @@ func newPoller() (*poller, error) {
 }
 
 func (p *poller) close() {
-	for _, fd := range []int{p.epoll, p.timer, p.bell} {
+	for _, fd := range []int{p.epoll, p.timer, p.wakeFD} {
 		_ = unix.Close(fd) // One that failed to open is -1.
 	}
 }
@@ -69,21 +69,21 @@ func (p *poller) remove(port *Port) {
 	p.ports[port.fd] = nil
 }
 
-// ring ends the present or the next poll. Any goroutine may call it.
-func (p *poller) ring() {
+// wake ends the present or the next poll. Any goroutine may call it.
+func (p *poller) wake() {
 	var one [8]byte
 	binary.NativeEndian.PutUint64(one[:], 1)
-	_, _ = unix.Write(p.bell, one[:]) // Fails only when it has been rung 2^64 times.
+	_, _ = unix.Write(p.wakeFD, one[:]) // Fails only when it has been written 2^64 times.
 }
 
 // poll serves the ports that are ready, waiting up to sleep for one. It reports
-// whether there was any, and whether the bell rang.
+// whether there was any, and whether wake was called.
 func (p *poller) poll(sleep time.Duration) (served, woken bool) {
 	for _, e := range p.events[:p.wait(sleep)] {
 		switch fd := int(e.Fd); {
-		case fd == p.bell || fd == p.timer:
+		case fd == p.wakeFD || fd == p.timer:
 			_, _ = unix.Read(fd, p.scratch[:]) // Clears it.
-			woken = woken || fd == p.bell
+			woken = woken || fd == p.wakeFD
 		case p.ports[fd] != nil:
 			p.ports[fd].handler.Ready(e.Events)
 			served = true

@@ -15,8 +15,8 @@ type Handler interface {
 	// Reply gives back a call whose time has come. It should only queue the
 	// answer. It may run inside Loop.Advance, and so inside Ready.
 	Reply(c *Call)
-	// Flush follows each batch of Reply and sends the answers. It tells Loop.Left
-	// when each one goes, which may be later, behind others.
+	// Flush follows each batch of Reply and sends the answers. It calls
+	// Loop.RecordSent when each one goes, which may be later, behind others.
 	Flush()
 }
 
@@ -151,7 +151,7 @@ func (l *Loop) Clock() time.Duration { return time.Since(l.start) }
 // RecordSent records that the reply to a call began to leave at the given Clock. A
 // reply has left when it is handed to the kernel: what follows is the transport's
 // time, or a slow client's.
-func (l *Loop) RecordSent(c *Call, at time.Duration) { l.meter.late(at - c.due) }
+func (l *Loop) RecordSent(c *Call, at time.Duration) { l.meter.recordLateness(at - c.due) }
 
 // flush sends the queued replies.
 func (l *Loop) flush() {

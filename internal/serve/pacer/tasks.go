@@ -8,16 +8,16 @@ import (
 
 const (
 	// A task waits for a gap of taskGap before the next event, so that it makes
-	// no reply late, but no longer than taskPatience.
+	// no reply late, but no longer than maxTaskDelay.
 	taskGap      = 20 * time.Microsecond
-	taskPatience = 500 * time.Microsecond
+	maxTaskDelay = 500 * time.Microsecond
 )
 
 // ErrStopped is the answer to work for a loop that has been stopped.
 var ErrStopped = errors.New("the drive has stopped")
 
 // tasks carries functions from other goroutines to the loop, which takes the
-// lock only after the bell has rung.
+// lock only after it has been woken.
 type tasks struct {
 	mu      sync.Mutex
 	posted  []func()
@@ -38,7 +38,7 @@ func (l *Loop) Post(f func()) error {
 		return ErrStopped
 	}
 	t.posted = append(t.posted, f)
-	l.poller.ring()
+	l.poller.wake()
 	return nil
 }
 
@@ -59,7 +59,7 @@ func (l *Loop) Stop() {
 	defer t.mu.Unlock()
 	if !t.stopped {
 		t.stopped = true
-		l.poller.ring()
+		l.poller.wake()
 	}
 }
 
@@ -83,7 +83,7 @@ func (l *Loop) runTasks() bool {
 	if !t.waiting() {
 		return false
 	}
-	if !l.opts.Off && l.wallTime(l.queue.Next())-l.now < taskGap && l.now-t.since < taskPatience {
+	if !l.opts.Off && l.wallTime(l.queue.Next())-l.now < taskGap && l.now-t.since < maxTaskDelay {
 		return false
 	}
 	for _, f := range t.ready {

@@ -1,9 +1,9 @@
 package pacer
 
-// A lingerer learns whether polling for the next request pays while the device
+// A busyPoller learns whether polling for the next request pays while the device
 // is idle. It does not when the client shares the loop's core, and so cannot
 // send until the loop sleeps, nor when the client thinks for long.
-type lingerer struct {
+type busyPoller struct {
 	polling bool
 	// misses counts the polls in a row that ended without a request, and skip
 	// is how many times the loop is still to sleep at once because of them.
@@ -14,7 +14,7 @@ type lingerer struct {
 const maxMisses = 7
 
 // poll reports whether to poll now, given whether the last work was recent.
-func (g *lingerer) poll(recent bool) bool {
+func (g *busyPoller) poll(recent bool) bool {
 	switch {
 	case g.skip > 0:
 		g.skip--
@@ -28,8 +28,8 @@ func (g *lingerer) poll(recent bool) bool {
 }
 
 // served notes that a port had work.
-func (g *lingerer) served() {
+func (g *busyPoller) served() {
 	if g.polling {
-		*g = lingerer{}
+		*g = busyPoller{}
 	}
 }

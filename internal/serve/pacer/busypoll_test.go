@@ -2,8 +2,8 @@ package pacer
 
 import "testing"
 
-func TestLingeringStopsWhileItDoesNotPay(t *testing.T) {
-	var g lingerer
+func TestBusyPollingStopsWhileItDoesNotPay(t *testing.T) {
+	var g busyPoller
 	// polls counts how often the loop polls for 1000 requests.
 	polls := func(clientIsQuick bool) (n int) {
 		for range 1000 {
