@@ -82,7 +82,7 @@ func matching(pattern string) []Device {
 	dirs, _ := filepath.Glob(pattern) // Fails only for a malformed pattern.
 	var found []Device
 	for _, dir := range dirs {
-		// Any other has gone since, or is no device.
+		// One that fails has been removed since, or is not a device.
 		if d, err := inSysfs(dir); err == nil {
 			found = append(found, d)
 		}
@@ -106,7 +106,7 @@ func (d Device) Attribute(name string) string {
 
 // SetAttribute writes one of the device's files in sysfs.
 func (d Device) SetAttribute(name, value string) error {
-	// Many a setting waits for the requests in flight.
+	// Many settings wait for the requests in flight.
 	return WithPrivateFDTable(func() error { return os.WriteFile(filepath.Join(d.dir, name), []byte(value), 0) })
 }
 

@@ -11,8 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// WithPrivateFDTable runs f on a thread with a descriptor table of its own. Of the process's
-// descriptors f may use only those in keep, and it must close what it opens.
+// WithPrivateFDTable runs f on a thread with a descriptor table of its own. Of the
+// process's descriptors f may use only those in keep, and it must close what it
+// opens.
 //
 // It is how a process waits on a device that it serves itself. Such a wait
 // ignores SIGKILL, and descriptors close only when the last thread that shares
@@ -29,7 +30,7 @@ func WithPrivateFDTable(f func() error, keep ...int) error {
 			done <- WithPrivateFDTable(f, keep...)
 			return
 		}
-		err := leaveDescriptors(keep)
+		err := unshareDescriptors(keep)
 		if err == nil {
 			err = f()
 		}
@@ -41,7 +42,7 @@ func WithPrivateFDTable(f func() error, keep ...int) error {
 	return <-done
 }
 
-func leaveDescriptors(keep []int) error {
+func unshareDescriptors(keep []int) error {
 	const table = "/proc/thread-self/fd/"
 	// The first open starts Go's poller, whose descriptors both tables need.
 	if _, err := os.ReadFile("/proc/thread-self/comm"); err != nil {

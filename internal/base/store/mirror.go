@@ -51,9 +51,9 @@ func Match(dst, src device.Store, size int64) error {
 	return nil
 }
 
-// Boot names the present run of the host's kernel. While it stays the same, so
+// Boot gives the host kernel's boot ID. While it stays the same, so
 // does the page cache, and a file reads back all that was written to it.
 func Boot() string {
-	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // Without /proc, all runs count as one.
+	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // Without /proc, all boots count as one.
 	return string(id)
 }

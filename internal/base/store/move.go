@@ -16,9 +16,9 @@ type Move struct {
 	Length int64 `json:"length"`
 }
 
-// A Mover takes the steps of a Move in a File. Each may be taken again after a
-// crash. Another goroutine may take them, while the File's own leaves the two
-// ranges alone.
+// A Mover takes the steps of a Move in a File. Each may be repeated after a crash.
+// They may run on another goroutine, as long as the File's own goroutine leaves the
+// two ranges alone.
 type Mover struct {
 	Move
 	owner *File

@@ -61,9 +61,9 @@ func (o *Overlay) Read(p []byte, offset int64) error {
 	return nil
 }
 
-// take moves the sectors of a range to changes. Those that the range covers only
-// in part bring their bytes along.
-func (o *Overlay) take(offset, length int64) error {
+// redirect has the sectors of a range read from changes. Those that the range covers
+// only in part are copied there first.
+func (o *Overlay) redirect(offset, length int64) error {
 	end := offset + length
 	for at := offset - offset%device.SectorSize; at < end; at += device.SectorSize {
 		if at < offset || at+device.SectorSize > end {
@@ -85,7 +85,7 @@ func (o *Overlay) take(offset, length int64) error {
 }
 
 func (o *Overlay) Write(p []byte, offset int64) error {
-	if err := o.take(offset, int64(len(p))); err != nil {
+	if err := o.redirect(offset, int64(len(p))); err != nil {
 		return err
 	}
 	return o.changes.Write(p, offset)
@@ -93,7 +93,7 @@ func (o *Overlay) Write(p []byte, offset int64) error {
 
 // Zero makes a range read as zeros.
 func (o *Overlay) Zero(offset, length int64) error {
-	if err := o.take(offset, length); err != nil {
+	if err := o.redirect(offset, length); err != nil {
 		return err
 	}
 	return o.changes.Zero(offset, length)

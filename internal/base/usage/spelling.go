@@ -2,8 +2,8 @@ package usage
 
 import "strings"
 
-// Nearest gives the name that typed is a slip away from, or whose last dotted
-// part it has right.
+// Nearest gives the name of which typed is probably a misspelling, or else one with
+// the same last dotted part.
 func Nearest(typed string, names []string) (string, bool) {
 	const longest = 100 // bounds the quadratic comparison
 	if len(typed) > longest {

@@ -133,7 +133,7 @@ func (im *Image) OpenDrive(folder string, queue *device.Queue) (*Drive, error) {
 func (d *Drive) damaged(name string, cause error, loss string) error {
 	path := d.path(name)
 	switch {
-	case errors.Is(cause, errLater) || errors.Is(cause, os.ErrPermission):
+	case errors.Is(cause, errNewerFormat) || errors.Is(cause, os.ErrPermission):
 		return fmt.Errorf("%s: %w", path, cause)
 	case d.image.mode != Salvage:
 		return fmt.Errorf("%s is damaged: %w. %s; 'flashemu recover %s' makes the image usable again",
@@ -234,7 +234,7 @@ func (d *Drive) loadMap() error {
 }
 
 // save writes the map, if it has changed, and then the state. The state is taken
-// last, so that it is fresh when it lands.
+// last, so that it is fresh when it reaches the disk.
 func (d *Drive) save(run Runner) error {
 	if !d.image.Persistent() {
 		return nil

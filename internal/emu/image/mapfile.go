@@ -97,8 +97,8 @@ func encodeBlock(block []byte, number int, entries []uint32) {
 }
 
 // save writes the blocks of entries that differ from the file's. It reads
-// entries only within run, so a running drive's map is saved as a patchwork of
-// moments.
+// entries only within run, so a running drive's map is saved batch by batch, each
+// from a different moment.
 func (m *mapFile) save(entries []uint32, run Runner) error {
 	copied := make([]uint32, batchBlocks*blockEntries)
 	buffer := make([]byte, batchBlocks*blockSize)

@@ -29,8 +29,8 @@ type Memory struct {
 	*nvmm.Volume
 	drive *Drive
 	queue *device.Queue
-	// orphan is the end of a sync that found the loop stopped.
-	orphan func()
+	// pendingDone completes a sync that ended after the loop had stopped.
+	pendingDone func()
 }
 
 func (d *Drive) memory(queue *device.Queue) (*Memory, private.VolumeOptions, error) {
@@ -135,7 +135,7 @@ func (d *Drive) tryPages(name string) (table device.Store, done func(), err erro
 func (d *Drive) salvagePages() error {
 	_, done, damage := d.tryPages(pagesFile)
 	if done(); !errors.Is(damage, nvmm.ErrDamaged) {
-		return nil // Opening it names any other trouble.
+		return nil // Opening it names any other error.
 	}
 	spare, done, err := d.tryPages(pagesCopyFile)
 	defer done()
@@ -166,7 +166,7 @@ func (m *Memory) sync(done func(error)) {
 		im.moving.Go(func() {
 			err := im.Sync()
 			if finish := func() { done(err) }; im.post(finish) != nil {
-				m.orphan = finish
+				m.pendingDone = finish
 			}
 		})
 	}
@@ -179,8 +179,8 @@ func (m *Memory) Drain() (err error) {
 		return nil
 	}
 	m.drive.image.moving.Wait()
-	if m.drive.image.post = nil; m.orphan != nil {
-		m.orphan()
+	if m.drive.image.post = nil; m.pendingDone != nil {
+		m.pendingDone()
 	}
 	m.queue.Run()
 	m.Submit(&device.Request{Op: device.Flush, Done: func(r *device.Request) { err = r.Err }})

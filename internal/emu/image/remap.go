@@ -15,7 +15,7 @@ import (
 const (
 	// remapFile is the record while the source is whole.
 	remapFile = "remap"
-	// copiedFile is its name once the destination is.
+	// copiedFile is the record's name once the destination has been copied.
 	copiedFile = "remap.copied"
 
 	remapKind = "remap"
@@ -54,7 +54,7 @@ func (c *contents) Move(dst, src, length int64, done func(error)) {
 		return
 	}
 	// If the server has stopped, the drive is saved with the remap under way, and
-	// its map is mended as after a crash.
+	// its map is recovered as after a crash.
 	im.moving.Go(func() { _ = im.post(work()) })
 }
 

@@ -22,8 +22,9 @@ const (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// errLater marks a file that is not damaged but too new, and must not be replaced.
-var errLater = errors.New("use a later flashemu")
+// errNewerFormat marks a file that is not damaged but too new, and must not be
+// replaced.
+var errNewerFormat = errors.New("use a later flashemu")
 
 type state struct {
 	// Profile repeats profile.toml under the checksum. Either can stand in for
@@ -66,7 +67,7 @@ func unseal(kind string, data []byte, v any) error {
 	case sum != stateChecksum(version, body):
 		return errors.New("its checksum does not match")
 	case version != stateVersion:
-		return fmt.Errorf("it has format version %d, and this build reads version %d; %w", version, stateVersion, errLater)
+		return fmt.Errorf("it has format version %d, and this build reads version %d; %w", version, stateVersion, errNewerFormat)
 	}
 	return json.Unmarshal(body, v)
 }

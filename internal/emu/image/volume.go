@@ -34,7 +34,7 @@ func (d *Drive) OpenVolume(queue *device.Queue) (*cvss.Volume, error) {
 		if err == nil {
 			im.elastic.Store(true)
 			// The other may be damaged, or one save behind.
-			return v, im.mendVolume(record)
+			return v, im.repairVolumeFiles(record)
 		}
 		if !errors.Is(err, os.ErrNotExist) || im.elastic.Load() {
 			damage = append(damage, fmt.Errorf("%s: %w", im.path(name), err))
@@ -46,7 +46,7 @@ func (d *Drive) OpenVolume(queue *device.Queue) (*cvss.Volume, error) {
 	return nil, fmt.Errorf("%w\nThe volume's segments cannot be put in order without one of these files", errors.Join(damage...))
 }
 
-func (im *Image) mendVolume(record []byte) error {
+func (im *Image) repairVolumeFiles(record []byte) error {
 	for _, name := range volumeFiles {
 		if stored, _ := im.ReadFile(name, maxVolumeFile); string(stored) != string(record) {
 			if err := im.WriteFile(name, record); err != nil {
