@@ -29,7 +29,7 @@ func (p *LivePage) listen(s *Server) (err error) {
 	return nil
 }
 
-func (p *LivePage) start(s *Server) error {
+func (p *LivePage) start(s *Server) error { //nolint:unparam // FrontEnd has the error.
 	view := &live.View{
 		Stat: func() (result.Stat, error) { return s.Stat(true) },
 		Late: lateWarning, Version: s.opts.Version, Address: p.Address,

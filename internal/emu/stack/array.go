@@ -25,7 +25,6 @@ const pollEvery = 50 * time.Millisecond
 
 // An array is the bottom layer of a stack of several drives.
 type array struct {
-	passThrough
 	*image.Array
 	stack *Stack
 	// replacing lets one replacement run at a time.

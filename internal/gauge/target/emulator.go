@@ -12,10 +12,10 @@ import (
 )
 
 const (
-	// statPatience bounds the wait for an emulator's counters, and
+	// statTimeout bounds the wait for an emulator's counters, and
 	// searchPatience that for one that may have nothing to do with the target.
-	statPatience   = 30 * time.Second
-	searchPatience = 5 * time.Second
+	statTimeout   = 30 * time.Second
+	searchTimeout = 5 * time.Second
 	// maxSlowdown is past any that a server takes.
 	maxSlowdown = 1e9
 )
@@ -52,7 +52,7 @@ func (e *Emulator) setClock(timing string, slowdown float64) {
 
 // Stat gives the emulator's counters, with Serving among them.
 func (e *Emulator) Stat(ctx context.Context) (result.Stat, error) {
-	ctx, cancel := context.WithTimeout(ctx, statPatience)
+	ctx, cancel := context.WithTimeout(ctx, statTimeout)
 	defer cancel()
 	stat, err := control.Stat.Call(ctx, e.Control, control.StatArgs{})
 	if err == nil && stat.Serving == nil {
@@ -79,7 +79,7 @@ func described(text string, at address) *Emulator {
 // Beneath gives this user's emulator whose attached device is, or stores, the
 // file at path. It gives nil if there is none.
 func Beneath(ctx context.Context, path string) *Emulator {
-	ctx, cancel := context.WithTimeout(ctx, searchPatience)
+	ctx, cancel := context.WithTimeout(ctx, searchTimeout)
 	defer cancel()
 	if !mayBeEmulated(path) {
 		return nil

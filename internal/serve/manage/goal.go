@@ -15,9 +15,9 @@ const defaultKeepFree = 0.02
 type goal struct {
 	// A limit above shrinkAbove is lowered to target. One that stays above most is a
 	// failure.
-	shrinkAbove, target, most int64
-	// slack is the bytes between shrinkAbove and the drive's next capacity.
-	slack int64
+	shrinkAbove, target, limit int64
+	// margin is the bytes between shrinkAbove and the drive's next capacity.
+	margin int64
 	// writeLimit is the drive's. keepFree is the free space to leave in the file
 	// system while its limit is within writeLimit.
 	writeLimit, keepFree int64
@@ -32,14 +32,14 @@ func (m *manager) goal() goal {
 		ahead = 0 // A drive that is about to lose nothing keeps its whole size.
 	}
 	g := goal{
-		shrinkAbove: next - ahead/2, target: next - ahead, most: capacity, slack: ahead / 2,
+		shrinkAbove: next - ahead/2, target: next - ahead, limit: capacity, margin: ahead / 2,
 		writeLimit: m.stat.Variant.WriteLimitBytes, keepFree: int64(defaultKeepFree * float64(capacity)),
 	}
 	if m.KeepFree != nil {
 		g.keepFree = *m.KeepFree
 	}
 	if m.Size > 0 {
-		g.shrinkAbove, g.target, g.most, g.exact = m.Size, m.Size, m.Size, true
+		g.shrinkAbove, g.target, g.limit, g.exact = m.Size, m.Size, m.Size, true
 	}
 	return g
 }

@@ -142,8 +142,8 @@ func (m *manager) pass(ctx context.Context, first bool) (Step, error) {
 	if first && usage.Is(err) {
 		return step, err
 	}
-	if err == nil && step.LimitBytes > g.most {
-		err = fmt.Errorf("%s could shrink only to %s, and not to %s; delete files to make room", step.Mount, units.Size(step.LimitBytes), units.Size(g.most))
+	if err == nil && step.LimitBytes > g.limit {
+		err = fmt.Errorf("%s could shrink only to %s, and not to %s; delete files to make room", step.Mount, units.Size(step.LimitBytes), units.Size(g.limit))
 	}
 	if err != nil {
 		step.Failure = err.Error()
@@ -155,7 +155,7 @@ func (m *manager) pass(ctx context.Context, first bool) (Step, error) {
 	next := step.NextCapacityBytes
 	prepared := control.FollowedArgs{Capacity: next, Stuck: step.LimitBytes > next}
 	if step.LimitBytes > 0 {
-		prepared.Capacity = min(next, step.LimitBytes+g.slack)
+		prepared.Capacity = min(next, step.LimitBytes+g.margin)
 		if failed := step.LimitBytes > step.CapacityBytes; failed != m.stat.Variant.ShrinkFailed {
 			if err := call(ctx, m, control.Report, control.ReportArgs{Failed: failed}); err != nil {
 				return step, err

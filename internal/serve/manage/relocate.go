@@ -73,7 +73,7 @@ func (m *manager) relocate(ctx context.Context, root *os.File, g goal, step *Ste
 		}
 	}
 	step.LimitBytes, step.ShrunkBytes = target, size-target
-	if target > g.most && target <= leastBtrfs {
+	if target > g.limit && target <= leastBtrfs {
 		return fmt.Errorf("%s can shrink no further, as btrfs needs at least %s", step.Mount, units.Size(leastBtrfs))
 	}
 	return nil
