@@ -21,6 +21,7 @@ import (
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/gauge/target"
 	"flashemu/internal/serve"
+	"flashemu/internal/serve/pacer"
 )
 
 // Config describes a drive. The zero value is the command's default drive.
@@ -31,6 +32,10 @@ type Config struct {
 	Size int64
 	// Set changes settings of the profile, each like "timing.read=80us".
 	Set []string
+
+	// Compensate sends replies early by what the socket will add, so that the mean
+	// latency at a client is the model's. A single reply may then come early.
+	Compensate bool
 
 	_ struct{} // Fields must be named, so that more can be added.
 }
@@ -58,7 +63,11 @@ func Start(c Config) (*Drive, error) {
 		return nil, fmt.Errorf("flashemu: %w", err)
 	}
 	d := &Drive{stack: s, size: s.Size()}
-	if d.server, err = serve.Start(s, serve.Options{FrontEnds: []serve.FrontEnd{new(serve.NBD)}, Slowdown: 1, Version: cmdline.Version(), Log: zerolog.Nop()}); err != nil {
+	opts := serve.Options{FrontEnds: []serve.FrontEnd{new(serve.NBD)}, Slowdown: 1, Version: cmdline.Version(), Log: zerolog.Nop()}
+	if c.Compensate {
+		opts.Compensate = pacer.Auto
+	}
+	if d.server, err = serve.Start(s, opts); err != nil {
 		return nil, fmt.Errorf("flashemu: %w", errors.Join(err, s.Close()))
 	}
 	return d, nil

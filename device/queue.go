@@ -34,9 +34,11 @@ func (f EventFunc) Fire() { f() }
 // time, and those of one time in the order they were scheduled. The zero value
 // is an empty queue at time 0.
 type Queue struct {
-	now  Time
-	seq  uint64
-	heap []entry
+	now Time
+	// latest is the present while SubmitAt has set the clock back.
+	latest Time
+	seq    uint64
+	heap   []entry
 }
 
 type entry struct {
@@ -51,6 +53,23 @@ func (a *entry) before(b *entry) bool {
 
 // Now is the present time: that of the event being fired, if one is.
 func (q *Queue) Now() Time { return q.now }
+
+// Latest is the furthest that the clock has come. It differs from Now only during
+// SubmitAt.
+func (q *Queue) Latest() Time { return max(q.now, q.latest) }
+
+// SubmitAt submits r to dev as if at t, which has passed, and fires the events that
+// follow from it up to the present. So r may complete before SubmitAt returns. No
+// event may call it.
+//
+// dev sees Now go back. It must not give r a resource for a time at which that was
+// in use, or its peak rate would rise. This module's devices do not.
+func (q *Queue) SubmitAt(t Time, dev Device, r *Request) {
+	q.RunUntil(q.now)
+	q.latest, q.now = q.now, max(0, min(t, q.now))
+	dev.Submit(r)
+	q.RunUntil(q.latest)
+}
 
 // Next is the time of the earliest pending event, or Never.
 func (q *Queue) Next() Time {

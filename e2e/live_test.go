@@ -100,7 +100,7 @@ func TestLivePage(t *testing.T) {
 	b.do(chromedp.Navigate(s.HTTP))
 	b.shows("#name", "^<img src=x onerror=alert.1.>, 128.MiB$")
 	b.shows("#clock", "Slowed 20×")
-	for _, card := range []string{"iops", "latency", "lateness", "amplification", "retries", "capacity"} {
+	for _, card := range []string{"iops", "latency", "timing", "lateness", "amplification", "retries", "capacity"} {
 		b.shows("#"+card+" b", `^[0-9.]*[1-9]`)
 	}
 	if got, want := b.eval(`document.querySelectorAll(".map i").length`), fmt.Sprint(stat(t, s.Control).Superblocks); got != want {

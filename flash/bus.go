@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"flashemu/device"
+	"flashemu/internal/base/idle"
 )
 
 // A bus carries one command or transfer at a time. An Op asks for it only when
@@ -16,6 +17,7 @@ type bus struct {
 	// nothing more.
 	waiters [priorities]opList
 	waiting int
+	gaps    idle.Gaps
 }
 
 // The priorities on a bus, highest first. A read's command is short and sets its die
@@ -34,9 +36,15 @@ const (
 // further time, after, has passed.
 func (b *bus) request(op *Op, s stage, hold, after time.Duration) {
 	op.stage, op.hold, op.after = s, hold, after
-	if b.waiting == 0 && b.freeAt <= b.queue.Now() {
+	if now := b.queue.Now(); b.waiting == 0 && b.freeAt <= now {
+		b.gaps.Add(b.freeAt, now)
 		b.grant(op)
 		return
+	} else if b.gaps.After(now) {
+		if end, ok := b.gaps.Take(now, hold); ok {
+			b.queue.At(end.Add(after), (*step)(op))
+			return
+		}
 	}
 	switch {
 	case s == announcing || s == sensing:

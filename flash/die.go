@@ -16,6 +16,8 @@ type die struct {
 	media          *Media
 	data, commands *bus
 	slow           float64
+	// changed is when an operation last came, started or ended.
+	changed device.Time
 
 	lanes     []lane
 	busyLanes int
@@ -63,6 +65,7 @@ const (
 
 // dispatch starts whatever may start now.
 func (d *die) dispatch() {
+	d.changed = max(d.changed, d.media.queue.Now())
 	if d.next == nil && d.writes.first != nil {
 		d.next = d.writes.pop()
 	}

@@ -64,6 +64,10 @@ func (m *Media) Submit(op *Op) {
 	d := &m.dies[op.Die]
 	m.arrivals++
 	op.die, op.arrival, op.stage, op.suspends = d, m.arrivals, waiting, 0
+	if d.changed > m.queue.Now() { // op is backdated to before the die was as it is.
+		m.queue.At(d.changed, (*step)(op))
+		return
+	}
 	if op.Kind != Read {
 		d.writes.push(op)
 		d.dispatch()

@@ -67,6 +67,8 @@ type step Op
 func (s *step) Fire() {
 	op := (*Op)(s)
 	switch d := op.die; op.stage {
+	case waiting:
+		d.media.Submit(op)
 	case announcing:
 		d.queueRead(op)
 	case sensing:

@@ -19,6 +19,12 @@ type command struct {
 	// lastProgram is the last program that a flush waits for.
 	lastProgram uint64
 	next        *command
+
+	// awaitsHost is set while the store works on the request in the background, and
+	// longTrim if the L2P map is changed there too. modelDone is when the wait began to
+	// delay the reply.
+	awaitsHost, longTrim bool
+	modelDone            device.Time
 }
 
 // A stage is what a command waits for.
@@ -30,6 +36,7 @@ const (
 	merging                  // a write's reads of the units that it covers in part
 	inFlash                  // page reads, or buffer slots and programs
 	leaving                  // the host link, or the end of a stall
+	heldByHost               // the host's disk, which is no part of the model
 )
 
 // advance takes a command whose stage has ended into the next. It is every
@@ -55,7 +62,7 @@ func (c *command) advance() {
 		case device.Flush:
 			d.flush(c)
 		case device.Trim:
-			d.trim(r) // As on real drives, a unit that is trimmed in part stays mapped.
+			d.trim(c) // As on real drives, a unit that is trimmed in part stays mapped.
 		default:
 			c.stage = merging
 			d.prepareWrite(c)
@@ -72,7 +79,11 @@ func (c *command) advance() {
 	case inFlash:
 		c.stage = leaving
 		d.queue.At(c.leavesAt(), c)
-	case leaving:
+	case leaving, heldByHost:
+		if c.awaitsHost {
+			c.stage, c.modelDone = heldByHost, d.queue.Now()
+			return
+		}
 		c.request = nil
 		d.commandCompleted(c)
 		d.commands.put(c)

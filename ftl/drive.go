@@ -13,7 +13,7 @@ import (
 var errWornOut = fmt.Errorf("%w: the drive is worn out", device.ErrReadOnly)
 
 // A Drive is an SSD. A request's contents reach the store, or come from it, when
-// it is submitted; the rest of its way through the drive decides only when it
+// it is submitted (but see hostio.go); the rest of its way through the drive decides only when it
 // completes.
 type Drive struct {
 	hooks
@@ -34,6 +34,7 @@ type Drive struct {
 	// waiting holds the writes that wait for a buffer slot or for free flash.
 	waiting commandList
 	fence   fence
+	host    hostIO
 
 	commands objectPool[command]
 	reads    objectPool[pageRead]
@@ -57,29 +58,31 @@ func New(queue *device.Queue, c Config, store device.Store) (*Drive, error) {
 	}
 	private.Set[private.Drive](&d.hooks, driveHooks{d})
 	d.mapper = newMapper(c, d.age)
+	d.host.store, _ = store.(private.Background)
 	d.initBuffer()
 	d.cache = newMapCache(d.mapper, segmentSize(c)/entrySize)
 	return d, nil
 }
 
-// age is how long the drive has run, on its own clock.
-func (d *Drive) age() time.Duration { return d.queue.Now().Sub(d.startTime) }
+// age is how long the drive has run, on its own clock. It never falls.
+func (d *Drive) age() time.Duration { return d.queue.Latest().Sub(d.startTime) }
 
 // Size is the exported size in bytes.
 func (d *Drive) Size() int64 { return d.mapper.size }
 
 // Submit starts a request.
 func (d *Drive) Submit(r *device.Request) {
-	if d.fence.active() && d.fence.holds(r) {
+	if d.fence.active() && d.fence.holds(r) || len(d.host.trims) > 0 && d.host.holds(r) {
 		return
 	}
-	if err := d.accept(r); err != nil {
+	c := d.commands.get()
+	*c = command{drive: d, request: r, epoch: d.fence.epoch}
+	if err := d.accept(c); err != nil {
+		d.commands.put(c)
 		d.queue.Complete(r, err)
 		return
 	}
 	r.Err = nil
-	c := d.commands.get()
-	*c = command{drive: d, request: r, epoch: d.fence.epoch}
 	d.fence.inFlight++
 	if start := d.link.arrive(d.faults.afterStall(d.queue.Now()), r); start > d.queue.Now() {
 		d.queue.At(start, c)
@@ -88,8 +91,9 @@ func (d *Drive) Submit(r *device.Request) {
 	c.advance()
 }
 
-// accept checks r and applies it to the contents.
-func (d *Drive) accept(r *device.Request) error {
+// accept checks c's request and applies it to the contents.
+func (d *Drive) accept(c *command) error {
+	r := c.request
 	err := r.Check(d.Size())
 	if err == nil && r.Op != device.Read && r.Op != device.Flush && d.mapper.variant() {
 		err = d.reserveCapacity(r)
@@ -102,13 +106,8 @@ func (d *Drive) accept(r *device.Request) error {
 	case d.store == nil && r.Op == device.Read:
 		clear(r.Data)
 	case d.store == nil || r.Length == 0:
-	case r.Op == device.Trim || r.Op == device.WriteZeroes:
-		return d.store.Zero(r.Offset, r.Length)
-	case r.Data == nil:
-	case r.Op == device.Read:
-		return d.store.Read(r.Data, r.Offset)
-	default:
-		return d.store.Write(r.Data, r.Offset)
+	case r.Data != nil || r.Op > device.Write:
+		return d.applyContents(c)
 	}
 	return nil
 }

@@ -1,20 +1,22 @@
 package ftl
 
 import (
+	"math"
 	"time"
 
 	"flashemu/device"
+	"flashemu/internal/base/idle"
 )
 
 // A pipe serves work in order of arrival at a fixed rate. Work joins it only
-// when it is ready, and nothing overtakes, so the time at which the pipe falls
-// idle is all the state that this queue needs.
+// when it is ready, and nothing overtakes, so it needs no list of waiting work.
 type pipe struct {
 	cost   float64 // nanoseconds for one byte, packet or request; 0 sets no limit
 	freeAt device.Time
 	// carry is the fraction of a nanosecond past freeAt. At 100M requests a
 	// second, rounding it away would matter.
 	carry float64
+	gaps  idle.Gaps
 }
 
 func newPipe(perSecond int64) pipe {
@@ -30,7 +32,12 @@ func (p *pipe) pass(now device.Time, work int64) device.Time {
 		return now
 	}
 	if p.freeAt < now {
+		p.gaps.Add(p.freeAt, now)
 		p.freeAt, p.carry = now, 0
+	} else if p.gaps.After(now) {
+		if end, ok := p.gaps.Take(now, time.Duration(math.Ceil(float64(work)*p.cost))); ok {
+			return end
+		}
 	}
 	exact := p.carry + float64(work)*p.cost
 	whole := time.Duration(exact)

@@ -2,11 +2,13 @@ package ftl
 
 import "flashemu/device"
 
-// trim unmaps the units that r covers wholly.
-func (d *Drive) trim(r *device.Request) {
-	m := d.mapper
+// trim unmaps the units that c covers wholly.
+func (d *Drive) trim(c *command) {
+	m, r := d.mapper, c.request
 	m.counters.HostBytesTrimmed += r.Length
-	m.unmap(m.covered(r.Offset, r.Length))
+	if !c.longTrim {
+		m.unmap(m.covered(r.Offset, r.Length))
+	}
 }
 
 // prepareWrite works out which units a write or write-zeroes must program, and
@@ -16,7 +18,7 @@ func (d *Drive) prepareWrite(c *command) {
 	touched, whole := m.touched(r.Offset, r.Length), m.covered(r.Offset, r.Length)
 	edges := [2]span{{touched.first, min(whole.first, touched.end)}, {max(whole.first, whole.end), touched.end}}
 	if deallocates(r) {
-		d.trim(r)
+		d.trim(c)
 	} else {
 		m.counters.HostWrites++
 		m.counters.HostBytesWritten += r.Length

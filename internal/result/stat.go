@@ -70,6 +70,8 @@ type Stat struct {
 	// Lateness and Serving are there while the drive is served.
 	Lateness *Latency `json:"lateness_us,omitempty"`
 	Serving  *Serving `json:"serving,omitempty"`
+	// TimingError is Serving's since the server started, unless timing is off.
+	TimingError *float64 `json:"timing_error,omitempty"`
 
 	// An array has Array and Members, and each of those has Member.
 	Array   *Array      `json:"array,omitempty"`
@@ -106,6 +108,8 @@ type Bin struct {
 type Serving struct {
 	URI    string `json:"uri"`
 	Device string `json:"device,omitempty"`
+	// VhostUser is the path of that socket, if there is one.
+	VhostUser string `json:"vhost_user,omitempty"`
 	// Timing is "model" or "off".
 	Timing   string  `json:"timing"`
 	Slowdown float64 `json:"slowdown"`
@@ -117,9 +121,19 @@ type Serving struct {
 	Write       Totals  `json:"write"`
 	Replies     int64   `json:"replies"`
 	// LateSeconds is the sum of all replies' lateness, in wall time.
-	// SyncSeconds is the part of it spent waiting for the host's disk.
+	// SyncSeconds is the part of it that flushes waited for the host's disk.
 	LateSeconds float64 `json:"late_seconds"`
 	SyncSeconds float64 `json:"sync_seconds"`
+	// DiskSeconds is the part of it that reads, writes and trims waited for that disk.
+	DiskSeconds float64 `json:"disk_seconds"`
+	// Compensate is "auto", "off" or a duration. LeadSeconds is the sum of how long
+	// before they were read requests were dated.
+	Compensate  string  `json:"compensate"`
+	LeadSeconds float64 `json:"lead_seconds"`
+	// ModelSeconds is the sum of all replies' modelled latency, in wall time, and
+	// ClientSeconds that of the latency that their clients are estimated to have seen.
+	ModelSeconds  float64 `json:"model_seconds"`
+	ClientSeconds float64 `json:"client_seconds"`
 }
 
 // Totals counts completed requests.
@@ -129,4 +143,6 @@ type Totals struct {
 	// Seconds is the sum of their modelled latencies, on the drive's clock.
 	// Multiply by the slowdown for wall time.
 	Seconds float64 `json:"seconds"`
+	// Latency is their distribution, on that clock too.
+	Latency Latency `json:"latency_us,omitzero"`
 }

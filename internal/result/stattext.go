@@ -34,6 +34,10 @@ func (s *Stat) WriteText(w io.Writer) {
 	if l := s.Lateness; l != nil {
 		fmt.Fprintf(w, "lateness\tp50 %s, p90 %s, p99 %s\n", roundedMicros(l.P50), roundedMicros(l.P90), roundedMicros(l.P99))
 	}
+	if s.TimingError != nil && s.Serving.Replies > 0 {
+		t := s.Serving.TimingSince(new(Serving))
+		fmt.Fprintf(w, "timing error\t%+.1f%%: clients see about %s for a modelled %s\n", 100**s.TimingError, units.Seconds(t.Client), units.Seconds(t.Model))
+	}
 	s.WriteArrayText(w)
 	s.writeWear(w)
 }

@@ -31,8 +31,8 @@ func (p *LivePage) listen(s *Server) (err error) {
 
 func (p *LivePage) start(s *Server) error { //nolint:unparam // FrontEnd has the error.
 	view := &live.View{
-		Stat: func() (result.Stat, error) { return s.Stat(true) },
-		Late: lateWarning, Version: s.opts.Version, Address: p.Address,
+		Stat:    func() (result.Stat, error) { return s.Stat(true) },
+		Version: s.opts.Version, Address: p.Address,
 	}
 	s.background(func(ctx context.Context) {
 		if err := view.Serve(ctx, p.listener); err != nil {

@@ -1,7 +1,6 @@
 package serve
 
 import (
-	"context"
 	"net"
 
 	"flashemu/internal/emu/control"
@@ -58,13 +57,6 @@ func (n *NBD) start(s *Server) (err error) {
 			}
 		}()
 	}
-	s.onStop(func(ctx context.Context) error {
-		ctx, cancel := context.WithTimeout(ctx, drainTime)
-		defer cancel()
-		if err := n.server.Shutdown(ctx); err != nil {
-			s.opts.Log.Warn().Msg("dropped clients whose requests were still in flight")
-		}
-		return nil
-	})
+	s.drainOnStop(n.server.Shutdown)
 	return nil
 }

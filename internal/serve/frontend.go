@@ -31,6 +31,8 @@ type Info struct {
 	URIs    []string `json:"uris"`
 	Control string   `json:"control"`
 	Device  string   `json:"device,omitempty"`
+	// VhostUser is the path of the vhost-user socket.
+	VhostUser string `json:"vhost_user,omitempty"`
 	// HTTP is the URL of the live page.
 	HTTP string `json:"http,omitempty"`
 	// Method is how Device was attached.
@@ -64,6 +66,14 @@ func Interruptibly(signals <-chan os.Signal, f func(context.Context) error) (int
 	}
 }
 
+// remoteClients is the part of [stack.Clients] for those whose caches are out of reach.
+type remoteClients struct{}
+
+func (remoteClients) WriteBack() error                                     { return nil }
+func (remoteClients) EmptyCache() error                                    { return nil }
+func (remoteClients) PrepareResize(int64) error                            { return nil }
+func (remoteClients) Replace(_ context.Context, change func() error) error { return change() }
+
 // clients are those of all front ends, as one [stack.Clients].
 type clients []stack.Clients
 
@@ -92,4 +102,16 @@ func (all clients) Replace(ctx context.Context, change func() error) error {
 		return change()
 	}
 	return all[0].Replace(ctx, func() error { return all[1:].Replace(ctx, change) })
+}
+
+// drainOnStop has Stop give a front end's requests in flight some time to finish.
+func (s *Server) drainOnStop(shutdown func(context.Context) error) {
+	s.onStop(func(ctx context.Context) error {
+		ctx, cancel := context.WithTimeout(ctx, drainTime)
+		defer cancel()
+		if err := shutdown(ctx); err != nil {
+			s.opts.Log.Warn().Msg("dropped clients whose requests were still in flight")
+		}
+		return nil
+	})
 }

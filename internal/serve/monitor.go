@@ -3,7 +3,6 @@ package serve
 import (
 	"context"
 	"fmt"
-	"math"
 	"time"
 
 	"flashemu/internal/base/units"
@@ -15,17 +14,13 @@ const (
 	// checkpointEvery leaves as long again for a checkpoint to land, so that the
 	// last one is at most 30 s old.
 	checkpointEvery = 15 * time.Second
-	monitorEvery    = time.Second
+	monitorEvery    = 250 * time.Millisecond
 	// A warning needs at least this much to go on. The reads are more than those
 	// with which udev and mkfs probe a new device.
-	enoughReplies   = 200
 	enoughReads     = 2000
 	enoughBytesRead = 8 * units.MiB
-	// tolerance is the lateness, as a share of the modelled latency, past which
-	// a benchmark's figures suffer.
-	tolerance = 0.1
-	// lateSeconds in a row bring the warning, so that one hiccup does not.
-	lateSeconds = 2
+	// badWindows in a row bring the warning of a timing error, so that one hiccup does not.
+	badWindows = 3
 )
 
 func every(ctx context.Context, period time.Duration, f func()) {
@@ -61,9 +56,14 @@ type sample struct {
 // A watcher gives each warning once.
 type watcher struct {
 	// last is the latest sample, and judged the one at which reads were judged.
-	last, judged                sample
-	lateFor                     int
-	warnedLate, warnedUnwritten bool
+	last, judged    sample
+	warnedUnwritten bool
+	// timed is the sample at which timing was judged. The windows since good have
+	// all been bad, and there are bad of them.
+	timed, good result.Serving
+	bad         int
+	// worst is the bad stretch that needs the greatest slowdown, once there is one.
+	worst result.Timing
 }
 
 func (s *Server) sample() (now sample, err error) {
@@ -77,7 +77,7 @@ func (s *Server) sample() (now sample, err error) {
 
 func (s *Server) monitor(ctx context.Context) {
 	first, _ := s.sample() // The loop outlives the monitor.
-	w := watcher{last: first, judged: first}
+	w := watcher{last: first, judged: first, timed: first.Serving, good: first.Serving}
 	look := func() {
 		now, _ := s.sample()
 		for _, warning := range w.observe(now) {
@@ -86,6 +86,9 @@ func (s *Server) monitor(ctx context.Context) {
 	}
 	every(ctx, monitorEvery, look)
 	look()
+	if warning := w.parting(); warning != "" {
+		s.opts.Log.Warn().Msg(warning)
+	}
 }
 
 func (w *watcher) observe(now sample) (warnings []string) {
@@ -96,12 +99,8 @@ func (w *watcher) observe(now sample) (warnings []string) {
 		}
 		w.judged = now
 	}
-	warning := lateWarning(w.last.Serving, now.Serving)
-	if w.lateFor++; warning == "" {
-		w.lateFor = 0
-	}
-	if w.lateFor >= lateSeconds && !w.warnedLate {
-		warnings, w.warnedLate = append(warnings, warning), true
+	if warning := w.judgeTiming(now.Serving); warning != "" {
+		warnings = append(warnings, warning)
 	}
 	for i, why := range now.MemberFailures {
 		if why != "" && why != w.last.MemberFailures[i] {
@@ -112,20 +111,35 @@ func (w *watcher) observe(now sample) (warnings []string) {
 	return warnings
 }
 
-// lateWarning says if the host fell behind the model between two samples.
-func lateWarning(before, after result.Serving) string {
-	replies := float64(after.Replies - before.Replies)
-	modelled := (after.Read.Seconds + after.Write.Seconds - before.Read.Seconds - before.Write.Seconds) * after.Slowdown
-	late, syncing := after.LateSeconds-before.LateSeconds, after.SyncSeconds-before.SyncSeconds
-	if after.Timing == "off" || replies < enoughReplies || modelled == 0 || late <= tolerance*modelled {
+// judgeTiming gives the first warning of a timing error, and no later one.
+func (w *watcher) judgeTiming(now result.Serving) string {
+	window := now.TimingSince(&w.timed)
+	if window.Replies < result.EnoughReplies {
 		return ""
 	}
-	cause := "this host cannot keep up"
-	if syncing > late/2 {
-		cause = "syncing the image to this host's disk holds up FLUSH and FUA"
+	if w.timed = now; window.Warning() == "" {
+		w.good, w.bad = now, 0
+		return ""
 	}
-	// Half the tolerance leaves a margin.
-	advice := math.Ceil(after.Slowdown * late / modelled / (tolerance / 2))
-	return fmt.Sprintf("%s: replies are %.0f µs late on average, on a modelled %.0f µs; serve with --slowdown %.0f or more, and scale the results back",
-		cause, 1e6*late/replies, 1e6*modelled/replies, advice)
+	if w.bad++; w.bad < badWindows {
+		return ""
+	}
+	stretch, first := now.TimingSince(&w.good), w.worst.Replies == 0
+	w.good, w.bad = now, 0
+	if stretch.Warning() == "" || !first && stretch.EnoughSlowdown() <= w.worst.EnoughSlowdown() {
+		return ""
+	}
+	if w.worst = stretch; !first {
+		return ""
+	}
+	return stretch.Warning()
+}
+
+// parting repeats the worst timing error as the server stops, where it is not lost
+// among later output. A run too short for a warning gets its first one here.
+func (w *watcher) parting() string {
+	if w.worst.Replies > 0 {
+		return "at its worst while serving, " + w.worst.Warning()
+	}
+	return w.last.TimingSince(new(result.Serving)).Warning()
 }

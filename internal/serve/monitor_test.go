@@ -5,12 +5,13 @@ import (
 	"testing"
 )
 
-// second adds one second of 10,000 reads, each modelled at 50 µs.
-func second(s sample, lateMicros float64, unwritten int64) sample {
-	s.Timing, s.Slowdown = "model", 1
+// window adds 10,000 reads, each modelled at 50 µs.
+func window(s sample, extraMicros float64, unwritten int64) sample {
+	s.Timing, s.Slowdown, s.Compensate = "model", 1, "auto"
 	s.Replies += 10_000
-	s.Read.Seconds += 0.5
-	s.LateSeconds += lateMicros / 100
+	s.ModelSeconds += 0.5
+	s.ClientSeconds += 0.5 + extraMicros/100
+	s.LateSeconds += extraMicros / 100
 	s.Reads += 10_000
 	s.BytesRead += 10_000 * 4096
 	s.UnwrittenBytesRead += unwritten * 4096
@@ -21,20 +22,33 @@ func TestEachWarningComesOnceAndOnlyWithCause(t *testing.T) {
 	var w watcher
 	var now sample
 	for i, step := range []struct {
-		lateMicros float64
-		unwritten  int64
-		want       string
+		extraMicros float64
+		unwritten   int64
+		want        string
 	}{
 		{1, 0, ""},
-		{25, 4000, ""},
-		{1, 0, ""},
-		{25, 9000, "90% of the bytes read were unwritten"},
-		{25, 9000, "--slowdown 10 "},
-		{25, 9000, ""},
+		{26, 4000, ""},
+		{26, 0, ""},
+		{4, 0, ""},
+		{26, 9000, "90% of the bytes read were unwritten"},
+		{26, 9000, ""},
+		{26, 9000, "cannot keep up: clients see about 76 µs for a modelled 50 µs, a timing error of +52%; serve with --slowdown 5 "},
+		{110, 9000, ""},
+		{110, 9000, ""},
+		{110, 9000, ""},
 	} {
-		now = second(now, step.lateMicros, step.unwritten)
+		now = window(now, step.extraMicros, step.unwritten)
 		if got := strings.Join(w.observe(now), "\n"); !strings.Contains(got, step.want) || step.want == "" && got != "" {
-			t.Errorf("second %d: %q, want %q", i, got, step.want)
+			t.Errorf("window %d: %q, want %q", i, got, step.want)
+		}
+	}
+	if got := w.parting(); !strings.Contains(got, "+220%; serve with --slowdown 10 ") {
+		t.Errorf("at the end: %q", got)
+	}
+	for extra, warned := range map[float64]bool{4: false, 6: true} {
+		var short watcher
+		if short.observe(window(sample{}, extra, 0)); (short.parting() != "") != warned {
+			t.Errorf("a short run %v µs off ends with %q", extra, short.parting())
 		}
 	}
 }

@@ -30,9 +30,10 @@ type Options struct {
 	// FrontEnds start in this order, and stop in the reverse.
 	FrontEnds []FrontEnd
 	// Control is the control socket. If empty, it lies in the user's run folder.
-	Control   string
-	Slowdown  float64
-	TimingOff bool
+	Control    string
+	Slowdown   float64
+	Compensate pacer.Compensation
+	TimingOff  bool
 	// Record is a file for a fio log of the requests.
 	Record  string
 	Version string
@@ -144,18 +145,19 @@ func (s *Server) startLoop() (err error) {
 			return usage.Wrap(err)
 		}
 	}
-	opts := pacer.Options{Slowdown: s.opts.Slowdown, Off: s.opts.TimingOff, FillsReads: true}
+	opts := pacer.Options{Slowdown: s.opts.Slowdown, Off: s.opts.TimingOff, Compensate: s.opts.Compensate, FillsReads: true}
 	if s.stack.Image.Persistent() {
 		opts.Sync = s.stack.Image.Sync
 	}
 	if s.loop, err = pacer.New(s.stack.Queue, dev, opts); err != nil {
 		return err
 	}
-	s.stack.Image.MoveInBackground(s.loop.Post)
+	s.stack.Image.ServeOn(s.loop)
 	s.background(func(ctx context.Context) {
 		defer context.AfterFunc(ctx, s.loop.Stop)()
 		s.loop.Run()
 	})
+	s.loop.TimeWakeUp()
 	return nil
 }
 

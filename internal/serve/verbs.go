@@ -53,7 +53,10 @@ func (s *Server) Stat(eraseCounts bool) (result.Stat, error) {
 	if err == nil {
 		err = s.loop.Do(func() { stat = s.stack.Stat(eraseCounts) })
 	}
-	serving.URI, serving.Device = s.URI, s.Device
+	serving.URI, serving.Device, serving.VhostUser = s.URI, s.Device, s.VhostUser
 	stat.Serving, stat.Lateness = &serving, &lateness
+	if !s.opts.TimingOff {
+		stat.TimingError = new(serving.TimingSince(new(result.Serving)).RelativeError())
+	}
 	return stat, err
 }

@@ -53,3 +53,6 @@ attribute() { cat "/sys/block/${1#/dev/}/$2"; }
 
 # is_free DEVICE holds if nothing is attached to it.
 is_free() { [ ! -e "/sys/block/${1#/dev/}/pid" ] && [ ! -e "/sys/block/${1#/dev/}/loop" ]; }
+
+# ask_host WORD has the host do something to its drive, and does not wait. See host.sh.
+ask_host() { echo "host: $1" >/dev/ttyS1; }

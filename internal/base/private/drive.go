@@ -3,6 +3,7 @@ package private
 import (
 	"encoding/json"
 	"slices"
+	"time"
 
 	"flashemu/device"
 )
@@ -72,4 +73,33 @@ type Mover interface {
 	// or later, on the goroutine that owns the drive, which leaves both ranges
 	// alone meanwhile. After an error nothing has changed.
 	Move(dst, src, length int64, done func(error))
+}
+
+// A Background is a device.Store that keeps slow work off the goroutine that owns the
+// drive, while a loop serves that.
+type Background interface {
+	// Begin applies a read, write, trim or write-zeroes to the contents. If that
+	// would block it reports pending, and calls w later on the owner's goroutine.
+	Begin(r *device.Request, w Waiter) (pending bool, err error)
+	// Serving reports whether a loop serves the drive. Soon needs one.
+	Serving() bool
+	// Soon has that loop call f between replies.
+	Soon(f func())
+	// Held says that the request about to complete has waited so long for the host,
+	// after the model was done with it. 0 follows its completion.
+	Held(d time.Duration)
+}
+
+// A Waiter waits for a Background's work.
+type Waiter interface{ HostDone(err error) }
+
+// Apply does a read, write, trim or write-zeroes on a store, and waits for it.
+func Apply(store device.Store, r *device.Request) error {
+	switch r.Op {
+	case device.Read:
+		return store.Read(r.Data, r.Offset)
+	case device.Write:
+		return store.Write(r.Data, r.Offset)
+	}
+	return store.Zero(r.Offset, r.Length)
 }

@@ -167,20 +167,32 @@ func (f *File) Zero(offset, length int64) error {
 		return nil
 	}
 	defer f.dirty.Store(true)
-	var err error = unix.EINTR
-	for errors.Is(err, unix.EINTR) {
-		err = unix.Fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
-	}
+	err := f.punch(offset, length)
 	if errors.Is(err, unix.EOPNOTSUPP) {
 		return f.writeZeros(offset, length)
 	}
 	if err != nil {
 		return f.failure("trim", err)
 	}
-	for i := (offset + chunk - 1) / chunk; (i+1)*chunk <= offset+length; i++ {
-		f.touched[i/64] &^= 1 << (i % 64)
-	}
+	f.unmark(offset, length)
 	return nil
+}
+
+func (f *File) punch(offset, length int64) error {
+	var err error = unix.EINTR
+	for errors.Is(err, unix.EINTR) {
+		err = unix.Fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
+	}
+	return err
+}
+
+// unmark forgets the chunks that lie wholly in a range, a word at a time.
+func (f *File) unmark(offset, length int64) {
+	for i, end := (offset+chunk-1)/chunk, (offset+length)/chunk; i < end; {
+		width := min(end-i, 64-i%64)
+		f.touched[i/64] &^= ^uint64(0) >> (64 - width) << (i % 64)
+		i += width
+	}
 }
 
 var zeros [chunk]byte

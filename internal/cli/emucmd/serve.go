@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/signal"
 	"runtime"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -30,6 +31,7 @@ type serveFlags struct {
 	nbd    serve.NBD
 	attach attach.Options
 	page   serve.LivePage
+	vhost  serve.VhostUser
 }
 
 // frontEnds lists those that the flags ask for.
@@ -38,6 +40,9 @@ func (f *serveFlags) frontEnds() []serve.FrontEnd {
 	if f.attach.Method != "" {
 		list = append(list, &serve.Attach{Options: f.attach, NBD: &f.nbd})
 	}
+	if f.vhost.Socket != "" {
+		list = append(list, &f.vhost)
+	}
 	if f.page.Address != "" {
 		list = append(list, &f.page)
 	}
@@ -45,19 +50,19 @@ func (f *serveFlags) frontEnds() []serve.FrontEnd {
 }
 
 func serveCommand() *cobra.Command {
-	f := serveFlags{opts: serve.Options{Slowdown: 1, Version: cmdline.Version()}, timing: "model"}
+	f := serveFlags{opts: serve.Options{Slowdown: 1, Compensate: pacer.Auto, Version: cmdline.Version()}, timing: "model"}
 	cmd := &cobra.Command{
 		Use:   "serve [IMAGE]",
 		Short: "Serve a drive over NBD or as a block device, in real time",
-		Long: `Serve an image, or else a drive that lasts until the server stops. No reply leaves
-before the flash would have answered. Ctrl-C answers the requests in flight and
+		Long: `Serve an image, or else a drive that lasts until the server stops. Replies reach the
+client when the flash would have answered. Ctrl-C answers the requests in flight and
 saves the image.
 
 With --attach the drive is also a block device, for file systems and any program.
 If that is mounted or open, Ctrl-C says so, and a second Ctrl-C forces it.
 
-The transport adds its own latency and limits IOPS. For a drive faster than that,
-stretch its times with --slowdown and scale the results back.`,
+Replies leave early by what the transport will add. A drive that is faster than the
+transport cannot be made up for: the server then warns, and names a --slowdown.`,
 		Example: `  flashemu serve
   flashemu serve --size 4GiB --precondition steady --slowdown 20
   flashemu serve drive.img --listen 10809 --http 8080
@@ -69,10 +74,13 @@ stretch its times with --slowdown and scale the results back.`,
 	flags := cmd.Flags()
 	flags.StringVar(&f.nbd.Socket, "socket", "", "Unix socket for NBD, for its owner alone (default: a `PATH` in your run folder)")
 	flags.StringVar(&f.nbd.Listen, "listen", "", "TCP address for NBD, as `HOST:PORT`; loopback if only a port is given")
+	flags.StringVar(&f.vhost.Socket, "vhost-user", "", "also serve vhost-user-blk, for QEMU or flashgauge, on a Unix socket at `PATH`")
 	flags.StringVar(&f.opts.Control, "control", "", "control socket for stat, ctl and age (default: a `PATH` in your run folder)")
 	flags.StringVar(&f.page.Address, "http", "", "serve a read-only live page and Prometheus metrics at `HOST:PORT`; loopback if only a port is given")
 	flags.Var(cmdline.Choice(&f.timing, "model", "off"), "timing", "off answers at once, and still runs the FTL")
 	flags.Var(cmdline.Number(&f.opts.Slowdown), "slowdown", "stretch all modelled times by this factor")
+	flags.Var(cmdline.Flag(&f.opts.Compensate, "auto|off|DURATION", pacer.ParseCompensation, pacer.Compensation.String), "compensate",
+		"send replies early by what the transport will add")
 	flags.StringVar(&f.opts.Record, "record", "", "write every request to a new `FILE`, as a fio version 3 log")
 	addAttachFlags(cmd, &f.attach)
 	return cmd
@@ -84,6 +92,8 @@ func (f *serveFlags) validate(cmd *cobra.Command, args []string) error {
 		return usage.Errorf("--slowdown %v is out of range; use 1 to %.0f", f.opts.Slowdown, pacer.MaxSlowdown)
 	case f.opts.TimingOff && f.opts.Slowdown != 1:
 		return usage.Errorf("--slowdown has no times to stretch under --timing off; drop one of them")
+	case f.opts.TimingOff && f.opts.Compensate != 0 && cmd.Flags().Changed("compensate"):
+		return usage.Errorf("--compensate has no times to shorten under --timing off; drop one of them")
 	case len(args) > 0:
 		return refuseFlags(cmd, "describes a new drive, and the image has its own", "seed")
 	}
@@ -138,6 +148,9 @@ func printReady(w io.Writer, info serve.Info, stat result.Stat) {
 	for _, uri := range info.URIs {
 		fmt.Fprintf(w, "  NBD\t%s\n", uri)
 	}
+	if info.VhostUser != "" {
+		fmt.Fprintf(w, "  vhost-user\t%s\n", info.VhostUser)
+	}
 	fmt.Fprintf(w, "  control\t%s\n", info.Control)
 	if info.HTTP != "" {
 		fmt.Fprintf(w, "  live page\t%s\n", info.HTTP)
@@ -154,4 +167,10 @@ func printReady(w io.Writer, info serve.Info, stat result.Stat) {
 	}
 	fmt.Fprintf(w, "\nIn another terminal:\n  fio --ioengine=nbd --uri=%s --bs=4k %s --iodepth=1 --time_based --runtime=5\n", cmdline.Quote(info.URI), job)
 	fmt.Fprintf(w, "  flashemu stat %s\n", cmdline.Quote(info.Control))
+	if info.VhostUser != "" {
+		fmt.Fprintf(w, "  flashgauge measure %s --iodepth 32\n", cmdline.Quote("vhost-user:"+info.VhostUser))
+		chardev := "socket,id=ssd,reconnect=1,path=" + strings.ReplaceAll(info.VhostUser, ",", ",,")
+		fmt.Fprintf(w, "\nFor QEMU, with a guest of 4 GiB:\n  -m 4G -object memory-backend-memfd,id=mem,size=4G,share=on -machine memory-backend=mem \\\n"+
+			"  -chardev %s -device vhost-user-blk-pci,chardev=ssd\n", cmdline.Quote(chardev))
+	}
 }

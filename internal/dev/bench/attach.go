@@ -34,13 +34,7 @@ func attachSection(b *bench) error {
 // through is a trial that runs a job on a server's block device if it has one,
 // and else on its socket.
 func (b *bench) through(s *server, j job) trial {
-	if s.Device == "" {
-		return b.fioFor(time.Second, s, j)
-	}
-	runtime := fmt.Sprintf("--runtime=%dms", pick(b, 1000, 200))
-	return func() (float64, error) {
-		return b.fioOn(j, "--ioengine=libaio", "--direct=1", "--filename="+s.Device, "--time_based", runtime)
-	}
+	return func() (float64, error) { return b.fioOn(j, append(s.engine(), b.lasting(time.Second)...)...) }
 }
 
 // serveFull serves a drive that holds real data, or reads would copy nothing.
@@ -52,10 +46,10 @@ func (b *bench) serveFull(args ...string) (*server, error) {
 	return s, err
 }
 
-// addedLatency is fio's time for each read at depth 1, less the model's. So it
-// includes fio's own work and the emulator's lateness.
+// addedLatency is fio's time for each read at depth 1, less the model's, with no
+// compensation. So it includes fio's own work and the emulator's lateness.
 func (b *bench) addedLatency(name string, args []string) error {
-	s, err := b.serveFull(args...)
+	s, err := b.serveFull(append(args, "--compensate=off")...)
 	if err != nil {
 		return err
 	}

@@ -3,8 +3,8 @@ package main
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"os"
-	"path/filepath"
 	"time"
 )
 
@@ -26,28 +26,63 @@ func (b *bench) fio(s *server, j job, more ...string) (float64, error) {
 
 // fioOn is fio with the engine and its target among more.
 func (b *bench) fioOn(j job, more ...string) (float64, error) {
+	r, err := b.fioResult(j, more...)
+	return r.iops, err
+}
+
+// A fioResult has its latencies in microseconds, from submission to completion.
+type fioResult struct{ iops, mean, p1, p99 float64 }
+
+// fioResult runs a job that only reads or only writes.
+func (b *bench) fioResult(j job, more ...string) (r fioResult, err error) {
 	// Its nbd engine prints on standard output, so the report goes to a file.
-	path := filepath.Join(b.dir, "fio.json")
-	args := append(j.flags(), more...)
-	if _, err := b.run("fio", append([]string{"--name=bench", "--norandommap",
-		"--output-format=json", "--output=" + path}, args...)...); err != nil {
-		return 0, err
-	}
-	text, err := os.ReadFile(path)
+	file, err := os.CreateTemp(b.dir, "fio")
 	if err != nil {
-		return 0, err
+		return r, err
 	}
-	var report struct {
-		Jobs []struct{ Read, Write struct{ IOPS float64 } }
+	defer file.Close()
+	args := append(j.flags(), more...)
+	if _, err := b.run("fio", append([]string{"--name=bench", "--norandommap", "--lat_percentiles=1",
+		"--output-format=json", "--output=" + file.Name()}, args...)...); err != nil {
+		return r, err
 	}
+	text, err := io.ReadAll(file)
+	if err != nil {
+		return r, err
+	}
+	type side struct {
+		IOPS    float64
+		Latency struct {
+			Mean       float64
+			Percentile map[string]float64
+		} `json:"lat_ns"`
+	}
+	var report struct{ Jobs []struct{ Read, Write side } }
 	if json.Unmarshal(text, &report) != nil || len(report.Jobs) != 1 {
-		return 0, fmt.Errorf("fio's report is not that of one job:\n%s", text)
+		return r, fmt.Errorf("fio's report is not that of one job:\n%s", text)
 	}
-	return report.Jobs[0].Read.IOPS + report.Jobs[0].Write.IOPS, nil
+	read, write := report.Jobs[0].Read, report.Jobs[0].Write
+	l := read.Latency
+	if read.IOPS == 0 {
+		l = write.Latency
+	}
+	return fioResult{read.IOPS + write.IOPS, l.Mean / 1e3, l.Percentile["1.000000"] / 1e3, l.Percentile["99.000000"] / 1e3}, nil
+}
+
+// engine gives fio's flags for a server's block device if it has one, and else for its socket.
+func (s *server) engine() []string {
+	if s.Device != "" {
+		return []string{"--ioengine=libaio", "--direct=1", "--filename=" + s.Device}
+	}
+	return []string{"--ioengine=nbd", "--uri=" + s.URI}
+}
+
+// lasting gives fio's flags for a run of some time, or less in a quick run.
+func (b *bench) lasting(d time.Duration) []string {
+	return []string{"--time_based", fmt.Sprintf("--runtime=%dms", pick(b, d, d/5).Milliseconds())}
 }
 
 // fioFor is a trial that runs a job for some time, or less in a quick run.
 func (b *bench) fioFor(d time.Duration, s *server, j job) trial {
-	runtime := fmt.Sprintf("--runtime=%dms", pick(b, d, d/5).Milliseconds())
-	return func() (float64, error) { return b.fio(s, j, "--time_based", runtime) }
+	return func() (float64, error) { return b.fio(s, j, b.lasting(d)...) }
 }

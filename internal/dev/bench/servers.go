@@ -20,6 +20,7 @@ import (
 // A server is a running NBD server, ours or a rival. It ends with its section.
 type server struct {
 	URI, Control, Device, HTTP string
+	VhostUser                  string `json:"vhost_user"`
 
 	cmd *exec.Cmd
 	log bytes.Buffer
@@ -76,15 +77,20 @@ func (b *bench) nbdkit(args ...string) (*server, error) {
 		return nil, err
 	}
 	s.URI = "nbd+unix:///?socket=" + path
+	return s, s.awaitSocket(path)
+}
+
+// awaitSocket waits until a rival server listens.
+func (s *server) awaitSocket(path string) (err error) {
 	for range 500 {
 		var conn net.Conn
 		if conn, err = net.Dial("unix", path); err == nil {
-			return s, conn.Close()
+			return conn.Close()
 		}
 		time.Sleep(20 * time.Millisecond)
 	}
 	_ = s.stop() // Its log says more.
-	return nil, fmt.Errorf("nbdkit did not start: %w\n%s", err, &s.log)
+	return fmt.Errorf("%v did not start: %w\n%s", s.cmd, err, &s.log)
 }
 
 func (b *bench) stat(s *server) (result.Stat, error) {

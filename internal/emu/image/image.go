@@ -20,6 +20,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -82,6 +83,7 @@ type Image struct {
 	// through post.
 	moving sync.WaitGroup
 	post   func(func()) error
+	held   func(time.Duration)
 }
 
 // Temporary gives an image with no folder, in mode Scratch or TimingOnly.

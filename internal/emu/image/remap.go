@@ -27,13 +27,10 @@ type contents struct {
 	// Store is file, or a store.Moved on it while a remap cannot be completed.
 	device.Store
 	// file is nil in an image that is only read.
-	file  *store.File
-	drive *Drive
+	file        *store.File
+	drive       *Drive
+	nonblocking *store.Nonblocking
 }
-
-// MoveInBackground has remaps move their bytes on a goroutine of their own, and
-// come back through post, which runs a function where it may touch the drives.
-func (im *Image) MoveInBackground(post func(func()) error) { im.post = post }
 
 // Move implements private.Mover.
 func (c *contents) Move(dst, src, length int64, done func(error)) {

@@ -170,7 +170,7 @@ func TestClosingDuringARemap(t *testing.T) {
 	k := newKillable(t, "variant")
 	copy(k.want, bytes.Repeat([]byte{5}, 8*unit))
 	k.do(t, device.Write, 0, 8*unit, k.want[:8*unit])
-	k.MoveInBackground(func(func()) error { return errors.New("stopped") })
+	k.post = func(func()) error { return errors.New("stopped") }
 	m := store.Move{Dst: smallSize / 2, Length: 8 * unit}
 	k.drive.Remap(m.Dst, m.Src, m.Length, func(error) { t.Error("the remap ended") })
 	k.queue.Run()

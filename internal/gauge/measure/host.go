@@ -78,7 +78,7 @@ type host struct {
 func newHost(drive target.Drive, source load.Source, spec *load.Spec, slowdown float64) *host {
 	h := &host{drive: drive, source: source, timed: spec.Timed(), depth: spec.Depth, slowdown: slowdown}
 	if t, ok := drive.(*target.Target); ok {
-		h.trimBlocks = t.Kind != target.NBD
+		h.trimBlocks = !t.Kind.Served()
 	}
 	if h.timed {
 		h.depth = TimedDepth

@@ -84,13 +84,21 @@ func Beneath(ctx context.Context, path string) *Emulator {
 	if !mayBeEmulated(path) {
 		return nil
 	}
+	return findRunning(ctx, func(_ *Emulator, stat result.Stat) bool {
+		d, err := blockdev.Find(stat.Serving.Device)
+		return err == nil && d.Holds(path)
+	})
+}
+
+// findRunning gives one of this user's emulators that matches, or nil.
+func findRunning(ctx context.Context, matches func(*Emulator, result.Stat) bool) *Emulator {
 	sockets := control.Running()
 	found := make(chan *Emulator, len(sockets))
 	for _, socket := range sockets {
 		go func() { // Together, so that a stopped server hides no other.
 			e, stat, err := Reach(ctx, socket)
 			if err == nil {
-				if d, err := blockdev.Find(stat.Serving.Device); err == nil && d.Holds(path) {
+				if matches(e, stat) {
 					found <- e
 					return
 				}
@@ -133,7 +141,7 @@ func (t *Target) reachEmulator(ctx context.Context, opts Options) error {
 	case err != nil: // It may be in another container, or another user's.
 		t.Emulator.Control = ""
 		return nil
-	case t.Kind == NBD && stat.SizeBytes != t.Size(), t.Emulator != nil && t.Emulator.Slowdown != e.Slowdown:
+	case t.Kind.Served() && stat.SizeBytes != t.Size(), t.Emulator != nil && t.Emulator.Slowdown != e.Slowdown:
 		if opts.Control != "" {
 			return usage.Errorf("--control %s belongs to another drive than %s", path, t.Name)
 		}
@@ -141,7 +149,7 @@ func (t *Target) reachEmulator(ctx context.Context, opts Options) error {
 		return nil
 	}
 	t.Emulator = e
-	if t.Kind == NBD && opts.Write && stat.Serving.Device != "" {
+	if t.Kind.Served() && opts.Write && stat.Serving.Device != "" {
 		if err := checkDeviceUnused(stat.Serving.Device); err != nil {
 			return usage.Errorf("will not write to %s, which is also %s: %w", t.Name, stat.Serving.Device, err)
 		}

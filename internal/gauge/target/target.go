@@ -1,5 +1,5 @@
 // Package target opens what is to be measured. A [Target] is an NBD export, a
-// block device or a file, with many requests in flight on one goroutine. An
+// vhost-user back end, a block device or a file, with many requests in flight on one goroutine. An
 // [Emulator] is the flashemu drive behind it, if there is one.
 package target
 
@@ -32,15 +32,19 @@ type engine interface {
 	Close() error
 }
 
-// A Kind is one of the three kinds of Target.
+// A Kind is one of the kinds of Target.
 type Kind string
 
 // The kinds of Target.
 const (
-	NBD   Kind = "NBD export"
-	Block Kind = "block device"
-	File  Kind = "file"
+	NBD       Kind = "NBD export"
+	Block     Kind = "block device"
+	File      Kind = "file"
+	VhostUser Kind = "vhost-user back end"
 )
+
+// Served reports whether a server has the target, and not this machine's kernel.
+func (k Kind) Served() bool { return k == NBD || k == VhostUser }
 
 // maxBuffers bounds the memory of the direct reads in flight.
 const maxBuffers = 2 * units.GiB
@@ -72,11 +76,13 @@ type Target struct {
 	holes func(end int64) int64
 }
 
-// Open opens the NBD URI, block device or file called name.
+// Open opens the NBD URI, vhost-user:PATH, block device or file called name.
 func Open(ctx context.Context, name string, opts Options) (*Target, error) {
 	t := &Target{Name: name}
 	open := openFile
-	if IsURI(name) {
+	if IsVhostUser(name) {
+		open = openVhostUser
+	} else if IsURI(name) {
 		open = openNBD
 	}
 	err := open(ctx, t, opts)

@@ -17,7 +17,7 @@ const (
 	uriForms      = "write nbd+unix:///?socket=PATH or nbd://HOST:PORT"
 )
 
-var uriScheme = regexp.MustCompile(`^(?i)([a-z][a-z0-9+.-]*://|nbds?(\+[a-z]+)?:)`)
+var uriScheme = regexp.MustCompile(`^(?i)([a-z][a-z0-9+.-]*://|vhost-user:|nbds?(\+[a-z]+)?:)`)
 
 // IsURI reports whether name is meant as a URI and not as a path.
 func IsURI(name string) bool { return uriScheme.MatchString(name) }

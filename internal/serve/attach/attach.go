@@ -36,10 +36,13 @@ type Attachment struct {
 
 	mu        sync.Mutex
 	transport transport // nil once detached
+	// undo holds what must follow the detach.
+	undo []func()
 }
 
 // A transport is what differs between the methods.
 type transport interface {
+	port() *pacer.Port
 	resize(size int64) error
 	// abort fails all of the device's I/O from now on.
 	abort(ctx context.Context) error
@@ -52,7 +55,10 @@ func Attach(loop *pacer.Loop, server *nbd.Server, opts Options) (*Attachment, er
 		opts.BlockSize = smallBlock
 	}
 	request := attachRequest{Options: opts, loop: loop, server: server, owner: newOwner()}
-	if err := loop.Do(func() { request.size, request.slowdown = loop.Device().Size(), loop.Serving().Slowdown }); err != nil {
+	if err := loop.Do(func() {
+		serving := loop.Serving()
+		request.size, request.slowdown, request.timed = loop.Device().Size(), serving.Slowdown, serving.Timing != "off"
+	}); err != nil {
 		return nil, err
 	}
 	if err := errors.Join(checkSize(request.size, opts.BlockSize), opts.Check()); err != nil {
@@ -85,6 +91,7 @@ type attachRequest struct {
 	owner    owner
 	size     int64
 	slowdown float64
+	timed    bool
 }
 
 func (req attachRequest) attach(method Method) (*Attachment, error) {
@@ -109,6 +116,10 @@ func (req attachRequest) attach(method Method) (*Attachment, error) {
 				req.Log.Warn().Msgf("%s keeps %s = %s: %v", a.Path(), s[0], now, err)
 			}
 		}
+	}
+	if req.timed {
+		a.scaleThrottling(req.slowdown)
+		a.timeTransport(req.loop, req.size)
 	}
 	return a, nil
 }

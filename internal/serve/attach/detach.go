@@ -138,6 +138,9 @@ func (a *Attachment) end(ctx context.Context, forced bool) error {
 		return nil
 	}
 	a.transport = nil
+	for _, undo := range a.undo {
+		defer undo()
+	}
 	if forced {
 		return errors.Join(t.abort(ctx), release(a.device, a.owner))
 	}

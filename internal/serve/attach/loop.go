@@ -12,6 +12,7 @@ import (
 
 	"flashemu/internal/base/blockdev"
 	"flashemu/internal/serve/fusefile"
+	"flashemu/internal/serve/pacer"
 )
 
 const loopControl = "/dev/loop-control"
@@ -95,6 +96,8 @@ func (t *loopTransport) configure(req attachRequest) error {
 	}
 	return err
 }
+
+func (t *loopTransport) port() *pacer.Port { return t.file.Port() }
 
 func (t *loopTransport) resize(size int64) error {
 	return t.file.With(t.device, func(file, dev int) error {

@@ -14,6 +14,7 @@ import (
 
 	"flashemu/internal/base/blockdev"
 	"flashemu/internal/serve/nbd"
+	"flashemu/internal/serve/pacer"
 )
 
 // The driver's generic netlink family, from include/uapi/linux/nbd-netlink.h.
@@ -52,6 +53,7 @@ type nbdTransport struct {
 	owner  owner
 	socket int // the driver's end
 	guard  *guard
+	paced  *pacer.Port
 }
 
 func attachNBD(req attachRequest) (transport, blockdev.Device, error) {
@@ -89,7 +91,7 @@ func loadNBD() error {
 }
 
 func (t *nbdTransport) connect(req attachRequest, serverEnd int) (d blockdev.Device, err error) {
-	if err := req.server.Adopt(serverEnd); err != nil {
+	if t.paced, err = req.server.Adopt(serverEnd); err != nil {
 		return d, err
 	}
 	if req.GuardArgs != nil {
@@ -137,6 +139,8 @@ func (t *nbdTransport) describe(e *netlink.AttributeEncoder, req attachRequest) 
 		return nil
 	})
 }
+
+func (t *nbdTransport) port() *pacer.Port { return t.paced }
 
 func (t *nbdTransport) resize(size int64) error {
 	_, err := callNBD(nbdReconfigure, func(e *netlink.AttributeEncoder) {

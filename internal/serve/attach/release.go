@@ -110,6 +110,7 @@ func releaseIfDead(d blockdev.Device, o owner) (Found, error) {
 	if err := release(d, o); err != nil {
 		return f, err
 	}
+	resetThrottling(d)
 	// udev lets go in a moment. A mount does not, and is not waited for.
 	var uses []blockdev.Use
 	waitUntil(func() bool {

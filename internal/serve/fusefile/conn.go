@@ -133,6 +133,7 @@ func (c *conn) serve(s *slot, m message) {
 			return
 		}
 		c.free = c.free[:len(c.free)-1]
+		s.Arrived = c.loop.Arrival()
 		c.loop.Advance()
 		c.port.Submit(&s.Call)
 	case opForget, opBatchForget, opInterrupt:

@@ -70,6 +70,9 @@ func mountDetached(fd int) (int, error) {
 	return unix.Fsmount(fs, unix.FSMOUNT_CLOEXEC, unix.MOUNT_ATTR_NOATIME|unix.MOUNT_ATTR_NODEV|unix.MOUNT_ATTR_NOSUID)
 }
 
+// Port is the file's on the loop.
+func (f *File) Port() *pacer.Port { return f.conn.port }
+
 // With opens the file for direct I/O along with the block device d, and calls
 // use, all through [blockdev.WithPrivateFDTable]. Truncating the file changes the size that it
 // reports, and leaves the served device alone.

@@ -42,9 +42,7 @@ var page embed.FS
 // A View is the handler of one drive's page and metrics.
 type View struct {
 	// Stat samples the drive, with its erase counts.
-	Stat func() (result.Stat, error)
-	// Late says whether the host fell behind the model between two samples.
-	Late    func(before, after result.Serving) string
+	Stat    func() (result.Stat, error)
 	Version string
 	// Address is the HOST:PORT that the user gave. Its host may name the server.
 	Address string

@@ -92,18 +92,27 @@ func (m metrics) server(s *result.Serving, late *result.Latency) {
 		m.counter("request_bytes", "Bytes of clients' requests that succeeded.", float64(totals.Bytes), "op", op)
 		if s.Timing != "off" {
 			m.summary("request_duration_seconds", "Modelled latency of clients' requests, stretched by the slowdown.",
-				totals.IOs, totals.Seconds*s.Slowdown, nil, "op", op)
+				totals.IOs, totals.Seconds*s.Slowdown, quantiles(totals.IOs, totals.Latency, s.Slowdown), "op", op)
 		}
 	}
 	if s.Timing == "off" {
 		return
 	}
-	var quantiles map[float64]float64
-	if s.Replies > 0 {
-		quantiles = map[float64]float64{0.5: late.P50 / 1e6, 0.9: late.P90 / 1e6, 0.99: late.P99 / 1e6}
+	m.gauge("timing_error_ratio", "Clients' estimated mean latency over the model's, less 1, since the server started.",
+		s.TimingSince(new(result.Serving)).RelativeError())
+	m.counter("model_seconds", "The modelled latency of all replies, stretched by the slowdown.", s.ModelSeconds)
+	m.counter("client_seconds", "The latency that clients are estimated to have seen of all replies.", s.ClientSeconds)
+	m.summary("lateness_seconds", "How long after their modelled time replies left, since the server started.", s.Replies, s.LateSeconds, quantiles(s.Replies, *late, 1))
+	m.counter("sync_wait_seconds", "The part of lateness that flushes waited for the host's disk.", s.SyncSeconds)
+	m.counter("disk_wait_seconds", "The part of lateness that other requests waited for the host's disk.", s.DiskSeconds)
+}
+
+// quantiles gives a summary's, in seconds times scale, or nil if it is of nothing.
+func quantiles(count int64, l result.Latency, scale float64) map[float64]float64 {
+	if count == 0 {
+		return nil
 	}
-	m.summary("lateness_seconds", "How long after their modelled time replies left, since the server started.", s.Replies, s.LateSeconds, quantiles)
-	m.counter("sync_wait_seconds", "The part of lateness spent waiting for the host's disk.", s.SyncSeconds)
+	return map[float64]float64{0.5: l.P50 * scale / 1e6, 0.9: l.P90 * scale / 1e6, 0.99: l.P99 * scale / 1e6}
 }
 
 func (m metrics) volume(s result.Stat) {

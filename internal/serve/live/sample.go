@@ -43,6 +43,7 @@ type rates struct {
 	Read               side     `json:"read"`
 	Write              side     `json:"write"`
 	Lateness           *float64 `json:"lateness_us"`
+	TimingError        *float64 `json:"timing_error"`
 	WriteAmplification *float64 `json:"write_amplification"`
 	RetriesPerRead     *float64 `json:"retries_per_flash_read"`
 	Members            []flow   `json:"members,omitempty"`
@@ -79,7 +80,7 @@ func (v *View) sample() (*sample, error) {
 	doc := document{Flashemu: v.Version, WearMaps: takeWearMaps(&stat)}
 	doc.Stat = stat
 	if last != nil && time.Since(last.at) <= longestInterval {
-		doc.Rates, doc.Warnings = ratesBetween(last.stat, stat), v.warnings(last.stat, stat)
+		doc.Rates, doc.Warnings = ratesBetween(last.stat, stat), warnings(last.stat, stat)
 	}
 	v.last = &sample{
 		at: time.Now(), stat: stat,
@@ -89,9 +90,9 @@ func (v *View) sample() (*sample, error) {
 	return v.last, nil
 }
 
-func (v *View) warnings(before, after result.Stat) []string {
+func warnings(before, after result.Stat) []string {
 	change := after.Since(before)
-	all := []string{v.Late(*before.Serving, *after.Serving), result.UnwrittenWarning(change.UnwrittenBytesRead, change.HostBytesRead)}
+	all := []string{after.Serving.TimingSince(before.Serving).Warning(), result.UnwrittenWarning(change.UnwrittenBytesRead, change.HostBytesRead)}
 	return slices.DeleteFunc(all, func(warning string) bool { return warning == "" })
 }
 
@@ -115,6 +116,9 @@ func ratesBetween(before, after result.Stat) *rates {
 	}
 	r.Read, r.Write = sideOf(then.Read, now.Read), sideOf(then.Write, now.Write)
 	r.Lateness = mean(1e6*(now.LateSeconds-then.LateSeconds), now.Replies-then.Replies)
+	if timing := now.TimingSince(then); timing.Replies > 0 {
+		r.TimingError = new(timing.RelativeError())
+	}
 	if now.Timing == "off" {
 		r.Read.Latency, r.Write.Latency, r.Lateness = nil, nil, nil
 	}

@@ -229,7 +229,7 @@ func TestShutdownDrains(t *testing.T) {
 		pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 		must(t, err)
 		must(t, unix.Close(pair[1]))
-		if err := f.Adopt(pair[0]); !errors.Is(err, errShutdown) {
+		if _, err := f.Adopt(pair[0]); !errors.Is(err, errShutdown) {
 			t.Errorf("Adopt after Shutdown: %v", err)
 		}
 	})

@@ -5,6 +5,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"flashemu/internal/base/bigmem"
 	"flashemu/internal/serve/pacer"
 )
 
@@ -15,12 +16,13 @@ type conn struct {
 	server *Server
 	socket socket
 	port   *pacer.Port
+	peer   *tcpBacklog // or nil
 	name   string
 	// adopted connections are the kernel's: dropping one fails a file system.
 	adopted bool
 
 	mapped   []byte // holds own and in.buf
-	own      arena
+	own      bigmem.Arena
 	borrowed int  // bytes of the pool that it holds
 	waiting  bool // for the pool
 
@@ -43,9 +45,9 @@ type exchange struct {
 	pacer.Call
 	header header
 	buffer buffer
-	// paced says that the loop has yet to be told when the reply leaves. The
+	// paced says that the reply is the device's, and begun that it is leaving. The
 	// server's own answers have no modelled time to be late for.
-	paced bool
+	paced, begun bool
 	// head and body are what is left to send of the reply.
 	head, body []byte
 	headBytes  [28]byte
@@ -57,13 +59,17 @@ func newConn(s *Server, fd int, name string, f features) (*conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	mem, err := mapMemory(ownBytes + inputBytes)
+	mem, err := bigmem.Map(ownBytes + inputBytes)
 	if err != nil {
 		return nil, err
 	}
+	var peer *tcpBacklog
+	if sock.tcp {
+		peer = newTCPBacklog(fd)
+	}
 	return &conn{
-		features: f, server: s, socket: sock, name: name,
-		mapped: mem, own: newArena(mem[:ownBytes]), in: input{buf: mem[ownBytes:]},
+		features: f, peer: peer, server: s, socket: sock, name: name,
+		mapped: mem, own: bigmem.ArenaIn(mem[:ownBytes]), in: input{buf: mem[ownBytes:]},
 	}, nil
 }
 
@@ -130,7 +136,7 @@ func (c *conn) acquire(h header) *exchange {
 
 func (c *conn) release(x *exchange) {
 	c.server.pool.give(c, x.buffer)
-	x.buffer, x.Data, x.body, x.paced = buffer{}, nil, nil, false
+	x.buffer, x.Data, x.body, x.paced, x.begun = buffer{}, nil, nil, false, false
 	c.free, x.next = x, c.free
 	c.inFlight--
 	if c.in.paused {
@@ -186,6 +192,7 @@ func (c *conn) close() {
 	}
 	s.logDrop(c.name, c.dropReason)
 	c.socket.close(linger)
+	c.peer.close()
 	_ = unix.Munmap(c.mapped) // Fails only for what is not mapped.
 	s.releaseConn(c.adopted)
 }

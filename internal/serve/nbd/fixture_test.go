@@ -128,7 +128,7 @@ func newFixture(t testing.TB, network string, p timeouts) *fixture {
 		}
 		loop.Stop()
 		running.Wait()
-		if f.pool.largest[1] != f.pool.top || len(f.pool.waiters) > 0 {
+		if _, whole := f.pool.arena.Take(sharedBytes); !whole || len(f.pool.waiters) > 0 {
 			t.Error("the pool has not got all its memory back")
 		}
 	})

@@ -1,6 +1,10 @@
 package nbd
 
-import "slices"
+import (
+	"slices"
+
+	"flashemu/internal/base/bigmem"
+)
 
 // A buffer is a request's payload memory.
 type buffer struct {
@@ -15,7 +19,7 @@ type buffer struct {
 // request. So a small request passes a crowd of large ones, and a large one is
 // not passed for ever.
 type pool struct {
-	arena
+	arena   bigmem.Arena
 	waiters []waiter // by turn
 	// share is how many bytes have been lent per waiter.
 	share int64
@@ -29,11 +33,11 @@ type waiter struct {
 // take finds n bytes for c. If there are none, c gets another turn when there
 // may be.
 func (p *pool) take(c *conn, n int) (buffer, bool) {
-	if offset, ok := c.own.take(n); ok {
+	if offset, ok := c.own.Take(n); ok {
 		p.leave(c)
-		return buffer{data: c.own.mem[offset : offset+n : offset+n], offset: offset}, true
+		return buffer{data: c.own.Bytes()[offset : offset+n : offset+n], offset: offset}, true
 	}
-	size := blockSize(n)
+	size := bigmem.BlockSize(n)
 	if c.borrowed+size > maxBorrowed {
 		return buffer{}, false
 	}
@@ -43,7 +47,7 @@ func (p *pool) take(c *conn, n int) (buffer, bool) {
 			return buffer{}, false
 		}
 	}
-	offset, ok := p.arena.take(n)
+	offset, ok := p.arena.Take(n)
 	if !ok {
 		p.join(c, size)
 		return buffer{}, false
@@ -53,17 +57,17 @@ func (p *pool) take(c *conn, n int) (buffer, bool) {
 		p.leave(c)
 	}
 	c.borrowed += size
-	return buffer{data: p.mem[offset : offset+n : offset+n], offset: offset, borrowed: true}, true
+	return buffer{data: p.arena.Bytes()[offset : offset+n : offset+n], offset: offset, borrowed: true}, true
 }
 
 func (p *pool) give(c *conn, b buffer) {
 	switch n := len(b.data); {
 	case b.borrowed:
-		p.arena.give(b.offset, n)
-		c.borrowed -= blockSize(n)
+		p.arena.Give(b.offset, n)
+		c.borrowed -= bigmem.BlockSize(n)
 		p.wake()
 	case n > 0:
-		c.own.give(b.offset, n)
+		c.own.Give(b.offset, n)
 	}
 }
 

@@ -2,6 +2,7 @@ package nbd
 
 import (
 	"errors"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -21,9 +22,28 @@ type input struct {
 	// paused says that the next header is in buf, and must wait there for
 	// memory, for a reply to leave, or for the next turn.
 	paused bool
+
+	// arrived is when the requests in buf probably reached the socket.
+	arrived time.Duration
+	// began and ended are when the last write's payload did. streamed is when the
+	// writes began that have come back to back since.
+	began, ended, streamed time.Duration
 }
 
 func (in *input) buffered() int { return in.end - in.start }
+
+// arrival dates a request whose header has been read. If it follows the payload of
+// the last write with no gap, it has waited behind that, in the client, where we
+// cannot see how many more do.
+func (in *input) arrival() time.Duration {
+	const assumedQueue = 8
+	transfer := in.ended - in.began
+	if in.arrived-in.ended > transfer/4 {
+		in.streamed = in.arrived
+	}
+	in.began, in.ended = in.arrived, in.arrived
+	return max(in.streamed, in.arrived-assumedQueue*transfer)
+}
 
 // receive reads the socket once and starts the requests that are whole.
 func (c *conn) receive(readable bool) {
@@ -41,6 +61,7 @@ func (c *conn) receive(readable bool) {
 
 func (c *conn) read() {
 	in := &c.in
+	in.arrived = c.server.loop.Arrival()
 	in.start, in.end = 0, copy(in.buf, in.buf[in.start:in.end])
 	into := in.buf[in.end:]
 	// Small payloads come along with the requests that follow, which saves
@@ -87,7 +108,7 @@ func (c *conn) parse() {
 		default:
 			in.start += requestSize
 			// A long trim or query is work for the device too.
-			budget -= max(int(h.length), 1<<blockShift)
+			budget -= max(int(h.length), preferredBlock)
 		}
 	}
 }
@@ -103,7 +124,7 @@ func (c *conn) fill() (whole bool) {
 	if in.missing -= n; in.missing > 0 {
 		return false
 	}
-	in.writing = nil
+	in.writing, in.ended = nil, in.arrived
 	c.start(x)
 	return true
 }
@@ -133,7 +154,7 @@ func (c *conn) begin(h header) bool {
 	}
 	x := c.acquire(h)
 	x.Request, x.buffer = r, b
-	x.Data, x.Err = b.data, err
+	x.Data, x.Err, x.Arrived = b.data, err, c.in.arrival()
 	if h.command == cmdWrite {
 		c.in.writing, c.in.missing = x, int(h.length)
 	} else {

@@ -102,16 +102,22 @@ func (c *conn) send() {
 	}
 	o.full = n < offered
 	c.stall.moved += n
+	if n > 0 {
+		defer c.port.EndBatch(c.weight(n))
+	}
 	for n > 0 {
 		x := o.first
-		if x.paced { // Waiting behind other replies counts as lateness.
-			x.paced = false
+		if x.paced && !x.begun { // Waiting behind other replies counts as lateness.
+			x.begun = true
 			loop.RecordSent(&x.Call, now)
 		}
 		head := min(n, len(x.head))
 		body := min(n-head, len(x.body))
 		x.head, x.body, n = x.head[head:], x.body[body:], n-head-body
 		if len(x.head)+len(x.body) == 0 {
+			if x.paced {
+				c.port.AddToBatch(&x.Call)
+			}
 			c.release(o.pop())
 		}
 	}

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flashemu/device"
+	"flashemu/internal/base/bigmem"
 	"flashemu/internal/serve/pacer"
 )
 
@@ -59,13 +60,13 @@ type Server struct {
 // New makes a server on a loop that the caller runs, and stops after Shutdown.
 // If log is not nil, it is told why a client was dropped.
 func New(loop *pacer.Loop, log func(error)) (*Server, error) {
-	mem, err := mapMemory(sharedBytes)
+	mem, err := bigmem.Map(sharedBytes)
 	if err != nil {
 		return nil, fmt.Errorf("reserving %d MiB for NBD payloads: %w", sharedBytes>>20, err)
 	}
 	s := &Server{
 		loop: loop, log: log, timeouts: defaultTimeouts, drained: make(chan struct{}),
-		conns: map[*conn]struct{}{}, pool: pool{arena: newArena(mem)},
+		conns: map[*conn]struct{}{}, pool: pool{arena: bigmem.ArenaIn(mem)},
 	}
 	s.sparse, _ = loop.Device().(device.Sparse)
 	sweep := s.sweep
@@ -148,7 +149,7 @@ func (s *Server) negotiate(client net.Conn, name string) error {
 		fd, err = detach(client)
 	}
 	if err == nil {
-		err = s.open(fd, name, h.features, false)
+		_, err = s.open(fd, name, h.features, false)
 	}
 	if err != nil && admitted {
 		s.releaseConn(false)
@@ -191,36 +192,39 @@ func (s *Server) releaseConn(adopted bool) {
 // whose other end the kernel's NBD driver has. It uses simple replies and
 // [TransmissionFlags], and is never dropped for being slow. The server owns fd
 // from now on, and closes it even if Adopt fails.
-func (s *Server) Adopt(fd int) error {
+func (s *Server) Adopt(fd int) (*pacer.Port, error) {
 	if !s.unlessClosed(func() { s.clients.Add(1) }) {
 		_ = unix.Close(fd)
-		return errShutdown
+		return nil, errShutdown
 	}
-	if err := s.open(fd, "adopted connection", features{}, true); err != nil {
+	port, err := s.open(fd, "adopted connection", features{}, true)
+	if err != nil {
 		s.releaseConn(true)
-		return fmt.Errorf("adopting an NBD connection: %w", err)
+		return nil, fmt.Errorf("adopting an NBD connection: %w", err)
 	}
-	return nil
+	return port, nil
 }
 
 // open starts the transmission phase on fd, or closes it.
-func (s *Server) open(fd int, name string, f features, adopted bool) error {
+func (s *Server) open(fd int, name string, f features, adopted bool) (*pacer.Port, error) {
 	c, err := newConn(s, fd, name, f)
 	if err != nil {
 		_ = unix.Close(fd)
-		return err
+		return nil, err
 	}
 	c.adopted = adopted
 	stopped := s.loop.Do(func() {
 		if c.port, err = s.loop.Open(fd, unix.EPOLLIN, c); err == nil {
 			s.conns[c] = struct{}{}
+			c.timeTransport()
 			c.port.Again() // Ends it, if the server is draining.
 		}
 	})
 	if err = errors.Join(err, stopped); err != nil {
 		_, _ = unix.Close(fd), unix.Munmap(c.mapped)
+		c.peer.close()
 	}
-	return err
+	return c.port, err
 }
 
 // Shutdown closes the listeners, finishes and answers the requests that have
@@ -238,7 +242,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 		}
 		go func() {
 			s.clients.Wait()
-			_ = unix.Munmap(s.pool.mem)
+			_ = unix.Munmap(s.pool.arena.Bytes())
 			close(s.drained)
 		}()
 	})

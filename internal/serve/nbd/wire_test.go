@@ -60,7 +60,8 @@ func (f *fixture) connect(structured bool) *client {
 func (f *fixture) adopt() *client {
 	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	must(f.t, err)
-	must(f.t, f.Adopt(pair[0]))
+	_, err = f.Adopt(pair[0])
+	must(f.t, err)
 	file := os.NewFile(uintptr(pair[1]), "client")
 	defer file.Close()
 	conn, err := net.FileConn(file)

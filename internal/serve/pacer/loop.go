@@ -1,6 +1,7 @@
 // Package pacer runs a device on the wall clock. One Loop owns the device and
 // its event queue. Front ends join it as Ports and hand it Calls, and it gives
 // each Call back at the moment the model says, and records how late that was.
+// It can also send replies early by what the transport will add: see transport.go.
 //
 // Go's timers are up to a millisecond late, far more than a flash read takes.
 // So the loop sleeps in the kernel while the next event is far off, polls when
@@ -23,6 +24,11 @@ const (
 	// busyPollTime is how long the loop polls after a reply, as the next request
 	// usually follows and would otherwise wait for a wake-up.
 	busyPollTime = 200 * time.Microsecond
+	// idlePollTime is busyPollTime when no request is in flight. It covers a client
+	// that works a little between requests.
+	idlePollTime = time.Millisecond
+	// ringsAlone is the longest that busy rings keep the loop from its descriptors.
+	ringsAlone = 10 * time.Microsecond
 	// pollCost is about what one poll takes. Nearer than this to an event, the
 	// loop watches the clock alone.
 	pollCost = time.Microsecond
@@ -42,6 +48,8 @@ type Options struct {
 	Slowdown float64
 	// Off answers as soon as the model has run, without waiting for its times.
 	Off bool
+	// Compensate says how early replies leave, for the time that the transport adds.
+	Compensate Compensation
 	// FillsReads vouches that the device sets every byte of a read that succeeds.
 	// Otherwise the buffer, which holds an earlier request's bytes, is cleared
 	// first, and that costs large reads a fifth of their speed.
@@ -66,10 +74,20 @@ type Loop struct {
 	// active is when a port last had anything to do.
 	active     time.Duration
 	busyPoller busyPoller
+	// polled is when the loop last asked for ready descriptors, and arrival is when
+	// the requests that it found probably came.
+	polled, arrival time.Duration
+	// sleeps counts the times that the loop has blocked.
+	sleeps int
+	wakeUp wakeUp
+	// hostDelay is how long the host held up the request that is completing.
+	hostDelay time.Duration
 
 	poller    *poller
 	replying  []*Port
 	again     []*Port
+	rings     []*Port // those whose Handler is a Ring
+	unread    []*Port // those whose client has yet to take some replies
 	splitting []*Call // calls with pieces to submit
 	modelled  int     // requests that the device has not completed
 	inFlight  int     // calls that have not been given back
@@ -114,6 +132,7 @@ func (l *Loop) Run() {
 		if l.runTasks() {
 			break
 		}
+		l.watchBacklogs()
 		l.wait()
 		l.runAgain()
 	}
@@ -161,13 +180,16 @@ func (l *Loop) wallTime(t device.Time) time.Duration {
 
 // wait passes the time until the next event, or until a port or task is ready.
 func (l *Loop) wait() {
+	if l.pollRings() && l.now-l.polled < ringsAlone {
+		return
+	}
 	next := l.wallTime(l.queue.Next())
-	now := time.Since(l.start)
+	now := l.Clock()
 	var sleep time.Duration
 	switch left := next - now; {
 	case len(l.replying)+len(l.again)+len(l.splitting) > 0 || l.tasks.waiting():
-	case left > 0 && left < pollCost:
-		for time.Since(l.start) < next {
+	case left > 0 && left < pollCost && now-l.polled < ringsAlone:
+		for l.Clock() < next {
 		}
 		return
 	case next == never:
@@ -175,13 +197,50 @@ func (l *Loop) wait() {
 	case left > 2*wakeEarly:
 		sleep = left - wakeEarly
 	}
-	if recent := now-l.active < busyPollTime; sleep > 0 && (l.inFlight > 0 && recent || l.inFlight == 0 && l.busyPoller.poll(recent)) {
+	if sleep > 0 && (l.keepsPolling(now) || !l.ringsMaySleep()) {
 		sleep = 0
 	}
-	if served, woken := l.poller.poll(sleep); woken {
-		l.tasks.collect(time.Since(l.start))
-	} else if served {
-		l.active = l.now
-		l.busyPoller.served()
+	ready := l.poller.wait(sleep)
+	// A request that came while the loop was busy has waited half that time, on average.
+	l.arrival, l.polled = (l.polled+now)/2, now
+	if sleep > 0 {
+		l.sleeps++
+		l.polled = l.Clock()
+		l.arrival = max(l.arrival, l.polled-l.wakeUp.typical)
+	}
+	served, woken := l.poller.serve(ready)
+	if woken {
+		if posted := l.tasks.collect(l.Clock()); sleep > 0 && posted > now {
+			l.wakeUp.add(l.polled - posted)
+		}
+	}
+	if served {
+		l.noteActivity()
 	}
 }
+
+func (l *Loop) keepsPolling(now time.Duration) bool {
+	if l.inFlight > 0 {
+		return now-l.active < busyPollTime
+	}
+	return l.busyPoller.poll(now-l.active < idlePollTime)
+}
+
+func (l *Loop) noteActivity() {
+	l.active = l.now
+	l.busyPoller.served()
+}
+
+// Arrival is the Clock at which the requests that made a descriptor ready probably
+// came. It is for a Handler's Ready.
+func (l *Loop) Arrival() time.Duration { return l.arrival }
+
+// Now is the Clock at the last Advance.
+func (l *Loop) Now() time.Duration { return l.now }
+
+// WakeUpTime is how long this host typically takes to wake a sleeping thread.
+func (l *Loop) WakeUpTime() time.Duration { return l.wakeUp.typical }
+
+// HeldByHost says that the request which completes next has waited for the host's
+// disk, for so long after the model was done with it. That is lateness. 0 takes it back.
+func (l *Loop) HeldByHost(d time.Duration) { l.hostDelay = d }

@@ -25,14 +25,20 @@ type pieces struct {
 	// had one.
 	starved    time.Duration
 	lastActive device.Time
+	// lead is how far each piece is backdated.
+	lead time.Duration
 }
 
-func (l *Loop) submit(r *device.Request) {
+func (l *Loop) submit(r *device.Request, dated device.Time) {
 	if !l.opts.FillsReads && r.Op == device.Read {
 		clear(r.Data)
 	}
 	l.modelled++
-	l.device.Submit(r)
+	if dated < l.queue.Now() {
+		l.queue.SubmitAt(dated, l.device, r)
+	} else {
+		l.device.Submit(r)
+	}
 }
 
 // split cuts c at multiples of MaxTransfer, and so never within a flash page.
@@ -50,7 +56,8 @@ func (l *Loop) split(c *Call) {
 		p.requests = append(p.requests, piece)
 		at += piece.Length
 	}
-	p.next, p.unfinished, p.starved, p.lastActive = 0, len(p.requests), 0, c.arrived
+	p.next, p.unfinished, p.starved, p.lastActive = 0, len(p.requests), 0, c.dated
+	p.lead = l.queue.Now().Sub(c.dated)
 	l.splitting = append(l.splitting, c)
 }
 
@@ -59,15 +66,17 @@ func (l *Loop) submitPiece() {
 	if len(l.splitting) == 0 {
 		return
 	}
-	p := &l.splitting[0].pieces
+	c := l.splitting[0]
+	p := &c.pieces
 	piece := &p.requests[p.next]
+	dated := l.queue.Now().Add(-p.lead)
 	if p.unfinished == len(p.requests)-p.next {
-		p.starved += l.queue.Now().Sub(p.lastActive)
+		p.starved += max(0, dated.Sub(p.lastActive))
 	}
 	if p.next++; p.next == len(p.requests) {
 		l.splitting = slices.Delete(l.splitting, 0, 1)
 	}
-	l.submit(piece)
+	l.submit(piece, dated)
 }
 
 func (c *Call) pieceCompleted(piece *device.Request) {

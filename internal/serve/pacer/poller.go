@@ -76,10 +76,10 @@ func (p *poller) wake() {
 	_, _ = unix.Write(p.wakeFD, one[:]) // Fails only when it has been written 2^64 times.
 }
 
-// poll serves the ports that are ready, waiting up to sleep for one. It reports
-// whether there was any, and whether wake was called.
-func (p *poller) poll(sleep time.Duration) (served, woken bool) {
-	for _, e := range p.events[:p.wait(sleep)] {
+// serve hands the first n events to their ports. It reports whether any was a
+// port's, and whether wake was called.
+func (p *poller) serve(n int) (served, woken bool) {
+	for _, e := range p.events[:n] {
 		switch fd := int(e.Fd); {
 		case fd == p.wakeFD || fd == p.timer:
 			_, _ = unix.Read(fd, p.scratch[:]) // Clears it.
@@ -92,7 +92,7 @@ func (p *poller) poll(sleep time.Duration) (served, woken bool) {
 	return served, woken
 }
 
-// wait gives the number of events. An interrupted wait has none.
+// wait waits up to sleep for events, and gives their number. An interrupted wait has none.
 func (p *poller) wait(sleep time.Duration) int {
 	if sleep == 0 {
 		// A call that cannot block need not involve Go's scheduler.

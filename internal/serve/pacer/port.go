@@ -13,10 +13,10 @@ type Handler interface {
 	// It should do a bounded amount of work, as other replies wait meanwhile.
 	Ready(events uint32)
 	// Reply gives back a call whose time has come. It should only queue the
-	// answer. It may run inside Loop.Advance, and so inside Ready.
+	// answer. It may run inside Loop.Advance and Port.Submit, and so inside Ready.
 	Reply(c *Call)
 	// Flush follows each batch of Reply and sends the answers. It calls
-	// Loop.RecordSent when each one goes, which may be later, behind others.
+	// RecordSent when each one goes, which may be later, behind others.
 	Flush()
 }
 
@@ -24,25 +24,33 @@ type Handler interface {
 type Port struct {
 	loop     *Loop
 	handler  Handler
+	ring     Ring // or nil
 	fd       int
 	events   uint32
 	closed   bool
 	again    bool
 	replying bool
+	transport
 }
 
 // A Call is a client's request on its way through the loop. The front end
-// fills in Request, but for Done, and may reuse the Call once it is back. A
+// fills in Arrived and Request, but for Done, and may reuse the Call once it is back. A
 // Call must not be copied after its first use.
 type Call struct {
 	device.Request
 	// Tag is the front end's own.
 	Tag any
+	// Arrived is the Clock at which the request began to reach the front end.
+	Arrived time.Duration
 
-	port    *Port
-	done    func(*device.Request)
-	arrived device.Time
-	due     time.Duration
+	port *Port
+	done func(*device.Request)
+	// dated is when the model takes it to have come.
+	dated device.Time
+	// By the Clock: when it was submitted, when its reply was due, and when that left.
+	submitted, due, sent time.Duration
+	// counted is false for a probe.
+	counted bool
 	pieces  pieces
 }
 
@@ -51,6 +59,9 @@ func (l *Loop) Open(fd int, events uint32, h Handler) (*Port, error) {
 	p := &Port{loop: l, handler: h, fd: fd, events: events}
 	if err := l.poller.add(p); err != nil {
 		return nil, err
+	}
+	if p.ring, _ = h.(Ring); p.ring != nil {
+		l.rings = append(l.rings, p)
 	}
 	return p, nil
 }
@@ -71,6 +82,7 @@ func (p *Port) Close() {
 	if !p.closed {
 		p.closed = true
 		p.loop.poller.remove(p)
+		p.loop.rings = slices.DeleteFunc(p.loop.rings, func(other *Port) bool { return other == p })
 	}
 }
 
@@ -94,22 +106,29 @@ func (l *Loop) runAgain() {
 	l.again = slices.Delete(l.again, 0, n)
 }
 
-// Submit hands c to the device, dated at the last Advance.
+// Submit hands c to the device. It is dated at the last Advance, less its lead.
 func (p *Port) Submit(c *Call) {
 	l := p.loop
 	if c.done == nil {
 		c.done = c.completed
 	}
 	c.Done, c.Err = c.done, nil
-	c.port, c.arrived, c.due = p, l.queue.Now(), l.now
+	c.port, c.submitted, c.due, c.Arrived = p, l.now, l.now, min(c.Arrived, l.now)
 	if l.inFlight == 0 {
 		l.meter.busySince = l.now
 	}
 	l.inFlight++
+	if c.counted = !p.probe.matches(c); !c.counted {
+		p.answerProbe(c)
+		return
+	}
+	lead := p.lead(c)
+	l.meter.lead.add(lead)
+	c.dated = max(0, l.queue.Now().Add(-time.Duration(float64(lead)/l.opts.Slowdown)))
 	if len(c.Data) > MaxTransfer && c.Op <= device.Write && c.Check(l.device.Size()) == nil {
 		l.split(c)
 	} else {
-		l.submit(&c.Request)
+		l.submit(&c.Request, c.dated)
 	}
 }
 
@@ -123,9 +142,13 @@ func (c *Call) completed(*device.Request) {
 // would have ended at the time due.
 func (l *Loop) finish(c *Call, due device.Time) {
 	if !l.opts.Off {
-		c.due = l.wallTime(due)
+		due = max(c.dated, due.Add(-l.hostDelay))
+		l.meter.diskWait.add(time.Duration(float64(l.hostDelay) * l.opts.Slowdown))
+		// A reply cannot be late for a time before its request was read.
+		c.due = max(l.wallTime(due), c.submitted)
 	}
-	l.meter.count(&c.Request, due.Sub(c.arrived))
+	l.hostDelay = 0
+	l.meter.count(&c.Request, due.Sub(c.dated))
 	if l.opts.Sync != nil && c.Err == nil && (c.Op == device.Flush || c.FUA && c.Op != device.Read) {
 		l.syncer.add(c)
 		return
@@ -151,7 +174,13 @@ func (l *Loop) Clock() time.Duration { return time.Since(l.start) }
 // RecordSent records that the reply to a call began to leave at the given Clock. A
 // reply has left when it is handed to the kernel: what follows is the transport's
 // time, or a slow client's.
-func (l *Loop) RecordSent(c *Call, at time.Duration) { l.meter.recordLateness(at - c.due) }
+func (l *Loop) RecordSent(c *Call, at time.Duration) {
+	c.sent = at
+	if c.counted {
+		l.meter.recordLateness(at - c.due)
+	}
+	c.port.noteSent(c)
+}
 
 // flush sends the queued replies.
 func (l *Loop) flush() {

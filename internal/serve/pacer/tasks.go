@@ -22,6 +22,8 @@ type tasks struct {
 	mu      sync.Mutex
 	posted  []func()
 	stopped bool
+	// postedAt is the Clock at the first of posted.
+	postedAt time.Duration
 
 	ready []func()
 	since time.Duration
@@ -37,7 +39,9 @@ func (l *Loop) Post(f func()) error {
 	if t.stopped {
 		return ErrStopped
 	}
-	t.posted = append(t.posted, f)
+	if t.posted = append(t.posted, f); len(t.posted) == 1 {
+		t.postedAt = l.Clock()
+	}
 	l.poller.wake()
 	return nil
 }
@@ -65,7 +69,8 @@ func (l *Loop) Stop() {
 
 func (t *tasks) waiting() bool { return len(t.ready) > 0 || t.last }
 
-func (t *tasks) collect(now time.Duration) {
+// collect takes the posted tasks, and gives the time at which the first was posted.
+func (t *tasks) collect(now time.Duration) time.Duration {
 	if !t.waiting() {
 		t.since = now
 	}
@@ -74,6 +79,7 @@ func (t *tasks) collect(now time.Duration) {
 	t.ready = append(t.ready, t.posted...)
 	clear(t.posted)
 	t.posted, t.last = t.posted[:0], t.stopped
+	return t.postedAt
 }
 
 // runTasks runs the collected tasks if this is a good time, and reports whether

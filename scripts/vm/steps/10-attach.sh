@@ -30,6 +30,10 @@ fio --thread --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite --verify=c
 	--name=a --filename=/dev/nbd0 --bsrange=512-128k --size=16m \
 	--name=b --filename=/dev/nbd1 --bs=4k --size=2m
 [ "$(counter b host_bytes_written)" = $((2 << 20)) ]
+# Those replies left early, by what the kernel's path was measured to add.
+[ "$(counter b serving.compensate)" = '"auto"' ]
+[ "$(counter b 'serving.lead_seconds > 0')" = true ]
+refused grep 'cannot time' a.log b.log
 
 blkdiscard -l $((1 << 20)) /dev/nbd1
 [ "$(counter b host_bytes_trimmed)" = $((1 << 20)) ]

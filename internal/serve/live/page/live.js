@@ -49,6 +49,13 @@ function ownClock(s, key, format, factor) {
   return sides.length ? `On the drive's clock: ${sides.map((side) => `${format(s.rates[side][key] * factor)} ${side}`).join(", ")}.` : "";
 }
 
+function percentiles(s, side) {
+  const l = s.serving[side].latency_us, wall = (v) => micros(v * s.serving.slowdown);
+  return untimed(s) || !l ? "" : `All ${side}s so far: p50 ${wall(l.p50)}, p99 ${wall(l.p99)}, p99.9 ${wall(l.p99_9)}. `;
+}
+
+const signedPercent = (v) => `${v < 0 ? "−" : "+"}${Math.abs(100 * v).toFixed(1)}%`;
+
 const charts = [
   {
     id: "iops", title: "IOPS", format: count,
@@ -59,11 +66,17 @@ const charts = [
   {
     id: "latency", title: "Latency", about: "mean, as modelled", format: micros,
     lines: { read: (s) => s.rates?.read.latency_us, write: (s) => s.rates?.write.latency_us },
-    detail: (s) => "Clients also wait for lateness and the transport. " +
+    detail: (s) => percentiles(s, "read") + percentiles(s, "write") +
       (slowed(s) ? ownClock(s, "latency_us", micros, 1 / s.serving.slowdown) : ""),
   },
   {
-    id: "lateness", title: "Lateness", about: "the emulator's own error", format: micros,
+    id: "timing", title: "Timing error", about: "at the clients, estimated, either way", format: percent,
+    lines: { now: (s) => (s.rates?.timing_error == null ? null : Math.abs(100 * s.rates.timing_error)) },
+    detail: (s) => untimed(s) || !s.serving.replies ? "No reply has been timed." :
+      `Since the start: ${signedPercent(s.timing_error)}. Compensation is ${s.serving.compensate}.`,
+  },
+  {
+    id: "lateness", title: "Lateness", about: "of replies, at the server", format: micros,
     lines: { mean: (s) => s.rates?.lateness_us },
     detail: (s) => untimed(s) || !s.serving.replies ? "No reply has been timed." :
       `Since the start: p50 ${micros(s.lateness_us.p50)}, p90 ${micros(s.lateness_us.p90)}, p99 ${micros(s.lateness_us.p99)}.`,
@@ -151,18 +164,18 @@ function drawWear(s) {
   $("wear").textContent = `${percent(s.percentage_used)} of rated life used${s.array ? " by the most worn member" : ""}. ` +
     `Erase counts: ${min} least, ${count(mean)} mean, ${max} most.` +
     (s.predicted_wear > 0 ? ` Fast-forward predicted ${percent(100 * s.predicted_wear)} of this wear.` : "");
-  const key = JSON.stringify([min, s.wear_maps]);
+  const key = JSON.stringify(s.wear_maps);
   if (key === drawnMaps) return;
   drawnMaps = key;
-  const top = Math.max(max, min + 1), grouped = s.wear_maps.some((map) => map.superblocks_per_cell > 1);
-  $("least").textContent = min;
-  $("most").textContent = `${top} erases`;
+  const grouped = s.wear_maps.some((map) => map.superblocks_per_cell > 1);
   $("cells").textContent = grouped ? "A cell is the most worn of several superblocks." : "A cell is a superblock.";
   $("maps").className = s.array ? "several" : s.wear_maps[0].cells.length > 1024 ? "dense" : "";
   $("maps").replaceChildren(...s.wear_maps.map((map, member) => {
+    const drive = s.array ? s.members[member] : s;
+    const percentPerErase = drive.erase_count.mean ? drive.percentage_used / drive.erase_count.mean : 0;
     const cells = map.cells.map((erases, i) => {
       const cell = el("i", "");
-      cell.style.setProperty("--worn", `${(100 * (erases - min)) / (top - min)}%`);
+      cell.style.setProperty("--worn", `${Math.min(100, erases * percentPerErase)}%`);
       cell.title = `${grouped ? "from " : ""}superblock ${i * map.superblocks_per_cell}: ${erases} erases`;
       return cell;
     });

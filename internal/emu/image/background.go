@@ -1,0 +1,66 @@
+package image
+
+import (
+	"time"
+
+	"flashemu/device"
+	"flashemu/internal/base/private"
+	"flashemu/internal/base/store"
+)
+
+// A Loop is the goroutine that owns an image's drives while they are served.
+type Loop interface {
+	// Post has the loop run f soon.
+	Post(f func()) error
+	// HeldByHost is private.Background's Held.
+	HeldByHost(d time.Duration)
+}
+
+// ServeOn has whatever waits for the host's disk do so on a goroutine of its own, and
+// come back through loop.
+func (im *Image) ServeOn(loop Loop) { im.post, im.held = loop.Post, loop.HeldByHost }
+
+// Serving implements private.Background. Flash memory shares its drive's store, and
+// needs each request applied when it is submitted.
+func (c *contents) Serving() bool {
+	return c.drive.image.post != nil && c.file != nil && !c.drive.Profile.HasMemory()
+}
+
+// Soon implements private.Background.
+func (c *contents) Soon(f func()) { _ = c.drive.image.post(f) } // A stopped loop has no one left to answer.
+
+// Held implements private.Background.
+func (c *contents) Held(d time.Duration) { c.drive.image.held(d) }
+
+// Begin implements private.Background.
+func (c *contents) Begin(r *device.Request, w private.Waiter) (pending bool, err error) {
+	if file, plain := c.Store.(*store.File); !plain || file != c.file {
+		return false, private.Apply(c.Store, r)
+	}
+	if c.nonblocking == nil {
+		c.nonblocking = c.file.Nonblocking()
+	}
+	var work store.Work
+	switch r.Op {
+	case device.Read:
+		work, err = c.nonblocking.Read(r.Data, r.Offset)
+	case device.Write:
+		work, err = c.nonblocking.Write(r.Data, r.Offset)
+	default:
+		work, err = c.nonblocking.Zero(r.Offset, r.Length)
+	}
+	if work == nil {
+		return false, err
+	}
+	c.run(work, w)
+	return true, nil
+}
+
+func (c *contents) run(work store.Work, w private.Waiter) {
+	im := c.drive.image
+	post := im.post
+	im.moving.Go(func() {
+		finish := work()
+		_ = post(func() { w.HostDone(finish()) }) // A stopped loop has no one left to answer.
+	})
+}

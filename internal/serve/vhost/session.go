@@ -1,0 +1,252 @@
+package vhost
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"flashemu/device"
+	"flashemu/internal/base/bigmem"
+	"flashemu/internal/base/virtio"
+	"flashemu/internal/serve/pacer"
+)
+
+const (
+	offeredFeatures = virtio.FeatureVersion1 | virtio.FeatureProtocol | virtio.FeatureIndirect | virtio.FeatureEventIndex |
+		virtio.FeatureSegMax | virtio.FeatureBlockSize | virtio.FeatureTopology | virtio.FeatureMultiQueue |
+		virtio.FeatureFlush | virtio.FeatureDiscard | virtio.FeatureWriteZeroes
+	offeredProtocol = virtio.ProtocolMultiQueue | virtio.ProtocolReplyAck | virtio.ProtocolBackendReq |
+		virtio.ProtocolConfig | virtio.ProtocolInflight | virtio.ProtocolMemSlots
+
+	// segMax, with a header and a status, fits QEMU's default queue of 128.
+	segMax = 126
+	// maxRangeSectors is the longest discard or write-zeroes that a driver is told to send.
+	maxRangeSectors = 1 << 21
+	// maxConfig is the protocol's limit on a configuration space.
+	maxConfig = 256
+	// replyTimeout is how long a client may leave a reply unread.
+	replyTimeout = 30 * time.Second
+)
+
+// A session is one client. Its goroutine reads messages, and changes the rest only on
+// the loop.
+type session struct {
+	loop *pacer.Loop
+	conn *net.UnixConn
+
+	features uint64
+	memory   memory
+	queues   [maxQueues]*queue
+	// logs has an inflightLog for each of so many queues, if the client gave one.
+	logs     region
+	inflight virtio.Inflight
+	// backend is the channel for our own requests, or -1.
+	backend int
+	// starved says that a request waits for room in arena.
+	arena      bigmem.Arena
+	starved    bool
+	dropReason error
+}
+
+// run serves the client until it leaves, and says why if it was dropped.
+func (s *session) run() (err error) {
+	defer s.conn.Close()
+	payloads, err := bigmem.Map(payloadBytes)
+	if err != nil {
+		return err
+	}
+	s.arena = bigmem.ArenaIn(payloads)
+	for err == nil {
+		var m *virtio.Message
+		if m, err = virtio.Receive(s.conn); err == nil {
+			err = s.answer(m)
+		}
+		m.Close()
+	}
+	if reason := s.end(); reason != nil {
+		return reason
+	}
+	for _, leaving := range []error{io.EOF, os.ErrDeadlineExceeded, syscall.ECONNRESET, syscall.EPIPE, pacer.ErrStopped} {
+		if errors.Is(err, leaving) {
+			return nil
+		}
+	}
+	return err
+}
+
+// interrupt makes run end. Any goroutine may call it.
+func (s *session) interrupt() { _ = s.conn.SetReadDeadline(time.Unix(1, 0)) } // It may have ended.
+
+// drop touches the client's memory no more, and ends the session.
+func (s *session) drop(why error) {
+	s.dropReason = cmp.Or(s.dropReason, why)
+	for _, q := range s.queues {
+		if q != nil && q.port != nil {
+			q.port.Close()
+		}
+	}
+	s.interrupt()
+}
+
+// guard is deferred around each use of the client's memory, which faults if the client
+// has cut its file short.
+func (s *session) guard() {
+	switch cause := recover().(type) {
+	case nil:
+	case interface{ Addr() uintptr }:
+		s.drop(errors.New("its memory has shrunk"))
+	default:
+		panic(cause)
+	}
+}
+
+// do runs f on the loop.
+func (s *session) do(f func() error) (err error) {
+	stopped := s.loop.Do(func() {
+		defer func() { err = cmp.Or(s.dropReason, err) }()
+		defer s.guard()
+		if s.dropReason == nil {
+			err = f()
+		}
+	})
+	return cmp.Or(stopped, err)
+}
+
+// stop waits until the queues have answered what they have taken.
+func (s *session) stop(queues ...*queue) error {
+	var all []chan struct{}
+	if err := s.loop.Do(func() {
+		for _, q := range queues {
+			if q != nil {
+				all = append(all, make(chan struct{}))
+				q.stop(all[len(all)-1])
+			}
+		}
+	}); err != nil {
+		return err
+	}
+	for _, done := range all {
+		<-done
+	}
+	return nil
+}
+
+// end frees everything once the device is done with it, and gives the drop's reason.
+func (s *session) end() (reason error) {
+	if s.stop(s.queues[:]...) != nil {
+		return nil // The device may still have requests, and the process is ending.
+	}
+	_ = s.loop.Do(func() { // It has just run.
+		reason = s.dropReason
+		_ = replaceFD(&s.backend, -1)
+	})
+	for _, q := range s.queues {
+		if q != nil {
+			_, _ = replaceFD(&q.kick, -1), replaceFD(&q.call, -1)
+		}
+	}
+	for _, r := range append(s.memory, s.logs) {
+		r.unmap()
+	}
+	_ = unix.Munmap(s.arena.Bytes()) // Fails only for what is not mapped.
+	return reason
+}
+
+// replaceFD closes *old, and puts fd in its place. Neither may hold up the loop.
+func replaceFD(old *int, fd int) error {
+	if *old >= 0 {
+		_ = unix.Close(*old) // It has no data to lose.
+	}
+	if *old = fd; fd < 0 {
+		return nil
+	}
+	return os.NewSyscallError("fcntl", unix.SetNonblock(fd, true))
+}
+
+func (s *session) configChanged() {
+	if s.backend >= 0 {
+		m := virtio.Message{Request: virtio.BackendConfigChange}
+		_ = unix.Send(s.backend, m.Bytes(), unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL) // A full channel has this news already.
+	}
+}
+
+func (s *session) answer(m *virtio.Message) error {
+	reply := &virtio.Message{Request: m.Request, Flags: virtio.FlagReply}
+	defer reply.Close()
+	if err := s.handle(m, reply); err != nil {
+		return err
+	}
+	if reply.Payload == nil && m.Flags&virtio.FlagNeedReply != 0 {
+		reply.Payload = virtio.Encode(uint64(0))
+	}
+	if reply.Payload == nil {
+		return nil
+	}
+	_ = s.conn.SetWriteDeadline(time.Now().Add(replyTimeout)) // If it is closed, Send finds out.
+	return reply.Send(s.conn)
+}
+
+// constants answers the messages that ask for a number.
+var constants = map[uint32]uint64{
+	virtio.GetFeatures: offeredFeatures, virtio.GetProtocolFeatures: offeredProtocol,
+	virtio.GetQueueNum: maxQueues, virtio.GetMaxMemSlots: maxRegions,
+}
+
+// handle does what m asks, and fills in the reply if it has one.
+func (s *session) handle(m, reply *virtio.Message) (err error) {
+	if value, ok := constants[m.Request]; ok {
+		reply.Payload = virtio.Encode(value)
+		return nil
+	}
+	switch m.Request {
+	case virtio.SetOwner, virtio.SetProtocolFeatures, virtio.SetVringErr:
+		return nil
+	case virtio.ResetOwner:
+		return s.stop(s.queues[:]...)
+	case virtio.SetFeatures:
+		return s.do(func() error { return m.Decode(&s.features) })
+	case virtio.SetBackendReqFD:
+		return s.do(func() error {
+			fd, err := m.TakeFD()
+			return cmp.Or(err, replaceFD(&s.backend, fd))
+		})
+	case virtio.GetConfig:
+		reply.Payload, err = s.config(m)
+		return err
+	case virtio.SetMemTable, virtio.AddMemReg, virtio.RemMemReg:
+		return s.changeMemory(m)
+	case virtio.GetInflightFD:
+		return newInflight(m, reply)
+	case virtio.SetInflightFD:
+		return s.setInflight(m)
+	case virtio.SetVringNum, virtio.SetVringAddr, virtio.SetVringBase, virtio.GetVringBase,
+		virtio.SetVringKick, virtio.SetVringCall, virtio.SetVringEnable:
+		return s.setUpQueue(m, reply)
+	}
+	return fmt.Errorf("it sent message %d, which this back end does not offer", m.Request)
+}
+
+func (s *session) config(m *virtio.Message) ([]byte, error) {
+	var part virtio.ConfigRange
+	if err := m.Decode(&part); err != nil {
+		return nil, err
+	}
+	if part.Offset > maxConfig || part.Size > maxConfig-part.Offset {
+		return nil, fmt.Errorf("it asked for %d bytes at %d of a configuration of %d", part.Size, part.Offset, maxConfig)
+	}
+	const physicalBlock = 8 // sectors, as NBD clients are told to prefer
+	c := virtio.Config{
+		SegMax: segMax, BlockSize: device.SectorSize, MinIOBlocks: physicalBlock, Writeback: 1, Queues: maxQueues,
+		MaxDiscardSectors: maxRangeSectors, MaxDiscardRanges: 1, DiscardAlignmentSectors: 1,
+		MaxZeroesSectors: maxRangeSectors, MaxZeroesRanges: 1, ZeroesMayUnmap: 1,
+	}
+	err := s.loop.Do(func() { c.Sectors = uint64(s.loop.Device().Size() / device.SectorSize) })
+	return virtio.Encode(part, virtio.Encode(c, [maxConfig]byte{})[part.Offset:][:part.Size]), err
+}
