@@ -6,18 +6,14 @@ import (
 	"time"
 
 	"flashemu/device"
-	"flashemu/flash"
 )
 
 // closedLoop gives the mean latency and the rate of reads or writes whose client
 // learns of each completion lead later, and then backdates its next request by that.
 func closedLoop(t *testing.T, c Config, op device.Op, depth int, lead func() time.Duration) (mean time.Duration, iops float64) {
 	const requests = 20_000
-	var q, wall device.Queue
-	d, err := New(&q, c, nil)
-	if err != nil || d.Fill(t.Context()) != nil {
-		t.Fatal(err)
-	}
+	d := filled(t, c)
+	q, wall := d.queue, new(device.Queue)
 	random := rand.New(rand.NewPCG(1, 2))
 	var done int
 	var sum time.Duration
@@ -55,7 +51,8 @@ func TestBackdatedRequestsTakeTheModelsTime(t *testing.T) {
 		"link":       func(c *Config) { c.Host.LinkBandwidth = 4e8 },
 		"controller": func(c *Config) { c.Host.IOPS, c.Host.ReadTime, c.Flash.Features.Overlap = 100_000, 5000, true },
 	} {
-		c := smallTLC()
+		c := tlc(256<<20, 0.3)
+		c.Flash.Geometry.Channels, c.Flash.Geometry.DiesPerChannel, c.Flash.Geometry.PagesPerBlock = 4, 4, 32
 		change(&c)
 		for _, load := range []struct {
 			op    device.Op
@@ -68,19 +65,5 @@ func TestBackdatedRequestsTakeTheModelsTime(t *testing.T) {
 				t.Errorf("bound by %s, %v at depth %d: %v and %.0f IOPS with a lead, %v and %.0f without", name, load.op, load.depth, ledMean, ledIOPS, mean, iops)
 			}
 		}
-	}
-}
-
-func smallTLC() Config {
-	return Config{
-		Size: 256 << 20, Overprovision: 0.3, GC: "greedy", GCHeadroom: 1, Allocation: "youngest", WearLeveling: "none",
-		Wear: Wear{Endurance: 3000}, ECC: flash.ECC{Bits: 50, MaxRetries: 1},
-		Flash: flash.Config{
-			Geometry: flash.Geometry{Channels: 4, DiesPerChannel: 4, PlanesPerDie: 1, PagesPerBlock: 32, PageSize: 4096},
-			Timing: flash.Timing{
-				Read: []time.Duration{50 * time.Microsecond}, Program: []time.Duration{500 * time.Microsecond}, Erase: time.Millisecond,
-				Command: 300, ChannelBandwidth: 1e9,
-			},
-		},
 	}
 }

@@ -33,7 +33,7 @@ func (h *slowHost) Begin(r *device.Request, w private.Waiter) (bool, error) {
 func TestTheHostHoldsOnlyTheRequestThatWaitsForIt(t *testing.T) {
 	var q device.Queue
 	host := new(slowHost)
-	d, err := New(&q, smallTLC(), host)
+	d, err := New(&q, tlc(256<<20, 0.3), host)
 	if err != nil || d.Fill(t.Context()) != nil {
 		t.Fatal(err)
 	}

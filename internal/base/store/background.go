@@ -1,6 +1,7 @@
 package store
 
 import (
+	"os"
 	"sync"
 	"unsafe"
 
@@ -15,6 +16,8 @@ const (
 	punchSlice = 4 << 20
 	// maxTransfers bounds the threads that wait for the host's disk.
 	maxTransfers = 32
+	// waryReads is how many reads after a miss ask first whether they are cached.
+	waryReads = 1000
 )
 
 // Work is the part of an operation that may block. Any goroutine may run it. It gives
@@ -26,7 +29,9 @@ type Work func() (finish func() error)
 type Nonblocking struct {
 	file *File
 	// blocks is set for a file system that cannot tell a cached read from another.
-	blocks    bool
+	blocks bool
+	// wary counts down those reads.
+	wary      int
 	transfers chan struct{}
 	// punches counts the trims that are Work. punching lets one run at a time.
 	punches  int
@@ -35,7 +40,11 @@ type Nonblocking struct {
 
 // Nonblocking gives a new one for f.
 func (f *File) Nonblocking() *Nonblocking {
-	return &Nonblocking{file: f, transfers: make(chan struct{}, maxTransfers)}
+	n := &Nonblocking{file: f, wary: waryReads, transfers: make(chan struct{}, maxTransfers)}
+	// A file in memory never caches its holes, so each would count as a miss.
+	var fs unix.Statfs_t
+	n.blocks = unix.Fstatfs(f.fd, &fs) == nil && fs.Type == unix.TMPFS_MAGIC
+	return n
 }
 
 // Read gives Work for what is not in the page cache.
@@ -43,6 +52,9 @@ func (n *Nonblocking) Read(p []byte, offset int64) (Work, error) {
 	f := n.file
 	if n.blocks || f.untouched(offset, int64(len(p))) {
 		return nil, f.Read(p, offset)
+	}
+	if n.wary > 0 && !n.mayBeCached(offset, len(p)) {
+		return n.readLater(p, offset), nil
 	}
 	// This cannot block, so Go's scheduler need not know.
 	vector := unix.Iovec{Base: &p[0]}
@@ -56,7 +68,23 @@ func (n *Nonblocking) Read(p []byte, offset int64) (Work, error) {
 		n.blocks = true
 		return nil, f.Read(p, offset)
 	}
-	return n.transfer(func() error { return f.transfer("read", unix.Pread, p, offset) }), nil
+	return n.readLater(p, offset), nil
+}
+
+func (n *Nonblocking) readLater(p []byte, offset int64) Work {
+	n.wary = waryReads
+	return n.transfer(func() error { return n.file.transfer("read", unix.Pread, p, offset) })
+}
+
+// mayBeCached spares the caller a read that misses. RWF_NOWAIT does not wait for the
+// disk, but it does start the I/O, which takes tens of microseconds. Before Linux 6.5
+// there is no cachestat, and that cost remains.
+func (n *Nonblocking) mayBeCached(offset int64, length int) bool {
+	n.wary--
+	var stat unix.Cachestat_t
+	err := unix.Cachestat(uint(n.file.fd), &unix.CachestatRange{Off: uint64(offset), Len: uint64(length)}, &stat, 0)
+	page := int64(os.Getpagesize())
+	return err != nil || int64(stat.Cache) > (offset+int64(length)-1)/page-offset/page
 }
 
 // Write gives Work while a trim may hold the file's lock.

@@ -51,7 +51,9 @@ func TestSlowOperationsBecomeWork(t *testing.T) {
 	if work != nil {
 		err = work()()
 	}
-	if err != nil || work == nil && !n.blocks || !bytes.Equal(got, want) {
+	// Without cachestat, a quick disk may finish the read while it is being started.
+	knowsCache := !n.blocks && unix.Cachestat(uint(f.fd), new(unix.CachestatRange), new(unix.Cachestat_t), 0) == nil
+	if err != nil || work == nil && knowsCache || !bytes.Equal(got, want) {
 		t.Errorf("a cold read was done at once, or is wrong: %v", err)
 	}
 }

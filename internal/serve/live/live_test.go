@@ -31,7 +31,7 @@ func busyDrive(samples *int64) *View {
 			Profile: "a\"b\\\xff", State: result.Healthy, HostBytesWritten: 100 * n, HostBytesRead: 10 * n, UnwrittenBytesRead: 9 * n,
 			FlashBytesByCause: result.WriteCauses{Host: 100 * n, GC: 150 * n}, FlashReads: 10 * n, ReadRetries: 5 * n,
 			EraseCounts: []int64{3, 4}, Lateness: &result.Latency{P50: 2},
-			Serving: &result.Serving{Timing: "model", Slowdown: 10, Seconds: 2 * f, Replies: 1000 * n, LateSeconds: f / 8, ModelSeconds: 1000 * f, ClientSeconds: 1050 * f,
+			Serving: &result.Serving{Timing: "model", Slowdown: 10, Seconds: 2 * f, Replies: 1000 * n, LateSeconds: f / 8, ModelSeconds: 1000 * f, ClientSeconds: 1062.5 * f,
 				Read: result.Totals{IOs: 1000 * n, Bytes: 4096 * n, Seconds: f / 16}},
 		}
 		s.Derive()
@@ -91,7 +91,7 @@ func TestRatesAreOnTheWallClock(t *testing.T) {
 		}
 		got, _ := json.Marshal(second.Rates)
 		const want = `{"seconds":2,"read":{"iops":500,"bytes_per_second":2048,"latency_us":625},` +
-			`"write":{"iops":0,"bytes_per_second":0,"latency_us":null},"lateness_us":125,"timing_error":0.05,"write_amplification":2.5,"retries_per_flash_read":0.5}`
+			`"write":{"iops":0,"bytes_per_second":0,"latency_us":null},"lateness_us":125,"timing_error":0.0625,"write_amplification":2.5,"retries_per_flash_read":0.5}`
 		if string(got) != want {
 			t.Errorf("got %s", got)
 		}
