@@ -25,7 +25,7 @@ func (a *Attach) start(s *Server) (err error) {
 	if a.Attachment, err = attach.Attach(s.loop, a.NBD.server, a.Options); err != nil {
 		return err
 	}
-	s.Device, s.Method = a.Path(), a.Method()
+	s.Device, s.Method, s.identity.Backend = a.Path(), a.Method(), a.Backend()
 	s.opts.Log.Info().Msgf("attached %s through %s", s.Device, s.Method)
 	// This does nothing once delayStop has detached the device cleanly.
 	s.onStop(func(ctx context.Context) error {

@@ -49,7 +49,7 @@ func (n *NBD) start(s *Server) (err error) {
 		return err
 	}
 	n.server.Description = control.Description{
-		Version: s.opts.Version, Control: s.Control, Slowdown: serving.Slowdown, Timing: serving.Timing,
+		Version: s.opts.Version, Control: s.Control, ID: s.identity.ID, Slowdown: serving.Slowdown, Timing: serving.Timing,
 	}.String()
 	for _, l := range n.listeners {
 		go func() {

@@ -5,6 +5,7 @@ package serve
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"net"
@@ -48,6 +49,8 @@ type Server struct {
 	loop  *pacer.Loop
 	slot  *control.Slot
 	tap   *tap
+	// identity is complete before the control socket answers.
+	identity control.Identity
 	clients
 	follower follower
 	// undo holds what Stop must do, which it does last first.
@@ -56,7 +59,7 @@ type Server struct {
 
 // Start serves s, which the server has to itself until Stop returns.
 func Start(s *stack.Stack, opts Options) (*Server, error) {
-	srv := &Server{opts: opts, stack: s}
+	srv := &Server{opts: opts, stack: s, identity: control.Identity{ID: rand.Text()}}
 	if err := srv.start(); err != nil {
 		return nil, errors.Join(err, srv.Stop(context.Background()))
 	}
@@ -133,7 +136,7 @@ func (s *Server) listenControl() (net.Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.stack.Image.Announce(absolute)
+	s.identity.Locks = control.FileIDs(s.stack.Image.Announce(absolute), s.slot.Lock())
 	return l, s.slot.Announce(absolute)
 }
 

@@ -15,6 +15,9 @@ func (s *Server) verbs() control.Verbs {
 	control.Stat.Handle(verbs, func(_ context.Context, args control.StatArgs, _ control.Progress) (result.Stat, error) {
 		return s.Stat(args.EraseCounts)
 	})
+	control.Identify.Handle(verbs, func(context.Context, control.None, control.Progress) (control.Identity, error) {
+		return s.identity, nil
+	})
 	s.handleAge(verbs)
 	control.Follow.Handle(verbs, s.follow)
 	control.Followed.Handle(verbs, func(_ context.Context, args control.FollowedArgs, _ control.Progress) (control.None, error) {

@@ -104,6 +104,18 @@ func (d Device) Attribute(name string) string {
 	return strings.TrimSuffix(string(text), "\n")
 }
 
+// Backend names what backs a loop or NBD device: the loop device's file, without the
+// leading slash, or the identifier that the NBD server gave.
+func (d Device) Backend() string {
+	if file, ok := strings.CutPrefix(d.Attribute("loop/backing_file"), "/"); ok {
+		return file
+	}
+	return d.Attribute("backend")
+}
+
+// IsEmulated reports whether a flashemu server has attached d.
+func (d Device) IsEmulated() bool { return strings.HasPrefix(d.Backend(), "flashemu:") }
+
 // SetAttribute writes one of the device's files in sysfs.
 func (d Device) SetAttribute(name, value string) error {
 	// Many settings wait for the requests in flight.

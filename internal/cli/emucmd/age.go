@@ -119,10 +119,15 @@ func (f *ageFlags) live(ctx context.Context, cmd *cobra.Command, args []string, 
 	if err := refuseFlags(cmd, why, "profile", "size", "set", "array", "precondition"); err != nil {
 		return stat, o, err
 	}
+	server, err := image.Dial(ctx, args[0])
+	if err != nil {
+		return stat, o, err
+	}
+	defer server.Close()
 	progress := cmdline.NewProgress(cmd, "aging")
 	defer progress.Close()
-	if o, err = aging.Live(ctx, args[0], f.plan, member, progress.Set); err == nil {
-		stat, err = control.Stat.Call(ctx, args[0], f.stat)
+	if o, err = aging.Live(ctx, server, f.plan, member, progress.Set); err == nil {
+		stat, err = control.Stat.Ask(ctx, server, f.stat)
 	}
 	return stat, o, err
 }

@@ -5,6 +5,7 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/spf13/cobra"
 
@@ -28,17 +29,29 @@ type ctlVerb struct {
 
 // A ctlCall is one use of a verb.
 type ctlCall struct {
-	cmd    *cobra.Command
-	socket string
+	cmd *cobra.Command
+	// drive is the control socket or the image, as it was typed.
+	drive string
 	// args are the words after the verb.
 	args []string
 	// member is nil unless --member was given.
 	member *int
+	// server dials at its first use, so that wrong arguments are refused before that.
+	server func() (*control.Client, error)
+}
+
+// call runs a verb. All those of one ctlCall reach the same server.
+func call[A, R any](c ctlCall, verb control.Verb[A, R], args A, progress control.Progress) (answer R, err error) {
+	server, err := c.server()
+	if err != nil {
+		return answer, err
+	}
+	return verb.Stream(c.cmd.Context(), server, args, progress)
 }
 
 // ask calls a verb, and prints its answer: as JSON, or through text.
 func ask[A, R any](c ctlCall, verb control.Verb[A, R], args A, text func(io.Writer, R)) error {
-	answer, err := verb.Call(c.cmd.Context(), c.socket, args)
+	answer, err := call(c, verb, args, nil)
 	if err != nil {
 		return err
 	}
@@ -49,7 +62,7 @@ func ask[A, R any](c ctlCall, verb control.Verb[A, R], args A, text func(io.Writ
 func follow[A, R any](c ctlCall, verb control.Verb[A, R], args A, title string) (R, error) {
 	progress := cmdline.NewProgress(c.cmd, title)
 	defer progress.Close()
-	return verb.Stream(c.cmd.Context(), c.socket, args, progress.Set)
+	return call(c, verb, args, progress.Set)
 }
 
 func ctlVerbs() []ctlVerb {
@@ -93,7 +106,8 @@ func ctlCommand() *cobra.Command {
 			if i < 0 {
 				return usage.Errorf("ctl has no verb %q; it has %s", args[1], strings.Join(names, ", "))
 			}
-			c := ctlCall{cmd: cmd, socket: args[0], args: args[2:]}
+			c := ctlCall{cmd: cmd, drive: args[0], args: args[2:]}
+			c.server = sync.OnceValues(func() (*control.Client, error) { return image.Dial(cmd.Context(), c.drive) })
 			if cmd.Flags().Changed("member") {
 				if c.member = &member; !verbs[i].takesMember {
 					return usage.Errorf("--member does not apply to %s", verbs[i].name)
@@ -102,12 +116,6 @@ func ctlCommand() *cobra.Command {
 			for _, v := range verbs {
 				others := slices.DeleteFunc(slices.Clone(v.flags), func(name string) bool { return slices.Contains(verbs[i].flags, name) })
 				if err := refuseFlags(cmd, "does not apply to "+verbs[i].name, others...); err != nil {
-					return err
-				}
-			}
-			if image.Is(c.socket) {
-				var err error
-				if c.socket, err = image.Server(args[0]); err != nil {
 					return err
 				}
 			}

@@ -54,7 +54,7 @@ var failVerb = ctlVerb{
 				return
 			}
 			fmt.Fprintf(w, "Member %d is out, and the array is %s. Rebuild it with:\n  flashemu ctl %s replace %d\n",
-				member, stat.State, cmdline.Quote(c.socket), member)
+				member, stat.State, cmdline.Quote(c.drive), member)
 		})
 	},
 }
@@ -95,7 +95,7 @@ func (c ctlCall) newProfile(member int) (string, error) {
 	if flags.Changed("size") {
 		choice.Set = append([]string{"size=" + cmp.Or(flags.Lookup("size").Value.String(), "0")}, choice.Set...)
 	} else {
-		stat, err := control.Stat.Call(c.cmd.Context(), c.socket, control.StatArgs{})
+		stat, err := call(c, control.Stat, control.StatArgs{}, nil)
 		if err != nil {
 			return "", err
 		}

@@ -26,7 +26,7 @@ fault clear [KIND]	take away one kind of fault, or all`,
 			return usage.Wrap(err)
 		}
 		fault.Member = c.member
-		faults, err := control.Inject.Call(c.cmd.Context(), c.socket, fault)
+		faults, err := call(c, control.Inject, fault, nil)
 		if err != nil {
 			return err
 		}

@@ -8,6 +8,7 @@ import (
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/units"
 	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/image"
 	"flashemu/internal/serve/manage"
 )
 
@@ -32,7 +33,7 @@ auto is relocate for btrfs, remap if the drive has a volume, and otherwise reser
   flashemu manage /run/flashemu/drive0.ctl --way remap --size 768MiB`,
 		Args: cobra.RangeArgs(1, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if opts.Control = args[0]; len(args) > 1 {
+			if len(args) > 1 {
 				opts.Mount = args[1]
 			}
 			if cmd.Flags().Changed("keep-free") {
@@ -43,8 +44,13 @@ auto is relocate for btrfs, remap if the drive has a volume, and otherwise reser
 			}
 			ctx, stop := cmdline.Interruptible(cmd)
 			defer stop()
+			server, err := image.Dial(ctx, args[0])
+			if err != nil {
+				return err
+			}
+			defer server.Close()
 			log := cmdline.Log(cmd)
-			return manage.Run(ctx, opts, func(step manage.Step) error {
+			return manage.Run(ctx, server, opts, func(step manage.Step) error {
 				if step.Failure != "" && !opts.Once {
 					log.Warn().Msg(step.Failure)
 				}

@@ -54,36 +54,42 @@ func (f *statFlags) run(cmd *cobra.Command, args []string) error {
 	case f.watch && f.args.EraseCounts && !cmdline.WantsJSON(cmd):
 		return usage.Errorf("--erase-counts does not fit the lines of --watch; add --json")
 	}
-	stat, socket, err := f.first(cmd.Context(), args[0])
+	stat, server, err := f.first(cmd.Context(), args[0])
+	if server != nil {
+		defer server.Close()
+	}
 	switch {
 	case err != nil:
 		return err
 	case !f.watch:
 		return cmdline.Print(cmd, stat, stat.WriteText)
-	case socket == "":
+	case server == nil:
 		return usage.Errorf("--watch follows a running drive, and %s is not being served", args[0])
 	}
-	return f.follow(cmd, socket, stat)
+	return f.follow(cmd, server, stat)
 }
 
-// first gives the target's stat, and its control socket if it is running.
-func (f *statFlags) first(ctx context.Context, target string) (stat result.Stat, socket string, err error) {
-	if socket = target; !control.IsSocket(target) {
+// first gives the target's stat, and its server if it is running.
+func (f *statFlags) first(ctx context.Context, target string) (stat result.Stat, server *control.Client, err error) {
+	var busy *image.BusyError
+	if !control.IsSocket(target) {
 		s, err := stack.Open(target, image.ReadOnly)
-		var busy *image.BusyError
-		switch {
-		case err == nil:
-			return s.Stat(f.args.EraseCounts), "", s.Close()
-		case !errors.As(err, &busy) || busy.Control == "":
-			return stat, "", err
+		if err == nil {
+			return s.Stat(f.args.EraseCounts), nil, s.Close()
 		}
-		socket = busy.Control
+		if !errors.As(err, &busy) {
+			return stat, nil, err
+		}
 	}
-	stat, err = control.Stat.Call(ctx, socket, f.args)
-	return stat, socket, err
+	if server, err = image.Dial(ctx, target); err == nil {
+		stat, err = control.Stat.Ask(ctx, server, f.args)
+	} else if busy != nil {
+		err = busy
+	}
+	return stat, server, err
 }
 
-func (f *statFlags) follow(cmd *cobra.Command, socket string, last result.Stat) error {
+func (f *statFlags) follow(cmd *cobra.Command, server *control.Client, last result.Stat) error {
 	ctx, stop := cmdline.Interruptible(cmd)
 	defer stop()
 	if err := cmdline.Print(cmd, last, func(w io.Writer) { fmt.Fprintln(w, result.RatesHeader()) }); err != nil {
@@ -95,7 +101,7 @@ func (f *statFlags) follow(cmd *cobra.Command, socket string, last result.Stat) 
 			return nil
 		case <-ticks:
 		}
-		stat, err := control.Stat.Call(ctx, socket, f.args)
+		stat, err := control.Stat.Ask(ctx, server, f.args)
 		if err != nil {
 			if ctx.Err() == nil {
 				log := cmdline.Log(cmd)

@@ -17,6 +17,9 @@ import (
 // protocolVersion is sent with each request. A server refuses a later one.
 const protocolVersion = 1
 
+// unknownVerb begins the error for a verb that a server lacks, in every release.
+const unknownVerb = "this drive has no verb"
+
 // Limits on the length of a line.
 const (
 	maxRequest = 1 << 20

@@ -42,7 +42,21 @@ func testVerbs(cancelled chan<- struct{}) Verbs {
 
 func start(t *testing.T, verbs Verbs) string {
 	t.Helper()
-	path := filepath.Join(t.TempDir(), "c")
+	return startAt(t, filepath.Join(t.TempDir(), "c"), verbs)
+}
+
+func dial(t *testing.T, path string) *Client {
+	t.Helper()
+	c, err := Dial(t.Context(), path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(c.Close)
+	return c
+}
+
+func startAt(t *testing.T, path string, verbs Verbs) string {
+	t.Helper()
 	l, err := net.Listen("unix", path)
 	if err != nil {
 		t.Fatal(err)
@@ -55,18 +69,20 @@ func start(t *testing.T, verbs Verbs) string {
 
 func TestProgressResultAndErrors(t *testing.T) {
 	path := start(t, testVerbs(nil))
+	c := dial(t, path)
 	var steps []float64
-	answer, err := count.Stream(t.Context(), path, countArgs{3}, func(i float64) { steps = append(steps, i) })
+	answer, err := count.Stream(t.Context(), c, countArgs{3}, func(i float64) { steps = append(steps, i) })
 	if err != nil || answer != "done" || !slices.Equal(steps, []float64{0, 1, 2}) {
 		t.Errorf("%v, %q, %v", steps, answer, err)
 	}
 	if _, err := count.Call(t.Context(), path, countArgs{-1}); err == nil || usage.Is(err) {
 		t.Errorf("a failure: %v", err)
 	}
+	_, missing := Dial(t.Context(), path+"x")
 	for want, err := range map[string]error{
-		"it has count, wait":  call(t.Context(), path, "jump", nil, nil, nil),
-		"unknown field":       call(t.Context(), path, "count", map[string]int{"from": 1}, nil, nil),
-		"no drive is running": call(t.Context(), path+"x", "count", nil, nil, nil),
+		"it has count, wait":  c.call(t.Context(), "jump", nil, nil, nil),
+		"unknown field":       c.call(t.Context(), "count", map[string]int{"from": 1}, nil, nil),
+		"no drive is running": missing,
 	} {
 		if !usage.Is(err) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
@@ -79,7 +95,7 @@ func TestHangingUpCancelsTheVerb(t *testing.T) {
 	path := start(t, testVerbs(cancelled))
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	if _, err := wait.Stream(ctx, path, None{}, func(float64) { cancel() }); !errors.Is(err, context.Canceled) {
+	if _, err := wait.Stream(ctx, dial(t, path), None{}, func(float64) { cancel() }); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
 	<-cancelled

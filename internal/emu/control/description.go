@@ -8,7 +8,9 @@ type Description struct {
 	// Version is flashemu's.
 	Version string `json:"flashemu"`
 	// Control is the absolute path of the control socket.
-	Control  string  `json:"control"`
+	Control string `json:"control"`
+	// ID is that of the server's [Identity].
+	ID       string  `json:"id,omitempty"`
 	Slowdown float64 `json:"slowdown"`
 	// Timing is "model" or "off".
 	Timing string `json:"timing"`

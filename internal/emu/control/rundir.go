@@ -1,13 +1,17 @@
 package control
 
 import (
+	"context"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 	"syscall"
 
 	"golang.org/x/sys/unix"
+
+	"flashemu/internal/base/usage"
 )
 
 // maxServers bounds the search for a free name.
@@ -81,6 +85,25 @@ func (s *Slot) Announce(control string) error {
 	return os.Symlink(control, s.Control())
 }
 
+// Lock is the file that the server holds locked.
+func (s *Slot) Lock() *os.File { return s.lock }
+
+// checkSlot refuses the link that a killed server has left in a run folder, if it
+// leads to the server of another slot.
+func (c *Client) checkSlot(ctx context.Context) error {
+	lock := strings.TrimSuffix(c.Path, ".ctl") + ".lock"
+	named, _ := filepath.Match("drive[0-9]*.ctl", filepath.Base(c.Path)) // The pattern is sound.
+	target, notLink := os.Readlink(c.Path)
+	if _, noLock := os.Lstat(lock); !named || notLink != nil || noLock != nil {
+		return nil
+	}
+	has, err := c.HasLocked(ctx, lock)
+	if err == nil && !has {
+		return usage.Errorf("no drive is running at %s: its server has ended, and another has taken %s", c.Path, target)
+	}
+	return err
+}
+
 func (s *Slot) clear() {
 	_ = os.Remove(s.Socket()) // Usually neither is there.
 	_ = os.Remove(s.Control())
@@ -103,10 +126,23 @@ func Running() (live []string) {
 		if err != nil || filepath.Ext(entry.Name()) != ".ctl" {
 			continue
 		}
-		if conn, err := net.Dial("unix", socket); err == nil {
-			conn.Close()
+		// A killed server's link may lead to the same socket as a live one's.
+		if !slices.Contains(live, socket) && listening(socket) {
 			live = append(live, socket)
 		}
 	}
 	return live
+}
+
+func listening(socket string) bool {
+	c, err := open(socket)
+	if err != nil {
+		return false
+	}
+	defer c.Close()
+	conn, err := c.connect(context.Background())
+	if err == nil {
+		conn.Close()
+	}
+	return err == nil
 }

@@ -94,7 +94,7 @@ func (verbs Verbs) parse(r io.Reader) (Handler, json.RawMessage, error) {
 	run, known := verbs[req.Verb]
 	if !known {
 		names := strings.Join(slices.Sorted(maps.Keys(verbs)), ", ")
-		return nil, nil, usage.Errorf("this drive has no verb %.40q; it has %s", req.Verb, names)
+		return nil, nil, usage.Errorf("%s %.40q; it has %s", unknownVerb, req.Verb, names)
 	}
 	return run, req.Args, nil
 }

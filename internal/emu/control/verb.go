@@ -34,14 +34,24 @@ func layerVerb[A, R any](r Route) Verb[A, R] {
 	return Verb[A, R]{r.Name}
 }
 
-// Call runs the verb on the drive whose control socket is at path.
-func (v Verb[A, R]) Call(ctx context.Context, path string, args A) (R, error) {
-	return v.Stream(ctx, path, args, nil)
+// Call runs the verb on whichever drive has its control socket at path.
+func (v Verb[A, R]) Call(ctx context.Context, path string, args A) (answer R, err error) {
+	c, err := Dial(ctx, path)
+	if err != nil {
+		return answer, err
+	}
+	defer c.Close()
+	return v.Ask(ctx, c, args)
 }
 
-// Stream is Call, and passes on the verb's progress. progress may be nil.
-func (v Verb[A, R]) Stream(ctx context.Context, path string, args A, progress Progress) (answer R, err error) {
-	err = call(ctx, path, v.Name, args, &answer, progress)
+// Ask runs the verb on the client's server.
+func (v Verb[A, R]) Ask(ctx context.Context, c *Client, args A) (R, error) {
+	return v.Stream(ctx, c, args, nil)
+}
+
+// Stream is Ask, and passes on the verb's progress. progress may be nil.
+func (v Verb[A, R]) Stream(ctx context.Context, c *Client, args A, progress Progress) (answer R, err error) {
+	err = c.call(ctx, v.Name, args, &answer, progress)
 	return answer, err
 }
 

@@ -26,7 +26,6 @@ import (
 	"flashemu/device"
 	"flashemu/internal/base/store"
 	"flashemu/internal/base/usage"
-	"flashemu/internal/emu/control"
 )
 
 const (
@@ -34,8 +33,6 @@ const (
 	version      = 1
 	formatFile   = "format"
 	formatPrefix = "flashemu image "
-	// controlLink points at the control socket while the image is served.
-	controlLink = "control"
 )
 
 // A Mode says what an Image is for.
@@ -110,6 +107,22 @@ func Open(path string, mode Mode) (*Image, error) {
 	if err := checkFormat(path); err != nil {
 		return nil, err
 	}
+	lock, err := lockFolder(path, mode)
+	if busy, ok := errors.AsType[*BusyError](err); ok {
+		busy.nameServer()
+	}
+	if err != nil {
+		return nil, err
+	}
+	im := &Image{dir: path, mode: mode, lock: lock}
+	if im.Persistent() {
+		_ = os.Remove(im.path(controlLink)) // Only a killed server leaves one.
+	}
+	return im, nil
+}
+
+// lockFolder holds the image until the file is closed.
+func lockFolder(path string, mode Mode) (*os.File, error) {
 	lock, err := os.Open(path)
 	if err != nil {
 		return nil, err
@@ -123,26 +136,9 @@ func Open(path string, mode Mode) (*Image, error) {
 		if !errors.Is(err, unix.EWOULDBLOCK) {
 			return nil, fmt.Errorf("cannot lock %s: %w", path, err)
 		}
-		socket, _ := os.Readlink(filepath.Join(path, controlLink))
-		if !control.IsSocket(socket) {
-			socket = ""
-		}
-		return nil, &BusyError{path, socket}
+		return nil, &BusyError{Path: path}
 	}
-	return &Image{dir: path, mode: mode, lock: lock}, nil
-}
-
-// A BusyError says that another process has the image.
-type BusyError struct {
-	// Control is the control socket of the server that has it, if one does.
-	Path, Control string
-}
-
-func (e *BusyError) Error() string {
-	if e.Control == "" {
-		return fmt.Sprintf("%s is locked: it is in use by another flashemu; wait for that to end", e.Path)
-	}
-	return fmt.Sprintf("%s is locked: it is in use by a running server; stop that, or use its control socket %s", e.Path, e.Control)
+	return lock, nil
 }
 
 func checkFormat(path string) error {
@@ -217,15 +213,6 @@ func (im *Image) Sync() error {
 		errs = append(errs, f.Sync())
 	}
 	return errors.Join(errs...)
-}
-
-// Announce lets other commands find the server that has the image.
-func (im *Image) Announce(socket string) {
-	if im.Persistent() {
-		// The link is only a convenience, and some file systems have none.
-		_ = os.Remove(im.path(controlLink))
-		_ = os.Symlink(socket, im.path(controlLink))
-	}
 }
 
 // A Runner runs f where it may touch the drives, and waits for it.

@@ -8,6 +8,7 @@ import (
 	"flashemu/internal/base/blockdev"
 	"flashemu/internal/base/usage"
 	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/image"
 	"flashemu/internal/result"
 )
 
@@ -27,13 +28,30 @@ type Emulator struct {
 	// Timing is "model" or "off".
 	Timing   string
 	Slowdown float64
+
+	// id is that of the server's control.Identity.
+	id string
+	// server is there once the emulator has been reached, and lasts as long as it.
+	server *control.Client
 }
 
-// Reach gives the emulator whose control socket is at path.
+// Reach gives the emulator whose control socket, or whose image, is at path.
 func Reach(ctx context.Context, path string) (*Emulator, result.Stat, error) {
-	e := &Emulator{Control: path}
-	stat, err := e.Stat(ctx)
+	ctx, cancel := context.WithTimeout(ctx, statTimeout)
+	defer cancel()
+	server, err := image.Dial(ctx, path)
 	if err != nil {
+		return nil, result.Stat{}, err
+	}
+	e := &Emulator{Control: server.Path, server: server}
+	stat, err := e.Stat(ctx)
+	if err == nil {
+		var identity control.Identity
+		identity, err = server.Identity(ctx)
+		e.id = identity.ID
+	}
+	if err != nil {
+		server.Close()
 		return nil, stat, err
 	}
 	e.setClock(stat.Serving.Timing, stat.Serving.Slowdown)
@@ -54,7 +72,7 @@ func (e *Emulator) setClock(timing string, slowdown float64) {
 func (e *Emulator) Stat(ctx context.Context) (result.Stat, error) {
 	ctx, cancel := context.WithTimeout(ctx, statTimeout)
 	defer cancel()
-	stat, err := control.Stat.Call(ctx, e.Control, control.StatArgs{})
+	stat, err := control.Stat.Ask(ctx, e.server, control.StatArgs{})
 	if err == nil && stat.Serving == nil {
 		err = usage.Errorf("%s is not the control socket of a drive that is being served", e.Control)
 	}
@@ -68,7 +86,7 @@ func described(text string, at address) *Emulator {
 	if !ok {
 		return nil
 	}
-	e := new(Emulator)
+	e := &Emulator{id: d.ID}
 	e.setClock(d.Timing, d.Slowdown)
 	if at.network == "unix" {
 		e.Control = d.Control
@@ -90,10 +108,11 @@ func Beneath(ctx context.Context, path string) *Emulator {
 		go func() { // Together, so that a stopped server hides no other.
 			e, stat, err := Reach(ctx, socket)
 			if err == nil {
-				if d, err := blockdev.Find(stat.Serving.Device); err == nil && d.Holds(path) {
+				if d, attached := e.device(ctx, stat); attached && d.Holds(path) {
 					found <- e
 					return
 				}
+				e.server.Close()
 			}
 			found <- nil
 		}()
@@ -106,6 +125,16 @@ func Beneath(ctx context.Context, path string) *Emulator {
 	return nil
 }
 
+// device gives the block device that the emulator's stat names, unless that has been
+// taken from it.
+func (e *Emulator) device(ctx context.Context, stat result.Stat) (d blockdev.Device, attached bool) {
+	d, err := blockdev.Find(stat.Serving.Device)
+	if err == nil {
+		attached, _ = e.server.Backs(ctx, d.Backend()) // One that cannot answer has stopped.
+	}
+	return d, attached
+}
+
 // mayBeEmulated spares running servers a question about a plain disk.
 func mayBeEmulated(path string) bool {
 	for _, d := range append(blockdev.Disks("loop"), blockdev.Disks("nbd")...) {
@@ -114,6 +143,25 @@ func mayBeEmulated(path string) bool {
 		}
 	}
 	return false
+}
+
+// mayBe reports whether nothing shows that e is another drive than t. Size and
+// slowdown are all there is to go by for a server that has no ID.
+func (t *Target) mayBe(ctx context.Context, e *Emulator, stat result.Stat) bool {
+	if t.Kind == NBD && stat.SizeBytes != t.Size() {
+		return false
+	}
+	if t.Emulator != nil {
+		return t.Emulator.id == e.id && t.Emulator.Slowdown == e.Slowdown
+	}
+	// A device that another user's server, say, has attached still bears its name.
+	for _, d := range append(blockdev.Disks("loop"), blockdev.Disks("nbd")...) {
+		if t.Kind != NBD && d.IsEmulated() && d.Holds(t.Name) {
+			own, attached := e.device(ctx, stat)
+			return attached && own.Holds(t.Name)
+		}
+	}
+	return true
 }
 
 // reachEmulator settles t.Emulator, and refuses to write through NBD to a drive
@@ -133,7 +181,8 @@ func (t *Target) reachEmulator(ctx context.Context, opts Options) error {
 	case err != nil: // It may be in another container, or another user's.
 		t.Emulator.Control = ""
 		return nil
-	case t.Kind == NBD && stat.SizeBytes != t.Size(), t.Emulator != nil && t.Emulator.Slowdown != e.Slowdown:
+	case !t.mayBe(ctx, e, stat):
+		e.server.Close()
 		if opts.Control != "" {
 			return usage.Errorf("--control %s belongs to another drive than %s", path, t.Name)
 		}

@@ -61,10 +61,10 @@ func FuzzParseURI(f *testing.F) {
 
 func TestControlPathIsTrustedOnlyOverAUnixSocket(t *testing.T) {
 	text := control.Description{Version: "1", Control: "/run/c", Slowdown: 10, Timing: "model"}.String()
-	if e := described(text, address{network: "unix"}); *e != (Emulator{"/run/c", "model", 10}) {
+	if e := described(text, address{network: "unix"}); *e != (Emulator{Control: "/run/c", Timing: "model", Slowdown: 10}) {
 		t.Errorf("unix: %+v", e)
 	}
-	if e := described(text, address{network: "tcp"}); *e != (Emulator{"", "model", 10}) {
+	if e := described(text, address{network: "tcp"}); *e != (Emulator{Timing: "model", Slowdown: 10}) {
 		t.Errorf("tcp: %+v", e)
 	}
 	if e := described(`{"flashemu":"1","slowdown":-3}`, address{}); e.Slowdown != 1 {

@@ -50,27 +50,21 @@ func Open(ctx context.Context, name string) (*Source, error) {
 		if t.Emulator == nil || t.Emulator.Control == "" {
 			return nil, usage.Errorf("%s offers no counters; give a flashemu control socket or a block device", name)
 		}
-		return openEmulator(ctx, name, t.Emulator.Control)
-	case control.IsSocket(name):
-		return openEmulator(ctx, name, name)
-	case image.Is(name):
-		socket, err := image.Server(name)
+		return emulatorSource(name, t.Emulator), nil
+	case control.IsSocket(name), image.Is(name):
+		e, _, err := target.Reach(ctx, name)
 		if err != nil {
 			return nil, err
 		}
-		return openEmulator(ctx, name, socket)
+		return emulatorSource(name, e), nil
 	}
 	return openKernel(ctx, name)
 }
 
-func openEmulator(ctx context.Context, name, socket string) (*Source, error) {
-	e, _, err := target.Reach(ctx, socket)
-	if err != nil {
-		return nil, err
-	}
-	s := &Source{Name: name, Description: "the emulator at " + socket + "; latency is the model's, without the transport", Slowdown: e.Slowdown}
+func emulatorSource(name string, e *target.Emulator) *Source {
+	s := &Source{Name: name, Description: "the emulator at " + e.Control + "; latency is the model's, without the transport", Slowdown: e.Slowdown}
 	if e.Timing == "off" {
-		s.Description = "the emulator at " + socket + ", which runs with --timing off, so its rates say nothing of flash"
+		s.Description = "the emulator at " + e.Control + ", which runs with --timing off, so its rates say nothing of flash"
 	}
 	s.sample = func(ctx context.Context) (totals, error) {
 		stat, err := e.Stat(ctx)
@@ -79,7 +73,7 @@ func openEmulator(ctx context.Context, name, socket string) (*Source, error) {
 		}
 		return totals{stat.Serving.Seconds, stat.Serving.Read, stat.Serving.Write}, nil
 	}
-	return s, nil
+	return s
 }
 
 func openKernel(ctx context.Context, name string) (*Source, error) {

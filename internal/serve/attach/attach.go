@@ -128,6 +128,9 @@ func (a *Attachment) Path() string { return a.device.Path }
 // Method is how the device was attached: NBD or Loop.
 func (a *Attachment) Method() Method { return a.method }
 
+// Backend is the device's [blockdev.Device.Backend] for as long as it is attached.
+func (a *Attachment) Backend() string { return a.owner.String() }
+
 // Claims gives the mounts and holders of the device and its partitions.
 func (a *Attachment) Claims() []blockdev.Use {
 	if !a.owner.owns(a.device) {

@@ -61,12 +61,7 @@ func parseOwner(name string) (owner, bool) {
 }
 
 // ownerOf gives the owner of d, if flashemu attached it.
-func ownerOf(d blockdev.Device) (owner, bool) {
-	if file, ok := strings.CutPrefix(d.Attribute("loop/backing_file"), "/"); ok {
-		return parseOwner(file)
-	}
-	return parseOwner(d.Attribute("backend"))
-}
+func ownerOf(d blockdev.Device) (owner, bool) { return parseOwner(d.Backend()) }
 
 func (o owner) owns(d blockdev.Device) bool {
 	actual, ok := ownerOf(d)

@@ -8,6 +8,7 @@
 package manage
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -35,8 +36,6 @@ const passEvery = 2 * time.Second
 
 // Options say what to manage, and how.
 type Options struct {
-	// Control is the drive's control socket.
-	Control string
 	// Mount, if not empty, must be where the drive's file system is mounted.
 	Mount string
 	Way   string
@@ -56,6 +55,7 @@ type way func(ctx context.Context, root *os.File, g goal, step *Step) error
 
 type manager struct {
 	Options
+	server *control.Client
 	device blockdev.Device
 	// stat is the drive's, and is kept fresh by the verbs that change it.
 	stat result.Stat
@@ -66,14 +66,14 @@ type manager struct {
 
 // Run manages a drive until ctx ends or the drive stops. It calls report for its
 // first pass and for each that changes something.
-func Run(ctx context.Context, opts Options, report func(Step) error) error {
+func Run(ctx context.Context, server *control.Client, opts Options, report func(Step) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	changed, stopped := make(chan struct{}, 1), make(chan struct{})
 	var refusal error
 	go func() {
 		defer close(stopped)
-		_, refusal = control.Follow.Stream(ctx, opts.Control, control.None{}, func(float64) {
+		_, refusal = control.Follow.Stream(ctx, server, control.None{}, func(float64) {
 			select {
 			case changed <- struct{}{}:
 			default:
@@ -86,7 +86,7 @@ func Run(ctx context.Context, opts Options, report func(Step) error) error {
 	case <-changed:
 	}
 
-	m := &manager{Options: opts}
+	m := &manager{Options: opts, server: server}
 	last, err := m.pass(ctx, true)
 	if err == nil {
 		err = report(last)
@@ -163,7 +163,7 @@ func (m *manager) pass(ctx context.Context, first bool) (Step, error) {
 		}
 	}
 	step.State = m.stat.State
-	_, err = control.Followed.Call(ctx, m.Control, prepared)
+	_, err = control.Followed.Ask(ctx, m.server, prepared)
 	return step, err
 }
 
@@ -174,6 +174,10 @@ func (m *manager) fit(ctx context.Context, g goal, step *Step) error {
 		return err
 	}
 	defer root.Close()
+	// The open file system keeps the device from changing hands after this.
+	if ours, err := m.server.Backs(ctx, m.device.Backend()); !ours {
+		return cmp.Or(err, usage.Errorf("%s is no longer attached to the drive at %s; serve that again with --attach", m.device.Path, m.server.Path))
+	}
 	fit, err := m.chooseWay(step)
 	if err != nil {
 		return err
@@ -214,12 +218,9 @@ func (m *manager) chooseWay(step *Step) (way, error) {
 
 // call runs a verb that answers with the drive's stat.
 func call[A any](ctx context.Context, m *manager, verb control.Verb[A, result.Stat], args A) error {
-	stat, err := verb.Call(ctx, m.Control, args)
+	stat, err := verb.Ask(ctx, m.server, args)
 	if err != nil {
 		return err
-	}
-	if stat.Variant == nil || stat.Serving == nil {
-		return fmt.Errorf("the drive at %s has been replaced by one of fixed capacity", m.Control)
 	}
 	m.stat = stat
 	return nil

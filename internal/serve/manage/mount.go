@@ -17,7 +17,7 @@ import (
 // openMount opens the top folder of the drive's file system, and names it in step.
 func (m *manager) openMount(step *Step) (root *os.File, err error) {
 	if m.stat.Serving.Device == "" {
-		return nil, usage.Errorf("the drive at %s is not a block device, so it has no mounted file system to shrink; serve it with --attach", m.Control)
+		return nil, usage.Errorf("the drive at %s is not a block device, so it has no mounted file system to shrink; serve it with --attach", m.server.Path)
 	}
 	if m.device, err = blockdev.Find(m.stat.Serving.Device); err != nil {
 		return nil, err

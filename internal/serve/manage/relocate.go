@@ -60,7 +60,7 @@ func (m *manager) relocate(ctx context.Context, root *os.File, g goal, step *Ste
 	if target < size {
 		err = m.shrinkBtrfs(root, id, min(target, used))
 		if err == nil {
-			_, err = control.Discard.Call(ctx, m.Control, control.DiscardArgs{Ranges: []control.Range{{Offset: target, Length: size - target}}})
+			_, err = control.Discard.Ask(ctx, m.server, control.DiscardArgs{Ranges: []control.Range{{Offset: target, Length: size - target}}})
 		}
 		if err != nil {
 			return err

@@ -137,7 +137,7 @@ func (m *manager) discard(ctx context.Context, b *balloon, s survey) error {
 		}
 	}
 	for ranges := range slices.Chunk(merge(fresh), rangesPerCall) {
-		if _, err := control.Discard.Call(ctx, m.Control, control.DiscardArgs{Ranges: ranges}); err != nil {
+		if _, err := control.Discard.Ask(ctx, m.server, control.DiscardArgs{Ranges: ranges}); err != nil {
 			return fmt.Errorf("trimming the balloon: %w", err)
 		}
 	}

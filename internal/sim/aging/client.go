@@ -17,15 +17,15 @@ import (
 // Verb ages a running drive. Its progress is the share done.
 var Verb = control.Verb[Request, Outcome]{Name: "age"}
 
-// Live ages the running drive whose control socket is at path. The plan's load
-// must come from AddLoadFlags, or be the default. progress may be nil.
-func Live(ctx context.Context, path string, plan Plan, member *int, progress func(done float64)) (o Outcome, err error) {
+// Live ages a running drive. The plan's load must come from AddLoadFlags, or be the
+// default. progress may be nil.
+func Live(ctx context.Context, server *control.Client, plan Plan, member *int, progress func(done float64)) (o Outcome, err error) {
 	err = WithTraceFile(ctx, &plan.Load, func() error {
 		request := Request{Plan: plan, LoadArgs: plan.Load.Args(), Seed: plan.Load.Seed, Member: member}
 		if plan.Load.Trace != "" {
 			request.LoadArgs = append(request.LoadArgs, "--trace="+plan.Load.Trace)
 		}
-		o, err = Verb.Stream(ctx, path, request, progress)
+		o, err = Verb.Stream(ctx, server, request, progress)
 		return err
 	})
 	return o, err
