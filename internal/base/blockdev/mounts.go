@@ -6,11 +6,13 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"golang.org/x/sys/unix"
 )
 
 // A mount is a line of mountinfo, as proc(5) describes it.
 type mount struct {
-	id, number            uint64
+	id, parent, number    uint64
 	point, fsType, source string
 	// root is the folder of the file system that shows at point.
 	root string
@@ -25,6 +27,50 @@ func readMounts(process string) []mount {
 	return parseMounts(string(text))
 }
 
+// readMountsAt is readMounts for an open folder of /proc. It does without package os,
+// whose poller knows only the process's own descriptors.
+func readMountsAt(process int) []mount {
+	fd, err := unix.Openat(process, "mountinfo", unix.O_RDONLY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil
+	}
+	defer func() { _ = unix.Close(fd) }()
+	var text []byte
+	for chunk := make([]byte, os.Getpagesize()); ; {
+		n, _ := unix.Read(fd, chunk)
+		if n <= 0 {
+			return parseMounts(string(text))
+		}
+		text = append(text, chunk[:n]...)
+	}
+}
+
+// A foundMount is a mount of block devices in some namespace.
+type foundMount struct {
+	mount
+	under []Device
+	// pid is a process in that namespace, or 0 for this one.
+	pid int
+}
+
+// allMounts looks through every mount namespace that has a process, this one's first.
+func allMounts() (found []foundMount) {
+	namespaces := map[string]bool{}
+	for _, pid := range append([]int{0}, otherProcesses()...) {
+		namespace, err := os.Readlink(procDir(pid) + "/ns/mnt")
+		if err != nil && pid != 0 || namespaces[namespace] {
+			continue
+		}
+		namespaces[namespace] = true
+		for _, m := range readMounts(procDir(pid)) {
+			if under := m.devices(); len(under) > 0 {
+				found = append(found, foundMount{m, under, pid})
+			}
+		}
+	}
+	return found
+}
+
 func parseMounts(text string) []mount {
 	var mounts []mount
 	for line := range strings.SplitSeq(text, "\n") {
@@ -34,8 +80,9 @@ func parseMounts(text string) []mount {
 			continue
 		}
 		id, err := strconv.ParseUint(head[0], 10, 64)
-		if number, ok := parseNumber(head[2]); ok && err == nil {
-			mounts = append(mounts, mount{id, number, unescape(head[4]), tail[0], unescape(tail[1]), unescape(head[3])})
+		parent, noParent := strconv.ParseUint(head[1], 10, 64)
+		if number, ok := parseNumber(head[2]); ok && err == nil && noParent == nil {
+			mounts = append(mounts, mount{id, parent, number, unescape(head[4]), tail[0], unescape(tail[1]), unescape(head[3])})
 		}
 	}
 	return mounts

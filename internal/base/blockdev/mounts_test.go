@@ -17,9 +17,9 @@ not a mount
 
 func TestParseMounts(t *testing.T) {
 	want := []mount{
-		{25, unix.Mkdev(7, 3), `/mnt/my disk\`, "ext4", "/dev/loop3", "/"},
-		{26, unix.Mkdev(0, 41), "/srv", "btrfs", "/dev/nbd0p1", "/sub"},
-		{27, unix.Mkdev(0, 42), "/run/a - b", "tmpfs", "", "/"},
+		{25, 1, unix.Mkdev(7, 3), `/mnt/my disk\`, "ext4", "/dev/loop3", "/"},
+		{26, 25, unix.Mkdev(0, 41), "/srv", "btrfs", "/dev/nbd0p1", "/sub"},
+		{27, 25, unix.Mkdev(0, 42), "/run/a - b", "tmpfs", "", "/"},
 	}
 	if got := parseMounts(mountinfo); !slices.Equal(got, want) {
 		t.Errorf("got %+v\nwant %+v", got, want)

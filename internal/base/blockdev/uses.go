@@ -92,10 +92,14 @@ func (d Device) Claims() []Use {
 		return uses
 	}
 	// A claim on a partition refuses one on its disk too.
-	if err := d.With(unix.O_RDONLY|unix.O_EXCL, func(int) error { return nil }); errors.Is(err, unix.EBUSY) {
+	if d.claimed() {
 		return []Use{{Device: d.Path, Kind: Claimed}}
 	}
 	return nil
+}
+
+func (d Device) claimed() bool {
+	return errors.Is(d.With(unix.O_RDONLY|unix.O_EXCL, func(int) error { return nil }), unix.EBUSY)
 }
 
 // Openers gives the other processes that have d or one of its partitions open,
@@ -136,24 +140,14 @@ func otherProcesses() []int {
 	return pids
 }
 
-// mountsOf looks through every mount namespace, this process's first. A mount
-// that has propagated to several counts once.
+// mountsOf counts once a mount that has propagated to several namespaces.
 func mountsOf(parts []Device) []Use {
 	var uses []Use
-	namespaces := map[string]bool{}
-	for _, pid := range append([]int{0}, otherProcesses()...) {
-		namespace, err := os.Readlink(procDir(pid) + "/ns/mnt")
-		if err != nil && pid != 0 || namespaces[namespace] {
-			continue
-		}
-		namespaces[namespace] = true
-		for _, m := range readMounts(procDir(pid)) {
-			under := m.devices()
-			for _, p := range parts {
-				known := func(u Use) bool { return u.Device == p.Path && u.Where == m.point }
-				if slices.ContainsFunc(under, p.same) && !slices.ContainsFunc(uses, known) {
-					uses = append(uses, Use{Device: p.Path, Kind: Mounted, Where: m.point, FSType: m.fsType, PID: pid})
-				}
+	for _, m := range allMounts() {
+		for _, p := range parts {
+			known := func(u Use) bool { return u.Device == p.Path && u.Where == m.point }
+			if slices.ContainsFunc(m.under, p.same) && !slices.ContainsFunc(uses, known) {
+				uses = append(uses, Use{Device: p.Path, Kind: Mounted, Where: m.point, FSType: m.fsType, PID: m.pid})
 			}
 		}
 	}
@@ -173,15 +167,18 @@ func swapsOn(parts []Device) []Use {
 	return uses
 }
 
+// holders gives the devices that have claimed d, such as device-mapper's and md's.
+func (d Device) holders() []Device { return matching(filepath.Join(d.dir, "holders", "*")) }
+
 // holdersOf finds stacked devices. A loop device is not among sysfs's holders.
 func holdersOf(parts []Device) []Use {
 	var uses []Use
-	loops := Disks("loop")
+	loops := boundLoops(false)
 	for _, p := range parts {
-		holders := matching(filepath.Join(p.dir, "holders", "*"))
+		holders := p.holders()
 		for _, loop := range loops {
-			if loop.Attribute("loop/backing_file") == p.Path {
-				holders = append(holders, loop)
+			if slices.ContainsFunc(loop.beneath, p.same) {
+				holders = append(holders, loop.Device)
 			}
 		}
 		for _, h := range holders {

@@ -12,15 +12,15 @@ import (
 
 func (a *Attachment) live() bool { return a.transport != nil && a.owner.owns(a.device) }
 
-// WriteBack sends the drive all that the kernel has cached for the device and its
-// file systems.
+// WriteBack sends the drive all that the kernel has cached for the device and for
+// whatever is stacked or mounted on it.
 func (a *Attachment) WriteBack() error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if !a.live() {
 		return nil
 	}
-	if err := errors.Join(syncMounts(a.device.Claims()), a.flush()); err != nil {
+	if err := a.device.Sync(); err != nil {
 		return fmt.Errorf("writing back the cache of %s: %w", a.Path(), err)
 	}
 	return nil

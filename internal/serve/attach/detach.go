@@ -3,8 +3,6 @@ package attach
 import (
 	"context"
 	"errors"
-	"fmt"
-	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -87,7 +85,7 @@ func (a *Attachment) Force(ctx context.Context) error {
 	if a.transport != nil && a.owner.owns(a.device) {
 		flushing, cancel := context.WithTimeout(ctx, forceFlush)
 		defer cancel()
-		err := await(flushing, func() error { return errors.Join(syncMounts(a.device.Claims()), a.flush()) })
+		err := await(flushing, a.device.Sync)
 		if err != nil && flushing.Err() != nil {
 			err = errors.New("the flush was cut short")
 		}
@@ -104,26 +102,6 @@ func (a *Attachment) flush() error {
 	for _, d := range append(a.device.Partitions(), a.device) {
 		if a.owner.owns(a.device) {
 			errs = append(errs, d.With(unix.O_RDONLY, unix.Fsync))
-		}
-	}
-	return errors.Join(errs...)
-}
-
-func syncMounts(uses []blockdev.Use) error {
-	var errs []error
-	for _, u := range slices.DeleteFunc(uses, func(u blockdev.Use) bool { return u.Kind != blockdev.Mounted }) {
-		path := u.Where
-		if u.PID != 0 {
-			path = fmt.Sprintf("/proc/%d/root%s", u.PID, path)
-		}
-		if err := blockdev.WithPrivateFDTable(func() error {
-			fd, err := unix.Open(path, unix.O_RDONLY|unix.O_NONBLOCK|unix.O_CLOEXEC, 0)
-			if err != nil {
-				return err
-			}
-			return errors.Join(unix.Syncfs(fd), unix.Close(fd))
-		}); err != nil {
-			errs = append(errs, fmt.Errorf("%s: %w", u.Where, err))
 		}
 	}
 	return errors.Join(errs...)
