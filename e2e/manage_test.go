@@ -242,6 +242,8 @@ func TestManagerFindsItsBalloonAndMendsALostOne(t *testing.T) {
 		t.Helper()
 		return runJSON[manage.Step](t, "flashemu", append([]string{"manage", s.Control}, args...)...)
 	}
+	// With blocks of 1 KiB, the ends of the balloon's extents free nothing.
+	justBelow := func(bytes, mib int64) bool { return bytes <= mib*units.MiB && bytes > (mib-1)*units.MiB }
 	balloon := filepath.Join(dir, manage.BalloonName)
 	if step := once("--once"); step.Way != manage.Reserve || step.Mount != dir || step.LimitBytes != 128*units.MiB {
 		t.Errorf("on a new drive: %+v", step)
@@ -254,14 +256,14 @@ func TestManagerFindsItsBalloonAndMendsALostOne(t *testing.T) {
 	fillUp(t, dir)
 	run(t, "rm", filepath.Join(dir, "filler"))
 	run(t, "sync", "--file-system", dir)
-	if step, inUse := once(dir, "--size", "80MiB"), stat(t, s.Control).Variant.InUseBytes; step.ShrunkBytes != 48*units.MiB || inUse > 80*units.MiB {
+	if step, inUse := once(dir, "--size", "80MiB"), stat(t, s.Control).Variant.InUseBytes; !justBelow(step.LimitBytes, 80) || step.ShrunkBytes != 128*units.MiB-step.LimitBytes || inUse > 80*units.MiB {
 		t.Errorf("%+v, with %d bytes in use", step, inUse)
 	}
 	if os.Remove(balloon) == nil || os.Truncate(balloon, 0) == nil {
 		t.Error("the balloon is not protected")
 	}
 	remapped := once("--size", "64MiB", "--way", "remap")
-	if remapped.ShrunkBytes != 16*units.MiB || remapped.BalloonBytes != 64*units.MiB || remapped.DriveBytes > 80*units.MiB {
+	if !justBelow(remapped.LimitBytes, 64) || remapped.BalloonBytes-remapped.FragmentBytes != 128*units.MiB-remapped.LimitBytes || remapped.DriveBytes > 80*units.MiB {
 		t.Errorf("going on by remap: %+v", remapped)
 	}
 

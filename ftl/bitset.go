@@ -14,6 +14,16 @@ func (b bitset) has(i uint32) bool { return b[i/64]>>(i%64)&1 != 0 }
 func (b bitset) set(i uint32)      { b[i/64] |= 1 << (i % 64) }
 func (b bitset) clear(i uint32)    { b[i/64] &^= 1 << (i % 64) }
 
+// count gives how many bits are set from i up to, not including, end.
+func (b bitset) count(i, end int64) (n int64) {
+	for i < end {
+		width := min(end-i, 64-i%64)
+		n += int64(bits.OnesCount64(b[i/64] >> (i % 64) << (64 - width)))
+		i += width
+	}
+	return n
+}
+
 // setRun sets n bits from i on.
 func (b bitset) setRun(i uint32, n int) {
 	for n > 0 {

@@ -13,6 +13,12 @@ type driveHooks struct{ *Drive }
 
 func (d driveHooks) Store() device.Store { return d.store }
 
+func (d driveHooks) InUse(offset, length int64) int64 {
+	m := d.mapper
+	s := m.touched(offset, length)
+	return min(m.hostAllocated.count(int64(s.first), int64(s.end))*m.unit, length)
+}
+
 func (d driveHooks) NextCapacity() int64 {
 	m := d.mapper
 	return min(m.ratedCapacity(m.retiringSoon(m.lifeCycles))*m.unit, m.config.Size)

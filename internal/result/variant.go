@@ -17,6 +17,8 @@ type Variant struct {
 	// NextCapacityBytes is the capacity without the superblocks that will retire at
 	// their next erase.
 	NextCapacityBytes int64 `json:"next_capacity_bytes"`
+	// MappingUnitBytes is the least that a write takes into use, or that a trim frees.
+	MappingUnitBytes int64 `json:"mapping_unit_bytes,omitempty"`
 	// PhysicalBytes is the flash that has not retired.
 	PhysicalBytes int64 `json:"physical_bytes"`
 

@@ -142,6 +142,12 @@ func (d Device) Size() (int64, error) {
 	return sectors * sysfsSector, nil
 }
 
+// Start is where a partition begins on its disk, in bytes. It is 0 for a disk.
+func (d Device) Start() int64 {
+	sectors, _ := strconv.ParseInt(d.Attribute("start"), 10, 64) // A disk has none.
+	return sectors * sysfsSector
+}
+
 // Partitions gives the partitions that the kernel knows on d.
 func (d Device) Partitions() []Device {
 	return matching(filepath.Join(d.dir, filepath.Base(d.dir)+"*"))

@@ -45,8 +45,17 @@ type Drive interface {
 	// superblocks that retire at their next erase have gone. That can come very soon:
 	// such an erase frees nothing, so garbage collection goes straight on to the next.
 	NextCapacity() int64
+	// InUse adds up the mapping units of a capacity-variant drive that touch a range
+	// and that the host has written and not trimmed. It gives at most length.
+	InUse(offset, length int64) int64
 	// Writable gives the error of a drive that refuses all writes, or nil.
 	Writable() error
+}
+
+// An Elastic is the hooks of a cvss.Volume.
+type Elastic interface {
+	// InUse is the drive's, for a range of the volume.
+	InUse(offset, length int64) int64
 }
 
 // A Snapshot is all of a drive's state but its map and its contents. Taking one

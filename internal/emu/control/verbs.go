@@ -43,6 +43,8 @@ var (
 	Shrink = layerVerb[ShrinkArgs, result.Stat](Route{Name: "shrink", Addressed: true, Refusal: "shrink" + needsBare})
 	// Discard trims ranges that the host will not write again.
 	Discard = layerVerb[DiscardArgs, None](Route{Name: "discard", Addressed: true})
+	// InUse gives the bytes of a capacity-variant drive's data that lie in some ranges.
+	InUse = layerVerb[InUseArgs, int64](Route{Name: "in-use", Addressed: true, Refusal: needsVariant})
 	// Elastic puts an elastic volume on a capacity-variant drive, for good.
 	Elastic = layerVerb[None, result.Stat](Route{Name: "elastic", Addressed: true, Refusal: needsVariant})
 	// Retire changes when a capacity-variant drive retires superblocks.
@@ -138,6 +140,13 @@ type FollowedArgs struct {
 // host will not write again.
 type DiscardArgs struct {
 	Ranges []Range `json:"ranges"`
+}
+
+// InUseArgs are the arguments of [InUse].
+type InUseArgs struct {
+	Ranges []Range `json:"ranges"`
+	// Segments counts an elastic volume's segment in full if it holds any data.
+	Segments bool `json:"segments,omitempty"`
 }
 
 // A Range is bytes of the exported device.

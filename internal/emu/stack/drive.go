@@ -50,6 +50,9 @@ func (s *Stack) NextCapacity() (int64, error) {
 }
 
 func (d drive) addVerbs(verbs control.Verbs, h Host) {
+	if d.Profile.Variant() {
+		handleInUse(verbs, h, d.device(), 0, private.Of(d).InUse)
+	}
 	handleChange(verbs, h, control.Remap, func(ctx context.Context, args control.RemapArgs) error { return d.remap(ctx, h, args) })
 	handleChange(verbs, h, control.Shrink, func(ctx context.Context, args control.ShrinkArgs) error { return d.shrink(ctx, h, args.Size) })
 	handleChange(verbs, h, control.Elastic, func(ctx context.Context, _ control.None) error { return h.Await(ctx, d.stack.makeElastic) })

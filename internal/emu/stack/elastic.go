@@ -5,6 +5,7 @@ import (
 
 	"flashemu/cvss"
 	"flashemu/device"
+	"flashemu/internal/base/private"
 	"flashemu/internal/emu/control"
 	"flashemu/internal/result"
 )
@@ -15,6 +16,8 @@ type elastic struct {
 	*cvss.Volume
 	stack *Stack
 	below layer
+	// segment is the volume's, for use off the loop.
+	segment int64
 }
 
 func addElastic(s *Stack, isNew bool) error {
@@ -23,9 +26,14 @@ func addElastic(s *Stack, isNew bool) error {
 	}
 	v, err := s.Drives[0].OpenVolume(s.Queue)
 	if v != nil {
-		s.push(elastic{Volume: v, stack: s, below: s.topLayer()})
+		s.pushElastic(v)
 	}
 	return err
+}
+
+func (s *Stack) pushElastic(v *cvss.Volume) {
+	segment, _ := v.Segments()
+	s.push(elastic{Volume: v, stack: s, below: s.topLayer(), segment: segment})
 }
 
 // makeElastic puts an elastic volume on a running drive. Hosts notice nothing.
@@ -39,7 +47,7 @@ func (s *Stack) makeElastic(done func(error)) {
 		done(asUsageError(err))
 		return
 	}
-	s.push(elastic{Volume: v, stack: s, below: s.topLayer()})
+	s.pushElastic(v)
 	v.Shrink(v.Size(), done) // This moves nothing, and saves the map.
 }
 
@@ -56,6 +64,7 @@ func (e elastic) addStat(stat *result.Stat, _ bool) {
 
 func (e elastic) addVerbs(verbs control.Verbs, h Host) {
 	handleDiscard(verbs, h, e.Release)
+	handleInUse(verbs, h, e.Volume, e.segment, private.Of(e).InUse)
 	handleChange(verbs, h, control.Elastic, func(context.Context, control.None) error { return nil })
 	handleChange(verbs, h, control.Shrink, func(ctx context.Context, args control.ShrinkArgs) error {
 		if err := awaitShrink(ctx, h, args.Size, e.Shrink); err != nil {

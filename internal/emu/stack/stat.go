@@ -1,6 +1,7 @@
 package stack
 
 import (
+	"cmp"
 	"slices"
 
 	"flashemu/cvss"
@@ -107,6 +108,7 @@ func addVariance(stat *result.Stat, c ftl.Config, v *ftl.Variance) {
 	}
 	stat.Variant = &result.Variant{
 		InUseBytes: v.InUse, WriteLimitBytes: v.WriteLimit, PhysicalBytes: v.Physical,
+		MappingUnitBytes: cmp.Or(c.MappingUnit, c.Flash.Geometry.PageSize),
 		YoungSuperblocks: v.Young, MiddleAgedSuperblocks: v.MiddleAged,
 		RetireRBER: p.RetireRBER, ShrinkFailed: p.ShrinkFailed, DegradedBecause: v.Degraded,
 	}

@@ -103,6 +103,34 @@ func handleDiscard(verbs control.Verbs, h Host, trim func(offset, length int64, 
 	})
 }
 
+// handleInUse answers for a device of which count gives the bytes in use. segment is 0
+// if it has none.
+func handleInUse(verbs control.Verbs, h Host, dev device.Device, segment int64, count func(offset, length int64) int64) {
+	const slice = 1 << 30 // bounds the time that the loop spends at once
+	control.InUse.Handle(verbs, func(ctx context.Context, args control.InUseArgs, _ control.Progress) (bytes int64, err error) {
+		for _, r := range args.Ranges {
+			for r.Length > 0 && err == nil {
+				length := min(r.Length, slice-r.Offset%slice)
+				err = cmp.Or(ctx.Err(), do(h, func() error {
+					if err := (&device.Request{Op: device.Trim, Offset: r.Offset, Length: length}).Check(dev.Size()); err != nil {
+						return usage.Wrap(err)
+					}
+					if !args.Segments || segment == 0 {
+						bytes += count(r.Offset, length)
+						return nil
+					}
+					for at := r.Offset / segment * segment; at < r.Offset+length; at += segment {
+						bytes += min(count(at, segment), 1) * segment
+					}
+					return nil
+				}))
+				r.Offset, r.Length = r.Offset+length, r.Length-length
+			}
+		}
+		return bytes, err
+	})
+}
+
 // handleChange adds a verb that answers with the stat after its change.
 func handleChange[A any](verbs control.Verbs, h Host, verb control.Verb[A, result.Stat], change func(context.Context, A) error) {
 	verb.Handle(verbs, func(ctx context.Context, args A, _ control.Progress) (result.Stat, error) {

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"testing"
 
+	"flashemu/device"
+	"flashemu/internal/base/usage"
 	"flashemu/internal/emu/arrayfile"
 	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
@@ -70,6 +72,45 @@ func smallArray(t *testing.T, member string) Plan {
 	return Plan{Array: f}
 }
 
+func TestInUseFollowsTheVolumesAddresses(t *testing.T) {
+	const unit, mib = 4096, 1 << 20
+	s, err := New(image.Temporary(image.Scratch), Plan{Drive: profile.Choice{Size: 64 * mib, Set: []string{"ftl.capacity=variant"}}})
+	if err == nil {
+		defer s.Image.Abandon()
+		err = s.Precondition(t.Context(), Fill, func(float64) {}) // What that maps is not in use.
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	h := &testHost{stack: s}
+	s.Submit(&device.Request{Op: device.Write, Offset: 60*mib + 63*unit + 512, Length: 66 * unit, Data: make([]byte, 66*unit), Done: func(*device.Request) {}})
+	s.Queue.Run()
+	want := func(offset, length int64, segments bool, bytes int64) {
+		t.Helper()
+		args := control.InUseArgs{Ranges: []control.Range{{Offset: offset, Length: length}}, Segments: segments}
+		if got, err := ask(h, control.InUse, args); got != bytes || err != nil {
+			t.Errorf("%+v: got %d, %v; want %d", args, got, err, bytes)
+		}
+	}
+	want(0, 60*mib, false, 0)
+	want(0, 64*mib, false, 67*unit)
+	want(60*mib+65*unit, 64*unit, false, 64*unit)
+	if _, err = ask(h, control.Elastic, control.None{}); err == nil {
+		_, err = ask(h, control.Shrink, control.ShrinkArgs{Size: 32 * mib})
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	want(0, 60*mib, true, 0)
+	want(60*mib, 4*mib, false, 67*unit)
+	want(60*mib, 4*mib, true, mib)
+	for _, r := range []control.Range{{Offset: 63 * mib, Length: 2 * mib}, {Offset: -512, Length: 1024}} {
+		if _, err := ask(h, control.InUse, control.InUseArgs{Ranges: []control.Range{r}}); !usage.Is(err) {
+			t.Errorf("%+v gave %v", r, err)
+		}
+	}
+}
+
 // A verb that names addresses must never reach a drive beneath another layer.
 func TestEachVerbGoesToItsLayer(t *testing.T) {
 	one := func(set string) Plan { return Plan{Drive: profile.Choice{Size: 64 << 20, Set: []string{set}}} }
@@ -81,8 +122,8 @@ func TestEachVerbGoesToItsLayer(t *testing.T) {
 	}{
 		"drive":   {one("ftl.capacity=variant"), false, "fail replace scrub checkpoint rollback"},
 		"elastic": {one("ftl.capacity=variant"), true, "remap fail replace scrub checkpoint rollback"},
-		"memory":  {one("memory.cache_size=1MiB"), false, "remap shrink elastic fail replace scrub"},
-		"array":   {smallArray(t, ""), false, "remap shrink elastic retire report checkpoint rollback"},
+		"memory":  {one("memory.cache_size=1MiB"), false, "remap shrink in-use elastic fail replace scrub"},
+		"array":   {smallArray(t, ""), false, "remap shrink in-use elastic retire report checkpoint rollback"},
 	} {
 		s, err := New(image.Temporary(image.Scratch), c.plan)
 		if err != nil {

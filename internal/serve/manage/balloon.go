@@ -12,6 +12,7 @@ import (
 
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/control"
 )
 
 const (
@@ -36,12 +37,14 @@ const (
 )
 
 // A balloon is a file that is allocated and never written, to keep the file system
-// from using its blocks. It is immutable except while it grows, so that its blocks
+// from using its blocks. It is immutable except while it changes, so that its blocks
 // stay its own while they are trimmed.
 type balloon struct {
 	// file is open for reading, and is nil while there is no balloon.
 	file, root *os.File
 	f2fs       bool
+	// within is the file system's bytes of the drive.
+	within control.Range
 }
 
 func (b *balloon) path() string { return filepath.Join(b.root.Name(), BalloonName) }
@@ -145,21 +148,56 @@ func (b *balloon) grow(offset, length int64) error {
 			return err
 		}
 	}
+	err := b.change("growing", func(fd int) error { return fallocate(fd, 0, offset, length) })
+	if errors.Is(err, unix.EOPNOTSUPP) {
+		return usage.Errorf("%s cannot allocate a file without writing it; make it with extents, as mkfs.ext4 does", b.root.Name())
+	}
+	return err
+}
+
+// punch gives ranges of the file back to the file system.
+func (b *balloon) punch(ranges []control.Range) error {
+	return b.change("shrinking", func(fd int) (err error) {
+		for i := 0; i < len(ranges) && err == nil; i++ {
+			err = fallocate(fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, ranges[i].Offset, ranges[i].Length)
+		}
+		return err
+	})
+}
+
+// truncate gives back all from length on. A balloon of no length is removed.
+func (b *balloon) truncate(length int64) error {
+	if b.file == nil {
+		return nil
+	}
+	if err := b.change("shrinking", func(fd int) error { return unix.Ftruncate(fd, length) }); err != nil || length > 0 {
+		return err
+	}
+	if _, err := b.protect(false); err != nil {
+		return err
+	}
+	return b.failure("removing", unix.Unlinkat(int(b.root.Fd()), BalloonName, 0))
+}
+
+// change calls f with the balloon open for writing.
+func (b *balloon) change(doing string, f func(fd int) error) error {
 	if _, err := b.protect(false); err != nil {
 		return err
 	}
 	writable, err := os.OpenFile(procPath(int(b.file.Fd())), os.O_WRONLY, 0)
 	if err == nil {
-		for err = unix.EINTR; errors.Is(err, unix.EINTR); {
-			err = unix.Fallocate(int(writable.Fd()), 0, offset, length)
-		}
+		err = f(int(writable.Fd()))
 		writable.Close()
 	}
-	if errors.Is(err, unix.EOPNOTSUPP) {
-		return usage.Errorf("%s cannot allocate a file without writing it; make it with extents, as mkfs.ext4 does", b.root.Name())
-	}
 	_, unprotected := b.protect(true)
-	return errors.Join(b.failure("growing", err), unprotected)
+	return errors.Join(b.failure(doing, err), unprotected)
+}
+
+func fallocate(fd int, mode uint32, offset, length int64) (err error) {
+	for err = unix.EINTR; errors.Is(err, unix.EINTR); {
+		err = unix.Fallocate(fd, mode, offset, length)
+	}
+	return err
 }
 
 // commit makes the balloon's allocation durable. Until then a crash would give its
@@ -171,9 +209,8 @@ func (b *balloon) commit() error {
 	return b.failure("syncing", b.file.Sync())
 }
 
-// survey gives the balloon's extents on a device of size bytes, and where the file
-// ends.
-func (b *balloon) survey(size int64) (s survey, err error) {
+// survey gives the balloon's extents, and where the file ends.
+func (b *balloon) survey() (s survey, err error) {
 	if b.file == nil {
 		return s, nil
 	}
@@ -188,8 +225,8 @@ func (b *balloon) survey(size int64) (s survey, err error) {
 	if b.f2fs && flags&pinnedFlag == 0 {
 		return s, fmt.Errorf("f2fs has unpinned %s, and may move it; remove it, and manage makes another: chattr -i %[2]s && rm %[2]s", b.path(), cmdline.Quote(b.path()))
 	}
-	s, err = readExtents(b.file, !b.f2fs)
-	if n := len(s.ranges); err == nil && n > 0 && s.ranges[n-1].Offset+s.ranges[n-1].Length > size {
+	s, err = readExtents(b.file, b.within.Offset, !b.f2fs)
+	if n := len(s.ranges); err == nil && n > 0 && end(s.ranges[n-1]) > end(b.within) {
 		return survey{}, usage.Errorf("%s has blocks past the drive's end; manage needs a file system on this one device", b.path())
 	}
 	return s, b.failure("listing the blocks of", err)

@@ -1,10 +1,8 @@
 package manage
 
 import (
-	"cmp"
 	"math"
 	"os"
-	"slices"
 	"unsafe"
 
 	"flashemu/internal/emu/control"
@@ -31,15 +29,24 @@ type fiemap struct {
 
 // A survey is the balloon's physical extents, from FIEMAP.
 type survey struct {
-	// ranges are bytes of the device, in order, and no two touch.
+	// ranges are bytes of the drive, in order, and no two touch.
 	ranges []control.Range
+	// extents are the same bytes, in the order of the file.
+	extents []extent
 	// end is the offset in the file after its last block.
 	end int64
 }
 
+// An extent is bytes of the drive, and their offset in the balloon.
+type extent struct {
+	control.Range
+	inFile int64
+}
+
 // readExtents lists the extents of f that have a plain physical address. If
-// unwritten is set, it lists only those that hold no data.
-func readExtents(f *os.File, unwritten bool) (s survey, err error) {
+// unwritten is set, it lists only those that hold no data. The file system begins at
+// byte start of the drive.
+func readExtents(f *os.File, start int64, unwritten bool) (s survey, err error) {
 	m := new(fiemap)
 	for last := false; !last; {
 		m.start, m.length, m.count = uint64(s.end), math.MaxInt64-uint64(s.end), uint32(len(m.extents))
@@ -50,7 +57,8 @@ func readExtents(f *os.File, unwritten bool) (s survey, err error) {
 		for _, e := range m.extents[:m.mapped] {
 			s.end, last = int64(e.logical+e.length), e.flags&extentLast != 0
 			if e.flags&^(extentLast|extentUnwritten|extentMerged) == 0 && (!unwritten || e.flags&extentUnwritten != 0) {
-				s.ranges = append(s.ranges, control.Range{Offset: int64(e.physical), Length: int64(e.length)})
+				r := control.Range{Offset: start + int64(e.physical), Length: int64(e.length)}
+				s.ranges, s.extents = append(s.ranges, r), append(s.extents, extent{r, int64(e.logical)})
 			}
 		}
 	}
@@ -58,24 +66,32 @@ func readExtents(f *os.File, unwritten bool) (s survey, err error) {
 	return s, nil
 }
 
-func merge(ranges []control.Range) (merged []control.Range) {
-	slices.SortFunc(ranges, func(a, b control.Range) int { return cmp.Compare(a.Offset, b.Offset) })
-	for _, r := range ranges {
-		if n := len(merged) - 1; n >= 0 && merged[n].Offset+merged[n].Length == r.Offset {
-			merged[n].Length += r.Length
-		} else {
-			merged = append(merged, r)
+// wholeUnits gives the aligned units that lie wholly in the balloon. A trim frees
+// no others.
+func (s survey) wholeUnits(unit int64) (whole []control.Range) {
+	for _, r := range s.ranges {
+		if r = narrow(r, unit); r.Length > 0 {
+			whole = append(whole, r)
 		}
 	}
-	return merged
+	return whole
 }
 
-// whole adds up the aligned units that lie wholly in the balloon.
-func (s survey) whole(unit int64) (bytes int64) {
-	for _, r := range s.ranges {
-		bytes += max(0, (r.Offset+r.Length)/unit*unit-roundUp(r.Offset, unit))
+// whole adds up wholeUnits.
+func (s survey) whole(unit int64) int64 { return total(s.wholeUnits(unit)) }
+
+// fragments gives the blocks of the balloon that free no flash, by their offsets in
+// the file: those that have no part in a whole unit.
+func (s survey) fragments(unit, block int64) (fragments []control.Range) {
+	whole := s.wholeUnits(unit)
+	for _, e := range s.extents {
+		for _, r := range subtract(e.Range, whole) {
+			if r = narrow(control.Range{Offset: e.inFile + r.Offset - e.Offset, Length: r.Length}, block); r.Length > 0 {
+				fragments = append(fragments, r)
+			}
+		}
 	}
-	return bytes
+	return merge(fragments)
 }
 
 // pieces cuts the ranges at each multiple of unit.

@@ -1,10 +1,11 @@
 // Package manage is the CV-manager of Jiao, "Towards the Next Generation of Storage
 // Stack for NAND Flash Memory-Based Systems", section 5.3.3, for stock file systems.
 //
-// [Run] follows a running drive. In each pass it sets a goal from the drive's
-// capacity (goal.go), has one of three ways fit the mounted file system to it
-// (reserve.go, relocate.go), and tells the drive how that went. A [Step] says what
-// a pass found and did.
+// [Run] follows a running drive. In each pass it finds how much flash the mounted
+// file system can take (footprint.go), sets a goal from the drive's capacity
+// (goal.go), has one of three ways fit the file system to it (reserve.go,
+// relocate.go), and tells the drive how that went. A [Step] says what a pass found
+// and did.
 package manage
 
 import (
@@ -12,7 +13,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"flashemu/internal/base/blockdev"
@@ -50,8 +50,8 @@ type Options struct {
 }
 
 // A way fits a file system to a goal, as far as it can, and says in step what it
-// came to. root is the file system's top folder.
-type way func(ctx context.Context, root *os.File, g goal, step *Step) error
+// came to.
+type way func(ctx context.Context, fs *fileSystem, g goal, step *Step) error
 
 type manager struct {
 	Options
@@ -60,7 +60,12 @@ type manager struct {
 	// stat is the drive's, and is kept fresh by the verbs that change it.
 	stat result.Stat
 
+	// chosen is the device or partition of the last pass, which stays the choice when
+	// another is mounted.
+	chosen string
+
 	discarded discarded
+	futile    futile
 	setback   setback
 }
 
@@ -134,16 +139,12 @@ func (m *manager) pass(ctx context.Context, first bool) (Step, error) {
 	}
 	before, began := m.stat, time.Now()
 	step := Step{Kind: kindStep, Version: stepVersion, CapacityBytes: before.CapacityBytes, NextCapacityBytes: before.Variant.NextCapacityBytes}
-	g := m.goal()
-	err := m.fit(ctx, g, &step)
+	err := m.fit(ctx, &step)
 	if ctx.Err() != nil {
 		return step, ctx.Err()
 	}
 	if first && usage.Is(err) {
 		return step, err
-	}
-	if err == nil && step.LimitBytes > g.limit {
-		err = fmt.Errorf("%s could shrink only to %s, and not to %s; delete files to make room", step.Mount, units.Size(step.LimitBytes), units.Size(g.limit))
 	}
 	if err != nil {
 		step.Failure = err.Error()
@@ -152,11 +153,11 @@ func (m *manager) pass(ctx context.Context, first bool) (Step, error) {
 	step.RemappedBytes = m.stat.RemappedBytes - before.RemappedBytes
 
 	// With no mount there is nothing to report on, and the last word stands.
-	next := step.NextCapacityBytes
-	prepared := control.FollowedArgs{Capacity: next, Stuck: step.LimitBytes > next}
+	next, needed := step.NextCapacityBytes, step.LimitBytes+step.OtherBytes
+	prepared := control.FollowedArgs{Capacity: next, Stuck: needed > next}
 	if step.LimitBytes > 0 {
-		prepared.Capacity = min(next, step.LimitBytes+g.margin)
-		if failed := step.LimitBytes > step.CapacityBytes; failed != m.stat.Variant.ShrinkFailed {
+		prepared.Capacity = min(next, needed+m.goal(0).margin)
+		if failed := needed > step.CapacityBytes; failed != m.stat.Variant.ShrinkFailed {
 			if err := call(ctx, m, control.Report, control.ReportArgs{Failed: failed}); err != nil {
 				return step, err
 			}
@@ -168,12 +169,12 @@ func (m *manager) pass(ctx context.Context, first bool) (Step, error) {
 }
 
 // fit holds the file system open only while it runs, so that it can be unmounted.
-func (m *manager) fit(ctx context.Context, g goal, step *Step) error {
-	root, err := m.openMount(step)
+func (m *manager) fit(ctx context.Context, step *Step) error {
+	fs, err := m.openMount(step)
 	if err != nil {
 		return err
 	}
-	defer root.Close()
+	defer fs.root.Close()
 	// The open file system keeps the device from changing hands after this.
 	if ours, err := m.server.Backs(ctx, m.device.Backend()); !ours {
 		return cmp.Or(err, usage.Errorf("%s is no longer attached to the drive at %s; serve that again with --attach", m.device.Path, m.server.Path))
@@ -182,11 +183,37 @@ func (m *manager) fit(ctx context.Context, g goal, step *Step) error {
 	if err != nil {
 		return err
 	}
-	step.LimitBytes = m.stat.SizeBytes
-	if m.stat.Variant.InUseBytes > m.stat.CapacityBytes {
-		trimFreeSpace(root)
+	step.LimitBytes = rangeOf(fs.device).Length
+	if err = m.locate(fs, step.FileSystem); err == nil {
+		err = m.weigh(ctx, fs)
 	}
-	return fit(ctx, root, g, step)
+	if err != nil {
+		return err
+	}
+	step.LimitBytes, step.OtherBytes = fs.limit, fs.other
+	if m.stat.Variant.InUseBytes > m.stat.CapacityBytes {
+		trimFreeSpace(fs.root)
+	}
+	if err := fit(ctx, fs, m.goal(fs.other), step); err != nil {
+		return err
+	}
+	if most := m.goal(step.OtherBytes).most(); step.LimitBytes > most {
+		return shortfall(step, most)
+	}
+	return nil
+}
+
+// shortfall says why the file system's limit is above most.
+func shortfall(step *Step, most int64) error {
+	text := fmt.Sprintf("%s could shrink only to %s, and not to %s, so writes to it may fail; delete files to make room",
+		step.Mount, units.Size(step.LimitBytes), units.Size(max(0, most)))
+	if step.FragmentBytes >= leastFragments {
+		text += fmt.Sprintf(". %s of its free space lay in fragments that cover no whole mapping unit, and so free no flash", units.Size(step.FragmentBytes))
+	}
+	if step.OtherBytes >= units.MiB {
+		text += fmt.Sprintf(". Other partitions, or data past its end, take %s; unmount them, and blkdiscard what is stale", units.Size(step.OtherBytes))
+	}
+	return errors.New(text)
 }
 
 func (m *manager) chooseWay(step *Step) (way, error) {

@@ -15,7 +15,7 @@ import (
 )
 
 // openMount opens the top folder of the drive's file system, and names it in step.
-func (m *manager) openMount(step *Step) (root *os.File, err error) {
+func (m *manager) openMount(step *Step) (fs *fileSystem, err error) {
 	if m.stat.Serving.Device == "" {
 		return nil, usage.Errorf("the drive at %s is not a block device, so it has no mounted file system to shrink; serve it with --attach", m.server.Path)
 	}
@@ -27,28 +27,42 @@ func (m *manager) openMount(step *Step) (root *os.File, err error) {
 		return nil, err
 	}
 	for _, mount := range mounts {
-		if root, err = os.OpenFile(mount.Where, os.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW, 0); err != nil {
+		fs = new(fileSystem)
+		if fs.device, err = blockdev.Find(mount.Device); err != nil {
+			continue
+		}
+		if fs.root, err = os.OpenFile(mount.Where, os.O_RDONLY|unix.O_DIRECTORY|unix.O_NOFOLLOW, 0); err != nil {
 			continue
 		}
 		// What was opened may be another file system, mounted over this one. Its
 		// block numbers, taken for the drive's, would have the wrong data trimmed.
-		if m.device.IsDirectlyUnder(root) {
-			step.Mount, step.FileSystem = mount.Where, mount.FSType
-			return root, nil
+		if fs.device.IsDirectlyUnder(fs.root) {
+			step.Mount, step.FileSystem, m.chosen = mount.Where, mount.FSType, mount.Device
+			return fs, nil
 		}
-		root.Close()
+		fs.root.Close()
 		err = fmt.Errorf("%s is hidden by another mount; unmount that one", mount.Where)
 	}
 	return nil, usage.Wrap(err)
 }
 
-// mounts gives at least one mount, or an error.
+// mounts gives at least one mount, all of one file system, or an error.
 func (m *manager) mounts() ([]blockdev.Use, error) {
-	mounts := m.device.Roots()
+	var mounts []blockdev.Use
+	for _, d := range append(m.device.Partitions(), m.device) {
+		roots := d.Roots()
+		if len(roots) > 0 && d.Path == m.chosen && m.Mount == "" {
+			return roots, nil
+		}
+		mounts = append(mounts, roots...)
+	}
 	if len(mounts) == 0 {
-		return nil, usage.Errorf("no file system is mounted directly on %s; mount one that is on the whole device, with no partition or other layer between", m.device.Path)
+		return nil, usage.Errorf("no file system is mounted directly on %s; mount one that is on the device or on a partition of it, with no other layer between", m.device.Path)
 	}
 	if m.Mount == "" {
+		if last := mounts[len(mounts)-1]; last.Device != mounts[0].Device {
+			return nil, usage.Errorf("%v, and %v; name the mount point that is to shrink", mounts[0], last)
+		}
 		return mounts, nil
 	}
 	point, err := filepath.Abs(m.Mount)
@@ -70,7 +84,7 @@ func spaceOf(root *os.File) (space, error) {
 	if err := unix.Fstatfs(int(root.Fd()), &st); err != nil {
 		return space{}, &os.PathError{Op: "statfs", Path: root.Name(), Err: err}
 	}
-	return space{int64(st.Bavail) * st.Bsize, int64(st.Bfree) * st.Bsize}, nil
+	return space{int64(st.Bavail) * st.Bsize, int64(st.Bfree) * st.Bsize, st.Bsize}, nil
 }
 
 // trimFreeSpace is fstrim. It tells a drive that is short of room about deleted

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"strconv"
 	"time"
 	"unsafe"
 
@@ -24,6 +25,19 @@ const (
 	leastBtrfs = 256 * units.MiB
 )
 
+// resizeMark is an attribute of the top folder, from before a resize until the drive
+// has trimmed what that freed. It holds the old size. By it a later manager tells the
+// rest of a pass that was cut short from other data past the file system's end.
+const resizeMark = "trusted.flashemu.resizing"
+
+// sizeBeforeResize gives 0 if there is no resizeMark.
+func sizeBeforeResize(root *os.File) int64 {
+	var text [20]byte
+	n, _ := unix.Fgetxattr(int(root.Fd()), resizeMark, text[:])
+	size, _ := strconv.ParseInt(string(text[:max(n, 0)]), 10, 64)
+	return size
+}
+
 // restFactor is how many times its own duration a failed resize waits for the next
 // try, as each may have copied much data.
 const restFactor = 10
@@ -35,48 +49,67 @@ type setback struct {
 }
 
 // relocate is the paper's data relocation: btrfs copies what lies past the new end,
-// and then the drive shrinks.
-func (m *manager) relocate(ctx context.Context, root *os.File, g goal, step *Step) error {
-	id, used, err := btrfsDevice(root)
+// and then the drive shrinks, unless it has partitions or other data there.
+func (m *manager) relocate(ctx context.Context, fs *fileSystem, g goal, step *Step) error {
+	id, used, err := btrfsDevice(fs.root)
 	if err != nil {
 		return err
 	}
-	free, err := spaceOf(root)
+	free, err := spaceOf(fs.root)
 	if err != nil {
 		return err
 	}
-	// btrfs may use less than the drive: a user, or a pass that was cut short, has
-	// resized it. Its "free" also counts the second copy of metadata, which is not.
-	size := m.stat.SizeBytes
+	// btrfs uses less than size after a pass that was cut short. Its "free" also counts
+	// the second copy of metadata, which is not.
+	size, limit, alone := fs.Length, fs.limit, fs.device.Path == m.device.Path
 	free.available += max(0, size-used)
 	free.free = free.available
-	if err := g.check(size, free, step.Mount); err != nil {
+	// --size also names the drive's size, so it may be more than that of btrfs.
+	if err := g.check(max(limit, min(m.Size, rangeOf(fs.device).Length)), free, step.Mount); err != nil {
 		return err
 	}
-	target := size
-	if take := g.take(size, free); take > 0 {
-		target = max((size-take)/units.MiB*units.MiB, min(leastBtrfs, size))
+	if take := g.take(limit, free); take > 0 {
+		fs.Length = max((size-take)/units.MiB*units.MiB, min(leastBtrfs, size))
 	}
-	if target < size {
-		err = m.shrinkBtrfs(root, id, min(target, used))
-		if err == nil {
-			_, err = control.Discard.Ask(ctx, m.server, control.DiscardArgs{Ranges: []control.Range{{Offset: target, Length: size - target}}})
-		}
-		if err != nil {
+	if fs.Length = min(fs.Length, used); fs.Length < size {
+		if err := m.cutBtrfs(ctx, fs, id, size); err != nil {
 			return err
 		}
+	}
+	driveSize := m.stat.SizeBytes
+	if alone && fs.other == 0 && (fs.Length < size || g.exact) {
+		driveSize = min(driveSize, max(fs.limit, m.Size/units.MiB*units.MiB))
 	}
 	// The block device may lag the drive, if an earlier shrink failed halfway.
-	if attached, _ := m.device.Size(); attached != target {
-		if err := call(ctx, m, control.Shrink, control.ShrinkArgs{Size: target}); err != nil {
+	if attached, _ := m.device.Size(); attached != driveSize {
+		if err := call(ctx, m, control.Shrink, control.ShrinkArgs{Size: driveSize}); err != nil {
 			return err
 		}
 	}
-	step.LimitBytes, step.ShrunkBytes = target, size-target
-	if target > g.limit && target <= leastBtrfs {
+	_ = unix.Fremovexattr(int(fs.root.Fd()), resizeMark) // Usually there is none.
+	step.LimitBytes, step.OtherBytes, step.ShrunkBytes = fs.limit, fs.other, limit-fs.limit
+	if fs.limit > g.most() && fs.Length <= leastBtrfs {
 		return fmt.Errorf("%s can shrink no further, as btrfs needs at least %s", step.Mount, units.Size(leastBtrfs))
 	}
 	return nil
+}
+
+// cutBtrfs shrinks fs from size to its Length, and trims what that frees.
+func (m *manager) cutBtrfs(ctx context.Context, fs *fileSystem, id uint64, size int64) error {
+	// The resize commits the mark. Without one, a kill would only leave stale data.
+	_ = unix.Fsetxattr(int(fs.root.Fd()), resizeMark, fmt.Append(nil, size), 0)
+	if err := m.shrinkBtrfs(fs.root, id, fs.Length); err != nil {
+		return err
+	}
+	freed := control.Range{Offset: end(fs.Range), Length: size - fs.Length}
+	if _, err := control.Discard.Ask(ctx, m.server, control.DiscardArgs{Ranges: []control.Range{freed}}); err != nil {
+		return err
+	}
+	if size == m.stat.SizeBytes { // Nothing else is on the drive.
+		fs.limit = m.widen(fs.Range, m.mappingUnit()).Length
+		return nil
+	}
+	return m.weigh(ctx, fs)
 }
 
 // shrinkBtrfs returns nil only once btrfs has nothing past size, on the drive too.

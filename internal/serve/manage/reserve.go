@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -16,8 +15,14 @@ import (
 const (
 	// growthStep is a section of f2fs, which pins nothing smaller.
 	growthStep = 2 * units.MiB
-	// maxGrowths bounds the allocations of one pass.
-	maxGrowths = 32
+	// fineStep is the growth of a balloon on the other file systems.
+	fineStep = 256 * units.KiB
+	// maxGrowths bounds the allocations of one pass. Each takes at least 1/fragmentShare
+	// of the fragments that the pass has met, so that it gets through any amount.
+	maxGrowths    = 256
+	fragmentShare = 8
+	// leastFragments is the fewest bytes of fragments that are worth giving back.
+	leastFragments = units.MiB
 	// rangesPerCall keeps a call of "discard" far below the limit of a request.
 	rangesPerCall = 256
 	// pieceSegments is the size, in a volume's segments or else in MiB, of the pieces
@@ -32,37 +37,55 @@ type discarded struct {
 	pieces  map[control.Range]bool
 }
 
-// reserve is the paper's non-contiguous address space. Blocks that the balloon has
-// and the drive has trimmed are never written again.
-func (m *manager) reserve(ctx context.Context, root *os.File, g goal, step *Step) error {
-	_, err := m.inflate(ctx, root, g, step)
+// futile is the last goal for which a balloon found only fragments, and the least that
+// has been available since. Until there is more, another try would find the same.
+type futile struct{ target, available int64 }
+
+// reserve is the paper's non-contiguous address space. Mapping units that the balloon
+// has and the drive has trimmed are never written again.
+func (m *manager) reserve(ctx context.Context, fs *fileSystem, g goal, step *Step) error {
+	_, err := m.inflate(ctx, fs, g, step)
 	return err
 }
 
 // remap reserves, and has the elastic volume close the gaps that this leaves. The
 // drive keeps a slot for every segment that the file system can still write to.
-func (m *manager) remap(ctx context.Context, root *os.File, g goal, step *Step) error {
-	s, err := m.inflate(ctx, root, g, step)
+func (m *manager) remap(ctx context.Context, fs *fileSystem, g goal, step *Step) error {
+	s, err := m.inflate(ctx, fs, g, step)
 	if err != nil {
 		return err
 	}
-	switch size := m.stat.SizeBytes - s.whole(m.stat.Volume.SegmentBytes); {
-	case size < m.driveSize():
+	freed := s.whole(m.stat.Volume.SegmentBytes)
+	if size := m.stat.SizeBytes - freed; size < m.driveSize() {
 		return call(ctx, m, control.Shrink, control.ShrinkArgs{Size: size})
-	case size > m.driveSize():
-		step.LimitBytes = max(step.LimitBytes, size)
-		return fmt.Errorf("%s can write to segments that add up to %s, and the drive has shrunk to %s; delete files to make room for the balloon",
-			step.Mount, units.Size(size), units.Size(m.driveSize()))
 	}
-	return nil
+	missing, err := m.missingSlots(ctx, fs)
+	if err != nil || missing <= freed {
+		return err
+	}
+	size := m.driveSize() + missing - freed
+	step.LimitBytes = max(step.LimitBytes, size-step.OtherBytes)
+	return fmt.Errorf("%s can write to segments that add up to %s, and the drive has shrunk to %s; delete files to make room for the balloon",
+		step.Mount, units.Size(size), units.Size(m.driveSize()))
+}
+
+// missingSlots gives the bytes of segments that the balloon must cover, because the
+// drive beneath an elastic volume has no room for them.
+func (m *manager) missingSlots(ctx context.Context, fs *fileSystem) (int64, error) {
+	v := m.stat.Volume
+	if v == nil {
+		return 0, nil
+	}
+	needed, err := m.footprint(ctx, fs, v.SegmentBytes, true)
+	return needed - v.DriveBytes, err
 }
 
 // inflate grows the balloon to suit g, and has the drive trim it.
-func (m *manager) inflate(ctx context.Context, root *os.File, g goal, step *Step) (s survey, err error) {
-	b := &balloon{root: root, f2fs: step.FileSystem == "f2fs"}
+func (m *manager) inflate(ctx context.Context, fs *fileSystem, g goal, step *Step) (s survey, err error) {
+	b := &balloon{root: fs.root, f2fs: step.FileSystem == "f2fs", within: fs.Range}
 	defer b.close()
 	if err = b.open(); err == nil {
-		s, err = b.survey(m.stat.SizeBytes)
+		s, err = b.survey()
 	}
 	if err != nil {
 		return s, err
@@ -70,48 +93,76 @@ func (m *manager) inflate(ctx context.Context, root *os.File, g goal, step *Step
 	if b.identity() != m.discarded.balloon {
 		m.discarded.pieces = nil
 	}
-	had := s.whole(1)
-	step.BalloonBytes, step.LimitBytes = had, m.stat.SizeBytes-had
-	free, err := spaceOf(root)
+	unit, before := m.mappingUnit(), s
+	record := func(s survey) {
+		step.BalloonBytes, step.FragmentBytes = s.whole(1), s.whole(1)-s.whole(unit)
+		step.ShrunkBytes, step.LimitBytes = max(0, s.whole(unit)-before.whole(unit)), fs.limit-s.whole(unit)
+	}
+	record(before)
+	free, err := spaceOf(fs.root)
 	if err == nil {
 		err = g.check(step.LimitBytes, free, step.Mount)
-	}
-	if err == nil && step.Way == Remap && m.stat.Volume == nil {
-		err = call(ctx, m, control.Elastic, control.None{})
 	}
 	if err != nil {
 		return s, err
 	}
-	s, err = m.grow(b, s, g)
+
+	s, err = m.grow(ctx, fs, b, s, g)
+	limit := fs.limit - s.whole(unit)
+	var refusal error
+	if err == nil && g.exact && limit > g.target {
+		refusal = fmt.Errorf("%s cannot shrink to %s, as too little of its free space covers whole mapping units of %s; the least is about %s, unless you delete files",
+			step.Mount, units.Size(g.target), units.ExactSize(unit), units.Size(limit))
+	} else if err == nil && step.Way == Remap && m.stat.Volume == nil {
+		refusal = call(ctx, m, control.Elastic, control.None{})
+	}
+	if refusal != nil {
+		return before, errors.Join(refusal, b.truncate(roundUp(before.end, b.step())))
+	}
+	if err == nil && limit <= g.writeLimit {
+		s, err = m.returnFragments(b, s, g)
+	}
 	if failure := m.discard(ctx, b, s); failure != nil {
 		return s, errors.Join(err, failure)
 	}
-	step.BalloonBytes = s.whole(1)
-	step.ShrunkBytes, step.LimitBytes = max(0, step.BalloonBytes-had), m.stat.SizeBytes-step.BalloonBytes
+	record(s)
 	return s, err
 }
 
 // grow stops with no error when the file system has no more to give.
-func (m *manager) grow(b *balloon, s survey, g goal) (survey, error) {
-	size, most := m.stat.SizeBytes, m.stat.SizeBytes
+func (m *manager) grow(ctx context.Context, fs *fileSystem, b *balloon, s survey, g goal) (survey, error) {
+	missing, err := m.missingSlots(ctx, fs)
+	if err != nil {
+		return s, err
+	}
+	unit, most := m.mappingUnit(), fs.Length
+	fragments := s.whole(1) - s.whole(unit)
 	for range maxGrowths {
 		free, err := spaceOf(b.root)
 		if err != nil {
 			return s, err
 		}
-		length := g.take(size-s.whole(1), free)
-		if v := m.stat.Volume; v != nil { // Someone may have removed the balloon that the drive shrank by.
-			length = max(length, min(size-v.DriveBytes-s.whole(v.SegmentBytes), free.available))
+		var length int64
+		if limit := fs.limit - s.whole(unit); limit > g.writeLimit || !m.futile.holds(g, free) {
+			length = g.take(limit, free)
+			// A block may complete a unit with older fragments and so free more than its
+			// size, or else be one more fragment. So go slowly, until it proves the latter.
+			if now := s.whole(1) - s.whole(unit); length > 0 && now >= leastFragments {
+				length = max(length/fragmentShare, min((now-fragments)/fragmentShare, g.spare(limit, free)), 1)
+			}
 		}
-		if length = roundUp(min(length, most), growthStep); length == 0 {
+		if v := m.stat.Volume; v != nil { // Someone may have removed the balloon that the drive shrank by.
+			length = max(length, min(missing-s.whole(v.SegmentBytes), free.available))
+		}
+		if length = roundUp(min(length, most), b.step()); length == 0 {
 			break
 		}
-		failure := b.grow(roundUp(s.end, growthStep), length)
-		if s, err = b.survey(size); err != nil {
+		failure := b.grow(roundUp(s.end, b.step()), length)
+		if s, err = b.survey(); err != nil {
 			return s, err
 		}
 		if errors.Is(failure, unix.ENOSPC) {
-			most = length / 2 / growthStep * growthStep
+			most = length / 2 / b.step() * b.step()
 		} else if failure != nil {
 			return s, failure
 		}
@@ -119,8 +170,44 @@ func (m *manager) grow(b *balloon, s survey, g goal) (survey, error) {
 	return s, nil
 }
 
+func (b *balloon) step() int64 {
+	if b.f2fs {
+		return growthStep
+	}
+	return fineStep
+}
+
+func (f *futile) holds(g goal, s space) bool {
+	if f.target != g.target || s.available > f.available+leastFragments {
+		*f = futile{}
+		return false
+	}
+	f.available = min(f.available, s.available)
+	return true
+}
+
+// returnFragments gives the file system back the blocks that free no flash. Their
+// mapping units count towards its limit whoever has them.
+func (m *manager) returnFragments(b *balloon, s survey, g goal) (survey, error) {
+	free, err := spaceOf(b.root)
+	if err != nil || b.f2fs { // That cannot punch a pinned file.
+		return s, err
+	}
+	fragments := s.fragments(m.mappingUnit(), free.block)
+	if total(fragments) < leastFragments {
+		return s, nil
+	}
+	// They may stay, as on a read-only file system. ext4 counts them free after a commit.
+	if b.punch(fragments) == nil && b.commit() == nil {
+		if free, err = spaceOf(b.root); err == nil {
+			m.futile = futile{g.target, free.available}
+		}
+	}
+	return b.survey()
+}
+
 func (m *manager) discard(ctx context.Context, b *balloon, s survey) error {
-	unit := units.MiB
+	unit := units.MiB // No mapping unit is larger.
 	if v := m.stat.Volume; v != nil {
 		unit = v.SegmentBytes
 	}

@@ -23,9 +23,13 @@ type Step struct {
 	// The capacities are the drive's when the pass began.
 	CapacityBytes     int64 `json:"capacity_bytes"`
 	NextCapacityBytes int64 `json:"next_capacity_bytes"`
-	// LimitBytes is the most that the file system can put on the drive now.
-	LimitBytes   int64 `json:"limit_bytes"`
-	BalloonBytes int64 `json:"balloon_bytes"`
+	// LimitBytes is the most flash that the file system can take into use now, and
+	// OtherBytes is what the rest of the drive takes.
+	LimitBytes int64 `json:"limit_bytes"`
+	OtherBytes int64 `json:"other_bytes"`
+	// BalloonBytes is the balloon's size, of which FragmentBytes frees no flash.
+	BalloonBytes  int64 `json:"balloon_bytes"`
+	FragmentBytes int64 `json:"fragment_bytes"`
 	// DriveBytes is the size of the drive, beneath its elastic volume if it has one.
 	DriveBytes int64 `json:"drive_bytes"`
 	// ShrunkBytes and RemappedBytes are this pass's, and Seconds its wall time.
@@ -54,6 +58,9 @@ func (s Step) WriteText(w io.Writer) {
 	fmt.Fprintf(w, "%s (%s, %s) %s %s; the flash can hold %s", s.Mount, s.FileSystem, s.Way, did, units.Size(s.LimitBytes), units.Size(s.CapacityBytes))
 	if s.NextCapacityBytes < s.CapacityBytes {
 		fmt.Fprintf(w, ", and soon %s", units.Size(s.NextCapacityBytes))
+	}
+	if s.OtherBytes > 0 {
+		fmt.Fprintf(w, "; the rest of the drive takes %s", units.Size(s.OtherBytes))
 	}
 	if s.RemappedBytes > 0 {
 		fmt.Fprintf(w, "; remapped %s", units.Size(s.RemappedBytes))

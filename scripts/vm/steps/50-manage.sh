@@ -35,6 +35,17 @@ flashemu manage f2fs.ctl --once --ahead 0% --json | jq -e '.way == "remap" and .
 umount /mnt
 stop "$pid"
 
+# An f2fs that is smaller than its drive, on large mapping units, takes no more than its limit.
+serve small --size 256MiB --set ftl.capacity=variant --set geometry.page_size=16KiB --set geometry.channels=2 --attach=nbd --timing off
+mkfs.f2fs -q "$dev" $((96 << 11))
+mount -t f2fs -o nodiscard "$dev" /mnt
+flashemu manage small.ctl --once --json | jq -e '.limit_bytes == 96 * 1048576 and .balloon_bytes == 0'
+flashemu manage small.ctl --size 80MiB
+refused dd if=/dev/zero of=/mnt/filler bs=1M
+umount /mnt
+[ "$(counter small variant.in_use_bytes)" -le $((80 << 20)) ]
+stop "$pid"
+
 serve btrfs --size 512MiB --set ftl.capacity=variant --attach=nbd --timing off
 mkfs.btrfs -q "$dev"
 mount -t btrfs "$dev" /mnt
