@@ -2,6 +2,7 @@ package ftl
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -156,8 +157,8 @@ func (c Config) validateRoom() error {
 	superblockBytes := s.perSuperblock * s.unit
 	switch needed := s.superblocksFor(s.logicalUnits); {
 	case s.superblocks*s.perSuperblock > maxUnits:
-		most := float64((maxUnits-s.perSuperblock)*s.unit) / (1 + c.Overprovision)
-		return usage.SettingErrorf("size", "needs more than 2^32 map entries of %d bytes; the limit is %s", s.unit, units.Size(int64(max(most, 0))))
+		return usage.SettingErrorf("size", "needs more than 2^32 map entries of %d bytes, spare flash included; the limit is %s%s",
+			s.unit, units.ExactSize(c.largestSize(s)), c.orLargerUnit(s))
 	case s.superblocks > maxSuperblocks || s.superblocks*s.planes > maxBlocks:
 		return usage.SettingErrorf("geometry.pages_per_block", "makes %d superblocks of %d blocks; the limits are %d superblocks and %d blocks, so use longer blocks",
 			s.superblocks, s.planes, maxSuperblocks, maxBlocks)
@@ -169,6 +170,44 @@ func (c Config) validateRoom() error {
 		return usage.SettingErrorf("buffer.size", "cannot hold one program; use at least %s, or 0 for no buffer", units.ExactSize(s.perGroup*s.unit))
 	}
 	return nil
+}
+
+// largestSize is rounded down, so that it works as it is printed.
+func (c Config) largestSize(s shape) int64 {
+	most := int64(float64(max(0, maxUnits-s.perSuperblock)*s.unit) / (1 + c.Overprovision))
+	return most / units.GiB * units.GiB
+}
+
+// orLargerUnit advises the least mapping unit with which the map has room, and says
+// what then stands in the way.
+func (c Config) orLargerUnit(s shape) string {
+	// ext4File is the longest file on ext4 with blocks of 4 KiB.
+	const ext4File = 16*units.TiB - 4*units.KiB
+	g := &c.Flash.Geometry
+	page, follows := g.PageSize, c.MappingUnit == 0
+	for s.superblocks*s.perSuperblock > maxUnits {
+		c.MappingUnit = 2 * s.unit
+		if g.PageSize = max(page, c.MappingUnit); c.Flash.Validate() != nil {
+			return ", and no mapping unit is large enough for this size"
+		}
+		s = newShape(c)
+	}
+	var settings []string
+	if !follows {
+		settings = append(settings, "--set ftl.mapping_unit="+units.ExactSize(s.unit))
+	}
+	if g.PageSize > page {
+		settings = append(settings, "--set geometry.page_size="+units.ExactSize(g.PageSize))
+	}
+	advice := fmt.Sprintf(". A mapping unit of %s would do: %s. The drive then takes %s of RAM",
+		units.ExactSize(s.unit), strings.Join(settings, " "), units.Size(c.Memory()))
+	if c.Size > ext4File {
+		advice += ", and its contents need a host file system with files of that size, such as XFS and not ext4"
+	}
+	if next := c.Validate(); next != nil {
+		advice += ". Next, " + next.Error()
+	}
+	return advice
 }
 
 // orSize advises a size that leaves room. Rounding the data up and the flash to

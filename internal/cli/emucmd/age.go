@@ -40,7 +40,7 @@ a drive lasts under a load. Contents never change. The result is the drive's sta
   --until cycles=N        the mean erase count, since the drive was new
   --until written=SIZE    that many more bytes from the host
   --until drive-writes=N  that many times the drive's size, more
-  --until worn-out        until it turns read-only, which also ends any other run
+  --until worn-out        until it refuses writes, which also ends any other run
 
 The load is 4 KiB random writes, unless another is given. Its reads and trims are
 left out, and a trace loops. What it writes is mapped afterwards.

@@ -21,7 +21,8 @@ func manageCommand() *cobra.Command {
 		Long: `Follow a running drive that has ftl.capacity=variant and --attach, and keep its
 mounted file system within what the flash can hold. If the files do not fit, the
 drive goes into degraded mode until they do. Live aging waits for the manager.
-It needs root, and runs until Ctrl-C or until the drive stops.
+It needs root, and runs until Ctrl-C or until the drive stops. CONTROL is the
+control socket or the image; MOUNT picks among several mounted partitions.
 
   reserve   ext4, xfs, f2fs: allocate a balloon file, ` + manage.BalloonName + `, and trim it
   relocate  btrfs: shrink it online, and then the drive

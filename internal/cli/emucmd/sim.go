@@ -1,6 +1,7 @@
 package emucmd
 
 import (
+	"errors"
 	"fmt"
 	"io"
 
@@ -79,11 +80,15 @@ func (f *simFlags) run(cmd *cobra.Command, args []string) error {
 	for _, warning := range run.Warnings {
 		log.Warn().Msg(warning)
 	}
-	return cmdline.Print(cmd, run, func(w io.Writer) {
+	err = cmdline.Print(cmd, run, func(w io.Writer) {
 		run.WriteText(w)
 		fmt.Fprintln(w)
 		run.Drive.WriteFlashText(w)
 		run.Drive.WriteArrayText(w)
 		run.Memory.WriteText(w)
 	})
+	if err == nil && run.Errors > 0 && run.Read.IOs+run.Write.IOs == 0 && run.Trim == nil { // A flush succeeds on any drive.
+		return errors.New("every request failed, so there are no figures")
+	}
+	return err
 }

@@ -66,11 +66,9 @@ func notRunning(path string, cause error) error {
 
 // connect goes through the descriptor, which also lifts the limit on the length of a
 // socket's path.
-func (c *Client) connect(ctx context.Context) (*net.UnixConn, error) {
+func (c *Client) connect(ctx context.Context) (net.Conn, error) {
 	defer runtime.KeepAlive(c.socket)
-	dial := func(path string) (*net.UnixConn, error) {
-		return new(net.Dialer).DialUnix(ctx, "unix", nil, &net.UnixAddr{Net: "unix", Name: path})
-	}
+	dial := func(path string) (net.Conn, error) { return new(net.Dialer).DialContext(ctx, "unix", path) }
 	conn, err := dial(fmt.Sprint("/proc/self/fd/", c.socket.Fd()))
 	if errors.Is(err, unix.ENOENT) { // There is no /proc, as in a chroot.
 		if conn, err = dial(c.Path); err == nil && !c.stillAtPath() {

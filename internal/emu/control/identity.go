@@ -95,7 +95,7 @@ func (c *Client) peer(ctx context.Context) (pid int32) {
 		return 0
 	}
 	defer conn.Close()
-	if raw, err := conn.SyscallConn(); err == nil {
+	if raw, err := conn.(syscall.Conn).SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { // It fails only once closed.
 			if cred, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
 				pid = cred.Pid

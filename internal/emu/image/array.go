@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"os"
 
 	"flashemu/device"
 	"flashemu/internal/base/bigmem"
@@ -231,6 +232,8 @@ func (im *Image) openMember(i int, failed bool, queue *device.Queue) (*Drive, er
 	case failed:
 		im.Forget(d)
 		return nil, nil
+	case errors.Is(err, os.ErrPermission):
+		return nil, fmt.Errorf("%w; run this as the owner of that file, or chown -R %s to yourself", err, im.dir)
 	}
 	return nil, fmt.Errorf("%w. To go on without this member, move the folder %s away", err, memberFolder(i))
 }

@@ -60,6 +60,9 @@ func (im *Image) newDrive(folder string, queue *device.Queue, p *profile.Profile
 		if err := os.MkdirAll(im.path(folder), 0o777); err != nil {
 			return nil, err
 		}
+		if folder != "." {
+			inheritOwner(im.path(folder))
+		}
 	}
 	var built error
 	stopped := run(func() { built = d.build(queue, im.NewStore) })
@@ -91,6 +94,7 @@ func (d *Drive) newMap() error {
 	entries, _ := private.Of(d).Map()
 	file, err := store.Create(d.path(mapFileName), mapFileSize(len(entries)))
 	if err == nil {
+		inheritOwner(d.path(mapFileName))
 		d.useMap(file)
 	}
 	return err

@@ -6,6 +6,8 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+
+	"golang.org/x/sys/unix"
 )
 
 // WriteFile replaces a small file of the image, durably and all at once. An
@@ -15,10 +17,12 @@ func (im *Image) WriteFile(name string, data []byte) error {
 		return nil
 	}
 	path := im.path(name)
-	f, err := os.Create(path + ".new")
+	_ = os.Remove(path + ".new") // A killed process, perhaps another user's, may have left one.
+	f, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
 	if err != nil {
 		return err
 	}
+	inheritOwner(f.Name())
 	_, err = f.Write(data)
 	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
 		err = os.Rename(f.Name(), path)
@@ -28,6 +32,24 @@ func (im *Image) WriteFile(name string, data []byte) error {
 		return err
 	}
 	return syncDir(filepath.Dir(path))
+}
+
+// inheritOwner gives a file or folder that root has just made to the owner of the folder
+// that it lies in. An image so stays its user's after sudo flashemu serve.
+func inheritOwner(path string) {
+	if os.Geteuid() != 0 {
+		return
+	}
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return
+	}
+	defer dir.Close()
+	var st unix.Stat_t
+	if unix.Fstat(int(dir.Fd()), &st) == nil && st.Uid != 0 {
+		// Some file systems have no owners.
+		_ = unix.Fchownat(int(dir.Fd()), filepath.Base(path), int(st.Uid), int(st.Gid), unix.AT_SYMLINK_NOFOLLOW)
+	}
 }
 
 // ReadFile reads a file of the image, which may be no longer than limit.

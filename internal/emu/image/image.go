@@ -13,6 +13,7 @@
 package image
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"os"
@@ -90,7 +91,7 @@ func Create(path string) (*Image, error) {
 	if _, err := os.Lstat(path); err == nil {
 		return nil, usage.Errorf("%s already exists; remove it or choose another name", path)
 	}
-	dir := filepath.Join(filepath.Dir(path), fmt.Sprintf(".flashemu-new-%d", os.Getpid()))
+	dir := filepath.Join(filepath.Dir(path), ".flashemu-new-"+rand.Text())
 	if err := os.Mkdir(dir, 0o777); err != nil {
 		return nil, usage.Errorf("cannot create %s: %w", path, errors.Unwrap(err))
 	}
@@ -179,6 +180,7 @@ func (im *Image) NewStore(name string, size int64) (device.Store, error) {
 	case Scratch:
 		return im.keep(store.Scratch(size))
 	}
+	defer inheritOwner(im.path(name))
 	return im.keep(store.Create(im.path(name), size))
 }
 

@@ -196,5 +196,11 @@ func (d *Drive) whereContents() string {
 	if d.image.Has(pagesFile) {
 		return fmt.Sprintf("Your data is not in that file, but in %s, in the order that %s gives", d.path(contentsFile), d.path(pagesFile))
 	}
+	if d.image.Has(volumeFiles[0]) || d.image.Has(volumeFiles[1]) {
+		return fmt.Sprintf("Your data is not in that file, but in %s, in the order that %s gives", d.path(contentsFile), d.path(volumeFiles[0]))
+	}
+	if d.folder != "." {
+		return "This member's part of the array is whole in " + d.path(contentsFile)
+	}
 	return "The contents are whole in " + d.path(contentsFile)
 }

@@ -20,3 +20,11 @@ func TestLossOfBothVolumeFilesIsNoticed(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestContentsInAVolumesOrderAreNotCalledWhole(t *testing.T) {
+	o := open(t, create(t), ReadWrite)
+	o.saveVolume([]byte("a segment map"), func(err error) { check(t, err) })
+	if err := o.drive.damaged(stateFile, os.ErrInvalid, ""); !strings.Contains(err.Error(), "in the order that "+o.path(volumeFiles[0])) {
+		t.Errorf("got %v", err)
+	}
+}

@@ -166,6 +166,9 @@ func (p *Profile) validate() error {
 	if !given {
 		return err
 	}
+	if built := p.Built().Size; wrong.Key == "size" && built != p.Drive.Size {
+		at.value += fmt.Sprintf(", which memory.history makes a drive of %s,", units.Size(built))
+	}
 	return fmt.Errorf("%s: %s = %s %s", at.source, wrong.Key, at.value, wrong.Problem)
 }
 

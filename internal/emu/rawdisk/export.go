@@ -2,6 +2,7 @@ package rawdisk
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
@@ -24,7 +25,7 @@ func (d Disk) Export(ctx context.Context, path string, progress func(done float6
 		return Moved{}, usage.Errorf("cannot create %s: %w", path, errors.Unwrap(err))
 	}
 	defer folder.Close()
-	f, err := os.OpenFile(filepath.Join(folder.Name(), fmt.Sprint(".flashemu-new-", os.Getpid())), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
+	f, err := os.OpenFile(filepath.Join(folder.Name(), ".flashemu-new-"+rand.Text()), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o666)
 	if err != nil {
 		return Moved{}, usage.Errorf("cannot create %s: %w", path, errors.Unwrap(err))
 	}

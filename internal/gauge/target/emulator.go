@@ -31,7 +31,7 @@ type Emulator struct {
 
 	// id is that of the server's control.Identity.
 	id string
-	// server is there once the emulator has been reached, and lasts as long as it.
+	// server is there once the emulator has been reached.
 	server *control.Client
 }
 
@@ -56,6 +56,13 @@ func Reach(ctx context.Context, path string) (*Emulator, result.Stat, error) {
 	}
 	e.setClock(stat.Serving.Timing, stat.Serving.Slowdown)
 	return e, stat, nil
+}
+
+// Close ends the use of Stat. e may be nil.
+func (e *Emulator) Close() {
+	if e != nil && e.server != nil {
+		e.server.Close()
+	}
 }
 
 func (e *Emulator) setClock(timing string, slowdown float64) {
@@ -112,14 +119,14 @@ func Beneath(ctx context.Context, path string) *Emulator {
 					found <- e
 					return
 				}
-				e.server.Close()
+				e.Close()
 			}
 			found <- nil
 		}()
 	}
 	for range sockets {
 		if e := <-found; e != nil {
-			return e
+			return e // One found later, beneath this one, is left to the garbage collector.
 		}
 	}
 	return nil
@@ -182,13 +189,14 @@ func (t *Target) reachEmulator(ctx context.Context, opts Options) error {
 		t.Emulator.Control = ""
 		return nil
 	case !t.mayBe(ctx, e, stat):
-		e.server.Close()
+		e.Close()
 		if opts.Control != "" {
 			return usage.Errorf("--control %s belongs to another drive than %s", path, t.Name)
 		}
 		t.Emulator.Control = ""
 		return nil
 	}
+	t.Emulator.Close()
 	t.Emulator = e
 	if t.Kind == NBD && opts.Write && stat.Serving.Device != "" {
 		if err := checkDeviceUnused(stat.Serving.Device); err != nil {

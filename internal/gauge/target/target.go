@@ -95,6 +95,12 @@ func Open(ctx context.Context, name string, opts Options) (*Target, error) {
 	return t, nil
 }
 
+// Close closes the target and its Emulator.
+func (t *Target) Close() error {
+	t.Emulator.Close()
+	return t.engine.Close()
+}
+
 // Check refuses a load of depth requests of size bytes that t cannot take.
 func (t *Target) Check(size int64, depth int) error {
 	switch {

@@ -44,13 +44,15 @@ func Open(ctx context.Context, name string) (*Source, error) {
 		if err != nil {
 			return nil, err
 		}
+		e := t.Emulator
+		t.Emulator = nil // It outlasts the target.
 		if err := t.Close(); err != nil {
 			return nil, err
 		}
-		if t.Emulator == nil || t.Emulator.Control == "" {
+		if e == nil || e.Control == "" {
 			return nil, usage.Errorf("%s offers no counters; give a flashemu control socket or a block device", name)
 		}
-		return emulatorSource(name, t.Emulator), nil
+		return emulatorSource(name, e), nil
 	case control.IsSocket(name), image.Is(name):
 		e, _, err := target.Reach(ctx, name)
 		if err != nil {
@@ -99,6 +101,7 @@ func openKernel(ctx context.Context, name string) (*Source, error) {
 	s := &Source{Name: name, Description: "the kernel's counters for /dev/" + filepath.Base(dir), Slowdown: 1}
 	if e := target.Beneath(ctx, name); e != nil {
 		s.Slowdown = e.Slowdown
+		e.Close()
 	}
 	k := kernel{tick: time.Millisecond.Seconds() / s.Slowdown}
 	s.step = k.tick

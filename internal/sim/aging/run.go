@@ -49,6 +49,8 @@ type run struct {
 	warnings []string
 	// scored says that the drive picks victims by a capacity-variant policy.
 	scored bool
+	// variant says that trims revive the drive once it is worn out.
+	variant bool
 
 	pace          pace
 	sampleBuffers [][]private.Slot
@@ -110,6 +112,7 @@ func (r *run) begin(d *ftl.Drive) (err error) {
 	r.Load.Seed += c.Seed + uint64(d.Counts().HostWrites+1)<<20
 	// Predictions take a slot's rate of collection to be steady, and the victim
 	// score makes it follow the wear that they would add.
+	r.variant = c.Policy != nil
 	if r.scored = c.GC == "score"; r.scored && r.Factor == Auto {
 		r.Factor = 1
 	}
@@ -268,8 +271,12 @@ func (r *run) outcome(complete bool) Outcome {
 	case r.now.Crowded:
 		o.warn("stopped at a mean erase count of %.1f, because with more wear the drive's capacity would fall below the data on it; trim some to age it further", mean)
 	case r.now.WornOut && r.Goal.Kind != WornOut:
-		o.warn("the drive wore out before %v, at a mean erase count of %.1f and after %s of this run's writes; it is read-only now",
-			r.Goal, mean, units.Size(r.own.bytes))
+		now := "it is read-only now"
+		if r.variant {
+			now = "it refuses writes until it is trimmed"
+		}
+		o.warn("the drive wore out before %v, at a mean erase count of %.1f and after %s of this run's writes; %s",
+			r.Goal, mean, units.Size(r.own.bytes), now)
 	case o.Erases > 0 && o.Factor() < 0.75*r.Factor:
 		o.warn("the run came to a factor of %.1f, not %v, because nothing is predicted while the load is still changing how the data lies on flash", o.Factor(), r.Factor)
 	}
