@@ -1,17 +1,18 @@
 // Package manage is the CV-manager of Jiao, "Towards the Next Generation of Storage
 // Stack for NAND Flash Memory-Based Systems", section 5.3.3, for stock file systems.
 //
-// [Run] follows a running drive. In each pass it sets a goal from the drive's
-// capacity (goal.go), has one of three ways fit the mounted file system to it
-// (reserve.go, relocate.go), and tells the drive how that went. A [Step] says what
-// a pass found and did.
+// [Run] follows a running drive. In each pass it finds how much flash the mounted
+// file system can take (footprint.go), sets a goal from the drive's capacity
+// (goal.go), has one of three ways fit the file system to it (reserve.go,
+// relocate.go), and tells the drive how that went. A [Step] says what a pass found
+// and did.
 package manage
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"flashemu/internal/base/blockdev"
@@ -35,8 +36,6 @@ const passEvery = 2 * time.Second
 
 // Options say what to manage, and how.
 type Options struct {
-	// Control is the drive's control socket.
-	Control string
 	// Mount, if not empty, must be where the drive's file system is mounted.
 	Mount string
 	Way   string
@@ -51,29 +50,35 @@ type Options struct {
 }
 
 // A way fits a file system to a goal, as far as it can, and says in step what it
-// came to. root is the file system's top folder.
-type way func(ctx context.Context, root *os.File, g goal, step *Step) error
+// came to.
+type way func(ctx context.Context, fs *fileSystem, g goal, step *Step) error
 
 type manager struct {
 	Options
+	server *control.Client
 	device blockdev.Device
 	// stat is the drive's, and is kept fresh by the verbs that change it.
 	stat result.Stat
 
+	// chosen is the device or partition of the last pass, which stays the choice when
+	// another is mounted.
+	chosen string
+
 	discarded discarded
+	futile    futile
 	setback   setback
 }
 
 // Run manages a drive until ctx ends or the drive stops. It calls report for its
 // first pass and for each that changes something.
-func Run(ctx context.Context, opts Options, report func(Step) error) error {
+func Run(ctx context.Context, server *control.Client, opts Options, report func(Step) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	changed, stopped := make(chan struct{}, 1), make(chan struct{})
 	var refusal error
 	go func() {
 		defer close(stopped)
-		_, refusal = control.Follow.Stream(ctx, opts.Control, control.None{}, func(float64) {
+		_, refusal = control.Follow.Stream(ctx, server, control.None{}, func(float64) {
 			select {
 			case changed <- struct{}{}:
 			default:
@@ -86,7 +91,7 @@ func Run(ctx context.Context, opts Options, report func(Step) error) error {
 	case <-changed:
 	}
 
-	m := &manager{Options: opts}
+	m := &manager{Options: opts, server: server}
 	last, err := m.pass(ctx, true)
 	if err == nil {
 		err = report(last)
@@ -134,16 +139,12 @@ func (m *manager) pass(ctx context.Context, first bool) (Step, error) {
 	}
 	before, began := m.stat, time.Now()
 	step := Step{Kind: kindStep, Version: stepVersion, CapacityBytes: before.CapacityBytes, NextCapacityBytes: before.Variant.NextCapacityBytes}
-	g := m.goal()
-	err := m.fit(ctx, g, &step)
+	err := m.fit(ctx, &step)
 	if ctx.Err() != nil {
 		return step, ctx.Err()
 	}
 	if first && usage.Is(err) {
 		return step, err
-	}
-	if err == nil && step.LimitBytes > g.limit {
-		err = fmt.Errorf("%s could shrink only to %s, and not to %s; delete files to make room", step.Mount, units.Size(step.LimitBytes), units.Size(g.limit))
 	}
 	if err != nil {
 		step.Failure = err.Error()
@@ -152,37 +153,67 @@ func (m *manager) pass(ctx context.Context, first bool) (Step, error) {
 	step.RemappedBytes = m.stat.RemappedBytes - before.RemappedBytes
 
 	// With no mount there is nothing to report on, and the last word stands.
-	next := step.NextCapacityBytes
-	prepared := control.FollowedArgs{Capacity: next, Stuck: step.LimitBytes > next}
+	next, needed := step.NextCapacityBytes, step.LimitBytes+step.OtherBytes
+	prepared := control.FollowedArgs{Capacity: next, Stuck: needed > next}
 	if step.LimitBytes > 0 {
-		prepared.Capacity = min(next, step.LimitBytes+g.margin)
-		if failed := step.LimitBytes > step.CapacityBytes; failed != m.stat.Variant.ShrinkFailed {
+		prepared.Capacity = min(next, needed+m.goal(0).margin)
+		if failed := needed > step.CapacityBytes; failed != m.stat.Variant.ShrinkFailed {
 			if err := call(ctx, m, control.Report, control.ReportArgs{Failed: failed}); err != nil {
 				return step, err
 			}
 		}
 	}
 	step.State = m.stat.State
-	_, err = control.Followed.Call(ctx, m.Control, prepared)
+	_, err = control.Followed.Ask(ctx, m.server, prepared)
 	return step, err
 }
 
 // fit holds the file system open only while it runs, so that it can be unmounted.
-func (m *manager) fit(ctx context.Context, g goal, step *Step) error {
-	root, err := m.openMount(step)
+func (m *manager) fit(ctx context.Context, step *Step) error {
+	fs, err := m.openMount(step)
 	if err != nil {
 		return err
 	}
-	defer root.Close()
+	defer fs.root.Close()
+	// The open file system keeps the device from changing hands after this.
+	if ours, err := m.server.Backs(ctx, m.device.Backend()); !ours {
+		return cmp.Or(err, usage.Errorf("%s is no longer attached to the drive at %s; serve that again with --attach", m.device.Path, m.server.Path))
+	}
 	fit, err := m.chooseWay(step)
 	if err != nil {
 		return err
 	}
-	step.LimitBytes = m.stat.SizeBytes
-	if m.stat.Variant.InUseBytes > m.stat.CapacityBytes {
-		trimFreeSpace(root)
+	step.LimitBytes = rangeOf(fs.device).Length
+	if err = m.locate(fs, step.FileSystem); err == nil {
+		err = m.weigh(ctx, fs)
 	}
-	return fit(ctx, root, g, step)
+	if err != nil {
+		return err
+	}
+	step.LimitBytes, step.OtherBytes = fs.limit, fs.other
+	if m.stat.Variant.InUseBytes > m.stat.CapacityBytes {
+		trimFreeSpace(fs.root)
+	}
+	if err := fit(ctx, fs, m.goal(fs.other), step); err != nil {
+		return err
+	}
+	if most := m.goal(step.OtherBytes).most(); step.LimitBytes > most {
+		return shortfall(step, most)
+	}
+	return nil
+}
+
+// shortfall says why the file system's limit is above most.
+func shortfall(step *Step, most int64) error {
+	text := fmt.Sprintf("%s could shrink only to %s, and not to %s, so writes to it may fail; delete files to make room",
+		step.Mount, units.Size(step.LimitBytes), units.Size(max(0, most)))
+	if step.FragmentBytes >= leastFragments {
+		text += fmt.Sprintf(". %s of its free space lay in fragments that cover no whole mapping unit, and so free no flash", units.Size(step.FragmentBytes))
+	}
+	if step.OtherBytes >= units.MiB {
+		text += fmt.Sprintf(". Other partitions, or data past its end, take %s; unmount them, and blkdiscard what is stale", units.Size(step.OtherBytes))
+	}
+	return errors.New(text)
 }
 
 func (m *manager) chooseWay(step *Step) (way, error) {
@@ -214,12 +245,9 @@ func (m *manager) chooseWay(step *Step) (way, error) {
 
 // call runs a verb that answers with the drive's stat.
 func call[A any](ctx context.Context, m *manager, verb control.Verb[A, result.Stat], args A) error {
-	stat, err := verb.Call(ctx, m.Control, args)
+	stat, err := verb.Ask(ctx, m.server, args)
 	if err != nil {
 		return err
-	}
-	if stat.Variant == nil || stat.Serving == nil {
-		return fmt.Errorf("the drive at %s has been replaced by one of fixed capacity", m.Control)
 	}
 	m.stat = stat
 	return nil
