@@ -6,6 +6,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/ftl"
+	"flashemu/internal/base/private"
 	"flashemu/internal/base/units"
 )
 
@@ -35,6 +36,8 @@ type Volume struct {
 	mustWait func(segment int) bool
 	held     []*device.Request
 	idle     []*piece
+	// parts is forward's scratch space.
+	parts []*device.Request
 }
 
 // A SaveFunc makes the drive's contents durable, and then replaces the volume's
@@ -178,14 +181,22 @@ func (v *Volume) forward(r *device.Request) {
 		if at += length; offset >= 0 {
 			p := v.newPiece(r, first)
 			first, p.Offset, p.Length, p.Data = p.first, offset, length, data
-			v.drive.Submit(&p.Request)
+			v.parts = append(v.parts, &p.Request)
 		} else if r.Op == device.Read {
 			clear(data)
 		}
 	}
-	if first == nil {
+	switch {
+	case first == nil:
 		v.queue.Complete(r, nil)
+	case r.Op != device.Read:
+		private.Of(v.drive).SubmitAll(v.parts) // A write that is refused must change nothing.
+	default:
+		for _, part := range v.parts {
+			v.drive.Submit(part)
+		}
 	}
+	v.parts = v.parts[:0]
 }
 
 // Extent implements device.Sparse.

@@ -2,6 +2,7 @@ package cvss
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"slices"
 	"strings"
@@ -53,6 +54,8 @@ type rig struct {
 	t interface{ Fatalf(string, ...any) }
 	// failSave and failMove fail the next one. A failed save lands if saveLands.
 	failSave, saveLands, failMove bool
+	// wear is that of the next boot's drive, which by default never wears out.
+	wear ftl.Wear
 }
 
 func newRig(t interface{ Fatalf(string, ...any) }) *rig {
@@ -116,7 +119,7 @@ func (r *rig) newDrive() (*device.Queue, *ftl.Drive) {
 			},
 		},
 		Errors: flash.ErrorModel{Epsilon: 1e-6, K: 1, M: 1, N: 1, P: 1, Q: 1},
-		ECC:    flash.ECC{Bits: 50, MaxRetries: 8}, Wear: ftl.Wear{Endurance: 1e6},
+		ECC:    flash.ECC{Bits: 50, MaxRetries: 8}, Wear: cmp.Or(r.wear, ftl.Wear{Endurance: 1e6}),
 		Policy: Policy{RetireRBER: 0.05, RetryLimit: NoRetryLimit, InvalidityWeight: 1},
 	}, mover{r.disk, r})
 	r.must(err)
@@ -357,6 +360,29 @@ func TestAFullVolumeRefusesWritesUntilTrimmed(t *testing.T) {
 	copy(want[at:], data)
 	if r.boot(); !bytes.Equal(r.readAll(), want) {
 		t.Error("the write into a trimmed segment's slot changed other bytes")
+	}
+}
+
+func TestAWriteInPiecesIsRefusedWhole(t *testing.T) {
+	for round := range int64(8) {
+		r := newRig(t)
+		r.wear = ftl.Wear{Endurance: 10 + round/2, Spread: 0.7}
+		r.boot()
+		r.fill()
+		r.release(0, 1)
+		r.must(r.shrink(23)) // The last two segments now lie apart.
+		const at = 22 * rigSegment
+		var err error
+		for b := byte(1); err == nil; b++ {
+			if round%2 == 1 { // The write then meets the write limit, and not wear-out.
+				r.must(r.do(device.Trim, at+rigSegment, make([]byte, rigSegment)))
+			}
+			before := bytes.Clone(r.disk.bytes)
+			if err = r.do(device.Write, at, bytes.Repeat([]byte{b}, 2*rigSegment)); err != nil && !bytes.Equal(r.disk.bytes, before) {
+				t.Errorf("round %d: a write took effect, and gave %v", round, err)
+			}
+		}
+		r.must(r.drive.Check())
 	}
 }
 

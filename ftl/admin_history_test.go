@@ -97,11 +97,6 @@ func (h *history) startAdmin(t *rapid.T, start func(done func(error)), verdict f
 		h.settle()
 	})
 	inCall = false
-	// A fixed drive that wears out fails writes that it had accepted, and of one
-	// that waited for an admin op, the test could not tell whether it had been accepted.
-	if c := h.drive.Config(); c.Policy == nil && c.Wear.Endurance < 1e6 {
-		h.drain(t)
-	}
 }
 
 func (h *history) remap(t *rapid.T) {
@@ -119,7 +114,7 @@ func (h *history) remap(t *rapid.T) {
 		switch wrong := malformed || max(dst, src)+length > h.size; {
 		case err == nil && !wrong:
 			move()
-		case err == nil || !wrong && !m.halted():
+		case err == nil || !wrong && !m.readOnly():
 			t.Fatalf("remap of %d from %d to %d, size %d: %v", length, src, dst, h.size, err)
 		}
 	}, func() {
@@ -148,7 +143,7 @@ func (h *history) shrink(t *rapid.T) {
 			t.Fatalf("a shrink from %d to %d dropped data", h.size, size)
 		case err == nil:
 			h.size = size
-		case trimmed && size <= h.size && !m.halted() && alone:
+		case trimmed && size <= h.size && !m.readOnly() && alone:
 			t.Fatalf("a shrink to %d was refused after a trim: %v", size, err)
 		}
 		h.shrinks--
@@ -162,7 +157,7 @@ func (h *history) addAdminOps(actions map[string]func(*rapid.T)) map[string]func
 		h.shrink(t)
 	}
 	actions["fill"] = func(t *rapid.T) {
-		if err := h.drive.Fill(context.Background()); err != nil && !h.drive.mapper.halted() {
+		if err := h.drive.Fill(context.Background()); err != nil && !h.drive.mapper.readOnly() {
 			t.Fatalf("%v", err)
 		}
 	}

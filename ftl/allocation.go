@@ -5,7 +5,6 @@ import (
 	"math/bits"
 
 	"flashemu/device"
-	"flashemu/internal/base/units"
 )
 
 // allocation is a capacity-variant drive's account of its logical units. A unit is
@@ -92,32 +91,30 @@ func (m *mapper) dropSynthetic() {
 	}
 }
 
-// reserveCapacity updates the allocation for a write or a trim, or refuses the
-// request and changes nothing.
-func (d *Drive) reserveCapacity(r *device.Request) error {
-	m := d.mapper
-	if deallocates(r) {
-		m.deallocate(m.covered(r.Offset, r.Length))
-		return nil
-	}
-	if r.Data != nil {
-		d.endLoad() // A write with data is from a real host.
-	}
-	s, fresh := m.touched(r.Offset, r.Length), int64(0)
-	for u := s.first; u < s.end; u++ {
-		fresh += oneIf(!m.hostAllocated.has(uint32(u)))
-	}
+// updateAllocation accounts for a write or a trim that has been accepted.
+func (m *mapper) updateAllocation(r *device.Request) {
 	switch {
-	case m.wornOut():
-		return fmt.Errorf("%w: the drive is worn out, with %s in use; trim to write again", device.ErrNoSpace, units.Size(m.hostUnits*m.unit))
-	case fresh > 0 && m.hostUnits+fresh > m.writeLimit():
-		return fmt.Errorf("%w: the flash that has not retired takes %s, and %s is in use; trim to make room",
-			device.ErrNoSpace, units.Size(m.writeLimit()*m.unit), units.Size(m.hostUnits*m.unit))
+	case !m.variant():
+	case deallocates(r):
+		m.deallocate(m.covered(r.Offset, r.Length))
+	default:
+		m.allocateSpan(m.touched(r.Offset, r.Length))
 	}
-	for u := s.first; fresh > 0 && u < s.end; u++ {
-		m.markAllocated(u)
+}
+
+func (m *mapper) allocateSpan(s span) {
+	for ; !s.empty(); s.first++ {
+		m.markAllocated(s.first)
 	}
-	return nil
+}
+
+// allocateStored accounts for what a store took of a write before it failed.
+func (d *Drive) allocateStored(r *device.Request) {
+	if m := d.mapper; m.variant() && !deallocates(r) {
+		for s := range m.withContents(d.store, m.touched(r.Offset, r.Length)) {
+			m.allocateSpan(s)
+		}
+	}
 }
 
 // withContents ranges over the runs of units, within s, for which the store has

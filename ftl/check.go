@@ -80,7 +80,7 @@ func (m *mapper) checkPool() error {
 			return fmt.Errorf("superblock %d is on the free list or at a write pointer %d times", id, uses[id])
 		case (b.State == free || b.State == retired) && m.valid[id] != 0:
 			return fmt.Errorf("superblock %d is erased, but holds data", id)
-		case b.State == retired && !b.Worn || b.State == free && b.Worn && !m.variant() || b.NeedsRefresh && b.State != closed:
+		case b.State == retired && !b.Worn || b.State == free && b.Worn && !m.variant() && !m.wornOut() || b.NeedsRefresh && b.State != closed:
 			return fmt.Errorf("superblock %d has flags that do not fit its state", id)
 		}
 		worn += oneIf(b.Worn)

@@ -90,25 +90,15 @@ func (d *Drive) Submit(r *device.Request) {
 
 // accept checks r and applies it to the contents.
 func (d *Drive) accept(r *device.Request) error {
-	err := r.Check(d.Size())
-	if err == nil && r.Op != device.Read && r.Op != device.Flush && d.mapper.variant() {
-		err = d.reserveCapacity(r)
-	}
-	switch {
+	switch err := r.Check(d.Size()); {
 	case err != nil || r.Op == device.Flush:
 		return err
-	case r.Op != device.Read && d.mapper.halted():
-		return errWornOut
-	case d.store == nil && r.Op == device.Read:
+	case r.Op != device.Read:
+		return d.acceptChange(r)
+	case d.store == nil:
 		clear(r.Data)
-	case d.store == nil || r.Length == 0:
-	case r.Op == device.Trim || r.Op == device.WriteZeroes:
-		return d.store.Zero(r.Offset, r.Length)
-	case r.Data == nil:
-	case r.Op == device.Read:
+	case len(r.Data) > 0:
 		return d.store.Read(r.Data, r.Offset)
-	default:
-		return d.store.Write(r.Data, r.Offset)
 	}
 	return nil
 }

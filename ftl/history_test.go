@@ -99,10 +99,9 @@ func (h *history) issue(t *rapid.T, r *device.Request) {
 	m, area := h.drive.mapper, h.want[r.Offset:][:r.Length]
 	var expected []byte
 	var accepted bool
-	halted := m.halted()
 	r.Err = errUndecided
 	h.effects = append(h.effects, effect{decided: func() bool { return !errors.Is(r.Err, errUndecided) }, apply: func() {
-		expected, accepted = slices.Clone(area), r.Err == nil || errors.Is(r.Err, errWornOut) && !halted
+		expected, accepted = slices.Clone(area), r.Err == nil
 		if r.Op != device.Read && r.Op != device.Flush && accepted {
 			clear(area)
 			copy(area, r.Data)
@@ -118,7 +117,7 @@ func (h *history) issue(t *rapid.T, r *device.Request) {
 		switch {
 		case inSubmit:
 			t.Fatalf("Done was called within Submit")
-		case errors.Is(r.Err, device.ErrReadOnly) && m.halted() && r.Op != device.Read:
+		case errors.Is(r.Err, device.ErrReadOnly) && m.readOnly() && !accepted && r.Op != device.Read:
 		case errors.Is(r.Err, device.ErrNoSpace) && m.variant() && !accepted && r.Op != device.Read && !deallocates(r):
 		case errors.Is(r.Err, device.ErrRange) && r.Offset+r.Length > h.size:
 		case r.Err != nil:

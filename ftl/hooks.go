@@ -8,7 +8,7 @@ import (
 type hooks = private.Hooks[private.Drive, private.None]
 
 // driveHooks is a drive's [private.Drive], which documents these methods. The others
-// are in snapshot.go, restore.go, age.go, allocation.go and prefetch.go.
+// are in accept.go, snapshot.go, restore.go, age.go, allocation.go and prefetch.go.
 type driveHooks struct{ *Drive }
 
 func (d driveHooks) Store() device.Store { return d.store }
@@ -19,7 +19,7 @@ func (d driveHooks) NextCapacity() int64 {
 }
 
 func (d driveHooks) Writable() error {
-	if d.mapper.halted() {
+	if d.mapper.readOnly() {
 		return errWornOut
 	}
 	return nil

@@ -32,6 +32,7 @@ type mapper struct {
 	wear
 	variantState
 	allocation
+	acceptance
 	counters counters
 	// preconditioning is set while the mapper's steps leave no wear, in recovery too.
 	preconditioning bool

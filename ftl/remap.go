@@ -79,7 +79,7 @@ func (d *Drive) checkRemap(dst, src, length int64) error {
 		return fmt.Errorf("%w: %s is not aligned to the mapping unit of %s", device.ErrInvalid, what, units.ExactSize(unit))
 	case Range{dst, length}.overlaps(Range{src, length}):
 		return fmt.Errorf("%w: the ranges of a %s overlap; move it in parts", device.ErrInvalid, what)
-	case d.mapper.halted():
+	case d.mapper.readOnly():
 		return errWornOut
 	}
 	return nil

@@ -45,7 +45,7 @@ func (d *Drive) checkShrink(size int64) error {
 		return fmt.Errorf("%w: a drive of %s cannot grow to %s", device.ErrInvalid, units.ExactSize(d.Size()), units.ExactSize(size))
 	case size <= 0 || size%unit != 0 && size != d.Size():
 		return fmt.Errorf("%w: a size of %d bytes is not one or more mapping units of %s", device.ErrInvalid, size, units.ExactSize(unit))
-	case d.mapper.halted():
+	case d.mapper.readOnly():
 		return errWornOut
 	}
 	return nil

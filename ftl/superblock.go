@@ -20,7 +20,7 @@ type superblock struct {
 	State  blockState `json:"state"`
 	Erases int64      `json:"erases"`
 	// Worn is set once it reaches the end of its life. It may still be used:
-	// nextToFill may borrow it, and a variant drive may keep it (see canRetire).
+	// nextToFill may borrow it, and the drive may keep it (see canRetire).
 	Worn bool `json:"worn,omitempty"`
 	// Serial orders superblocks by when they were closed.
 	Serial int64 `json:"serial"`

@@ -118,7 +118,7 @@ func (d *Drive) Steady(ctx context.Context, progress func(done float64)) error {
 }
 
 func (d *Drive) endPreconditioning(ctx context.Context) error {
-	if d.mapper.dropSynthetic(); d.mapper.halted() && d.mapper.mapped < d.mapper.logicalUnits {
+	if d.mapper.dropSynthetic(); d.mapper.readOnly() && d.mapper.mapped < d.mapper.logicalUnits {
 		return errWornOut
 	}
 	return ctx.Err()

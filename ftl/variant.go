@@ -119,11 +119,6 @@ func (c Config) lifeCycles() float64 {
 
 func (m *mapper) variant() bool { return m.config.Policy != nil }
 
-// halted reports whether the mapper can take no further step. That never happens
-// to a capacity-variant one, which keeps the superblocks that its data needs, and
-// so completes every write that it has accepted.
-func (m *mapper) halted() bool { return !m.variant() && m.wornOut() }
-
 // unitsToHold is the units that the superblocks in service must be able to hold.
 func (m *mapper) unitsToHold() int64 {
 	if m.variant() {
@@ -132,9 +127,11 @@ func (m *mapper) unitsToHold() int64 {
 	return m.logicalUnits
 }
 
-// canRetire reports whether one more superblock can leave service.
+// canRetire reports whether one more superblock can leave service. A drive of fixed
+// capacity needs none once it is worn out, but for the writes that it has accepted.
 func (m *mapper) canRetire() bool {
-	return !m.variant() || (m.superblocks-m.retiredCount-1-m.reserve)*m.perSuperblock >= m.unitsToHold()
+	return !m.variant() && !m.owesWrites() ||
+		(m.superblocks-m.retiredCount-1-m.reserve)*m.perSuperblock >= m.unitsToHold()+m.batchUnits
 }
 
 // ratedCapacity is Space.Capacity, in units, with so many superblocks worn.

@@ -188,3 +188,32 @@ func TestFaults(t *testing.T) {
 		}
 	}
 }
+
+// Whether its own writes wear a drive out or aging does, those in flight complete.
+func TestWearingOutRefusesOnlyWritesThatChangeNothing(t *testing.T) {
+	for _, byAging := range []bool{false, true} {
+		c := tlc(32*mib, 0.25)
+		c.Wear.Endurance = 2
+		store := make(memory, c.Size)
+		d := newDrive(t, c, store)
+		want, taken := make([]byte, c.Size), int64(0)
+		for round := 1; !d.Stats().WornOut; round++ {
+			data := bytes.Repeat([]byte{byte(round)}, mib)
+			for offset := int64(0); offset < c.Size; offset += mib {
+				d.Submit(&device.Request{Op: device.Write, Offset: offset, Length: mib, Data: data, Done: func(r *device.Request) {
+					if r.Err == nil {
+						taken += int64(copy(want[offset:], data))
+					}
+				}})
+			}
+			if byAging {
+				wearOut(d, d.mapper.logicalUnits, 1<<40)
+			}
+			d.queue.Run()
+		}
+		s := d.Stats()
+		if !bytes.Equal(store, want) || s.HostBytesWritten != taken || s.Mapped != c.Size || !byAging && s.FlashBytes.Host != taken || d.Check() != nil {
+			t.Errorf("by aging %v: %d bytes were acknowledged; contents agree: %v; %+v, %v", byAging, taken, bytes.Equal(store, want), s.Counts, d.Check())
+		}
+	}
+}

@@ -62,6 +62,7 @@ func (d *Drive) queueWrite(c *command) {
 // and keeps background work going. Every program that ends calls it again.
 func (d *Drive) admitWrites() {
 	for d.waiting.first != nil && d.allocate(d.waiting.first) {
+		d.mapper.unmappedWrites--
 		d.waiting.pop().release()
 	}
 	d.runBackground()
@@ -77,10 +78,6 @@ func (d *Drive) allocate(c *command) bool {
 		for s := &c.unwritten[i]; !s.empty(); s.first++ {
 			if m.hostRoom() <= 0 {
 				d.runBackground()
-			}
-			if m.halted() {
-				c.request.Err = errWornOut
-				return true
 			}
 			if m.hostRoom() <= 0 || d.buffer.full() {
 				return false

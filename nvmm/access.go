@@ -65,8 +65,14 @@ func (v *Volume) start(r *device.Request) {
 	case device.Read:
 		v.counts.BytesRead += r.Length
 		a.stage, a.err = caching, v.read(r.Data, r.Offset)
-	case device.Write:
-		v.counts.BytesWritten += r.Length
+	case device.Flush:
+	default:
+		// Once accepted, a change completes even if the drive wears out meanwhile.
+		if a.err = v.writable(); a.err != nil {
+			a.stage = finished
+		} else if r.Op == device.Write {
+			v.counts.BytesWritten += r.Length
+		}
 	}
 	a.advance()
 }

@@ -1,6 +1,7 @@
 package nvmm
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -188,12 +189,30 @@ func TestTheDrivesErrorsReachTheHost(t *testing.T) {
 			t.Errorf("a failed fill gives %v", err)
 		}
 	}
-	r.fake.fails[device.Read], r.fake.fails[device.Write] = nil, device.ErrReadOnly
+	r.fake.fails[device.Read], r.fake.fails[device.Write] = nil, device.ErrIO
 	r.must(r.do(device.Write, 0, 64, nil))
-	for _, op := range []device.Op{device.Flush, device.Write} {
-		if err := r.do(op, 0, sector, nil); !errors.Is(err, device.ErrReadOnly) {
-			t.Errorf("after a refused write-back, a %v gives %v", op, err)
+	if err := r.do(device.Flush, 0, 0, nil); !errors.Is(err, device.ErrIO) {
+		t.Errorf("after a failed write-back, a flush gives %v", err)
+	}
+}
+
+func TestOnAWornOutDriveOnlyChangesAreRefused(t *testing.T) {
+	r := stored(t)
+	token := r.checkpoint()
+	r.fake.fails[device.Write], r.fake.fails[device.Trim] = device.ErrReadOnly, device.ErrReadOnly
+	r.write(0, r.Size(), 1) // Its own evictions find the drive worn out.
+	r.must(r.do(device.Flush, 0, 0, nil))
+	before := r.Stats().Counts
+	for _, op := range []device.Op{device.Write, device.Trim, device.WriteZeroes} {
+		if err := r.do(op, 0, sector, make([]byte, sector)); !errors.Is(err, device.ErrReadOnly) {
+			t.Errorf("a %v gives %v", op, err)
 		}
 	}
-	r.must(r.do(device.Read, 0, 64, nil))
+	if r.Stats().Counts != before || bytes.Count(r.all(), []byte{1}) != int(r.Size()) {
+		t.Error("a refused change took effect")
+	}
+	r.checkpoint()
+	if r.must(r.rollback(token)); bytes.Contains(r.all(), []byte{1}) {
+		t.Error("the rollback left data")
+	}
 }

@@ -48,7 +48,7 @@ func (v *Volume) zero(address, length int64) error {
 func (a *access) store() bool {
 	v, t := a.volume, &a.volume.table
 	for a.stored < a.end && a.err == nil {
-		if a.err = v.writable(); a.err != nil {
+		if a.err = v.failure; a.err != nil {
 			break
 		}
 		if v.expiring {

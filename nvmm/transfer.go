@@ -70,7 +70,9 @@ func (v *Volume) writeBack(id lineID) bool {
 	if all.writes >= v.config.WritebackBuffer {
 		return false
 	}
-	v.cache.clean(id)
+	if v.cache.clean(id); v.driveWritable() != nil {
+		return true // The bytes are in the contents, though no flash can take them.
+	}
 	t := v.send(device.Write, v.address(v.table.slotOf(v.cache.tags[id]-1)), v.config.SegmentSize, nil)
 	all.writes++
 	all.written++
@@ -87,6 +89,9 @@ func (all *transfers) writesEnded(number uint64) bool {
 
 func (t *transfer) done(*device.Request) {
 	v, all := t.volume, &t.volume.transfers
+	if errors.Is(t.Err, device.ErrReadOnly) {
+		v.refusal, t.Err = t.Err, nil // The request behind it has taken effect.
+	}
 	switch t.Op {
 	case device.Read:
 		all.fills--
@@ -99,9 +104,6 @@ func (t *transfer) done(*device.Request) {
 		all.writes--
 		t.older.newer, t.newer.older = t.newer, t.older
 		all.writeErr = cmp.Or(all.writeErr, t.Err)
-	}
-	if errors.Is(t.Err, device.ErrReadOnly) {
-		v.failure = cmp.Or(v.failure, t.Err)
 	}
 	for _, a := range t.waiters {
 		a.err = cmp.Or(a.err, t.Err)

@@ -15,8 +15,10 @@ import (
 // A Volume is a drive behind a DRAM cache, with checkpoints.
 type Volume struct {
 	hooks
-	queue  *device.Queue
-	drive  device.Device
+	queue *device.Queue
+	drive device.Device
+	// ftl is nil unless the drive is an ftl.Drive.
+	ftl    private.Drive
 	config Config
 	opts   private.VolumeOptions
 	// shift turns segments into bytes.
@@ -29,6 +31,8 @@ type Volume struct {
 	sweeper   sweeper
 	// failure refuses all changes, and sweepErr only rollbacks.
 	failure, sweepErr error
+	// refusal is the error of a drive that has turned read-only.
+	refusal           error
 	expiring, undoing bool
 	buffer            []byte
 	records           [maxRun * recordSize]byte
@@ -103,6 +107,9 @@ func build(queue *device.Queue, drive device.Device, c Config, opts private.Volu
 		queue: queue, drive: drive, config: c, opts: opts, shift: bits.TrailingZeros64(uint64(c.SegmentSize)), boot: boot.Sum64(),
 		table: newTable(c), cache: newCache(c), bus: newBus(c), buffer: make([]byte, c.SegmentSize),
 	}
+	if owner, ok := drive.(private.Owner[private.Drive]); ok {
+		v.ftl = private.Of(owner)
+	}
 	private.Set(&v.hooks, volumeHooks{v})
 	v.resumption = v.resume
 	v.transfers.sentinel.older, v.transfers.sentinel.newer = &v.transfers.sentinel, &v.transfers.sentinel
@@ -155,11 +162,15 @@ func (v *Volume) admit(r *device.Request, err error) {
 	}
 }
 
-func (v *Volume) writable() error {
-	if v.opts.Writable == nil {
-		return v.failure
+// writable gives the error for which a change is refused, or nil.
+func (v *Volume) writable() error { return cmp.Or(v.failure, v.driveWritable()) }
+
+// driveWritable asks an ftl.Drive. Of any other, it knows what the last transfers told.
+func (v *Volume) driveWritable() error {
+	if v.ftl != nil {
+		return v.ftl.Writable()
 	}
-	return cmp.Or(v.failure, v.opts.Writable())
+	return v.refusal
 }
 
 // Counts are a volume's counters, since it was opened.

@@ -47,6 +47,9 @@ type Drive interface {
 	NextCapacity() int64
 	// Writable gives the error of a drive that refuses all writes, or nil.
 	Writable() error
+	// SubmitAll starts the parts of one write, which share no mapping unit. The drive
+	// accepts them all or refuses them all.
+	SubmitAll(requests []*device.Request)
 }
 
 // A Snapshot is all of a drive's state but its map and its contents. Taking one

@@ -33,7 +33,4 @@ type VolumeOptions struct {
 	// Nonce should differ at each Create and Open. It tells this volume's tokens from
 	// those of others, and of copies of itself.
 	Nonce uint64
-	// Writable, if not nil, gives the error that the drive would give a write. The
-	// volume otherwise learns of it at the next write-back.
-	Writable func() error
 }

@@ -35,7 +35,7 @@ type Memory struct {
 
 func (d *Drive) memory(queue *device.Queue) (*Memory, private.VolumeOptions, error) {
 	m := &Memory{drive: d, queue: queue}
-	opts := private.VolumeOptions{Contents: d.Contents, Sync: m.sync, Boot: store.Boot(), Nonce: rand.Uint64(), Writable: private.Of(d).Writable}
+	opts := private.VolumeOptions{Contents: d.Contents, Sync: m.sync, Boot: store.Boot(), Nonce: rand.Uint64()}
 	if d.image.mode == ReadOnly {
 		// Whether a trim needs a version must not depend on bytes that cannot change.
 		opts.Contents = nil
@@ -185,9 +185,6 @@ func (m *Memory) Drain() (err error) {
 	m.queue.Run()
 	m.Submit(&device.Request{Op: device.Flush, Done: func(r *device.Request) { err = r.Err }})
 	m.queue.Run()
-	if errors.Is(err, device.ErrReadOnly) {
-		return nil // The bytes are in the contents, though the flash could not take them.
-	}
 	return err
 }
 

@@ -2,6 +2,8 @@ package pacer
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -13,6 +15,11 @@ import (
 // wait, so a longer one goes in pieces, one in each round of the loop. A real
 // drive has such a limit too, and the kernel splits requests to fit it.
 const MaxTransfer = 2 << 20
+
+// errPartlyWritten stands in for device.ErrReadOnly, which says that nothing has changed.
+var errPartlyWritten = fmt.Errorf("%w: the drive wore out partway through a long write", device.ErrIO)
+
+func succeeded(r device.Request) bool { return r.Err == nil }
 
 // pieces are the parts of one long Call.
 type pieces struct {
@@ -76,6 +83,9 @@ func (c *Call) pieceCompleted(piece *device.Request) {
 	c.Err = cmp.Or(c.Err, piece.Err)
 	c.pieces.lastActive = l.queue.Now()
 	if c.pieces.unfinished--; c.pieces.unfinished == 0 {
+		if errors.Is(c.Err, device.ErrReadOnly) && slices.ContainsFunc(c.pieces.requests, succeeded) {
+			c.Err = errPartlyWritten
+		}
 		if l.opts.Off {
 			c.due = l.now
 		}

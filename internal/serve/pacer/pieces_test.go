@@ -8,7 +8,7 @@ import (
 	"flashemu/device"
 )
 
-// recorder notes its requests, and fails those at one offset.
+// recorder notes its requests, and fails those at one offset. It is read-only from there on.
 type recorder struct {
 	queue device.Queue
 	seen  [][2]int64
@@ -22,6 +22,9 @@ func (d *recorder) Submit(r *device.Request) {
 	err := r.Check(d.Size())
 	if r.Offset == d.bad {
 		err = device.ErrIO
+	}
+	if r.Op == device.Write && r.Offset >= d.bad {
+		err = device.ErrReadOnly
 	}
 	d.queue.Complete(r, err)
 }
@@ -50,6 +53,17 @@ func TestLongTransfersGoInPieces(t *testing.T) {
 		}
 		if serving, _, _ := c.loop.Report(); serving.Replies != 1 || serving.Read.IOs > 1 || serving.Read.Seconds != 0 {
 			t.Errorf("%+v: counted as %+v", test, serving)
+		}
+	}
+}
+
+func TestALongWriteIsReadOnlyOnlyIfNoPieceWasTaken(t *testing.T) {
+	for bad, want := range map[int64]error{0: device.ErrReadOnly, MaxTransfer: device.ErrIO} {
+		dev := &recorder{bad: bad}
+		c := startOn(t, &dev.queue, dev, Options{})
+		c.submit(t, device.Request{Op: device.Write, Length: 2 * MaxTransfer, Data: make([]byte, 2*MaxTransfer)})
+		if err := (<-c.answers).call.Err; !errors.Is(err, want) {
+			t.Errorf("read-only from %d: %v", bad, err)
 		}
 	}
 }
