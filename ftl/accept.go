@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"flashemu/device"
+	"flashemu/internal/base/private"
 	"flashemu/internal/base/units"
 )
 
@@ -74,6 +75,11 @@ func (d *Drive) checkChanges(requests ...*device.Request) (fresh int64, err erro
 }
 
 func (d *Drive) storeChange(r *device.Request) error {
+	if r.Op == device.WriteZeroes && r.NoHole && r.Length > 0 {
+		if store, ok := d.store.(private.Allocator); ok {
+			return store.WriteZeroes(r.Offset, r.Length)
+		}
+	}
 	switch {
 	case d.store == nil || r.Length == 0:
 	case r.Op != device.Write:

@@ -5,6 +5,7 @@ import (
 	"math/bits"
 
 	"flashemu/device"
+	"flashemu/internal/base/private"
 )
 
 // allocation is a capacity-variant drive's account of its logical units. A unit is
@@ -111,15 +112,27 @@ func (m *mapper) allocateSpan(s span) {
 // allocateStored accounts for what a store took of a write before it failed.
 func (d *Drive) allocateStored(r *device.Request) {
 	if m := d.mapper; m.variant() && !deallocates(r) {
-		for s := range m.withContents(d.store, m.touched(r.Offset, r.Length)) {
+		for s := range d.withContents(m.touched(r.Offset, r.Length)) {
 			m.allocateSpan(s)
 		}
 	}
 }
 
-// withContents ranges over the runs of units, within s, for which the store has
-// data.
-func (m *mapper) withContents(store device.Store, s span) func(yield func(span) bool) {
+// account gives the store's own account of the units in use, or nil.
+func (d *Drive) account() device.Sparse {
+	if store, ok := d.store.(private.Allocator); ok {
+		return store.Allocation()
+	}
+	return nil
+}
+
+// withContents ranges over the runs of units, within s, that the host has written:
+// by the store's account, or else those for which it has data.
+func (d *Drive) withContents(s span) func(yield func(span) bool) {
+	m, store := d.mapper, d.account()
+	if store == nil {
+		store = d.store
+	}
 	return func(yield func(span) bool) {
 		end := min(int64(s.end)*m.unit, m.size)
 		for offset := int64(s.first) * m.unit; offset < end; {
@@ -150,9 +163,10 @@ func (d *Drive) rebuildAllocation(crashed bool) {
 	if d.store == nil {
 		return
 	}
-	for s := range m.withContents(d.store, span{0, logical(m.logicalUnits)}) {
+	exact := d.account() != nil
+	for s := range d.withContents(span{0, logical(m.logicalUnits)}) {
 		for u := s.first; u < s.end; u++ {
-			if crashed || m.l2p[u] != 0 {
+			if exact || crashed || m.l2p[u] != 0 {
 				m.markAllocated(u)
 			}
 		}
@@ -185,7 +199,7 @@ func (d *Drive) endLoad() {
 	}
 	m.syntheticLoad = false
 	var next logical
-	for s := range m.withContents(d.store, span{0, logical(m.logicalUnits)}) {
+	for s := range d.withContents(span{0, logical(m.logicalUnits)}) {
 		m.deallocate(span{next, s.first})
 		next = s.end
 	}

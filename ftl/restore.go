@@ -56,10 +56,19 @@ func (d driveHooks) Recover(s *private.Snapshot) error {
 	lost = append(lost, m.rebuildPool()...)
 	m.withoutWear(func() { m.writeUntimed(lost) })
 	if d.store != nil {
-		m.mapContents(d.store)
+		d.mapContents()
 	}
 	m.mapVersion++
 	return m.checkPool()
+}
+
+func (d driveHooks) RestoreSize(size int64) error {
+	m := d.mapper
+	if size <= 0 || size > m.size || size%m.unit != 0 {
+		return fmt.Errorf("the saved size is %d bytes, and the profile's %d", size, m.size)
+	}
+	m.size, m.logicalUnits = size, size/m.unit
+	return nil
 }
 
 func (d *Drive) restoreWear(s *state) error {
@@ -69,8 +78,6 @@ func (d *Drive) restoreWear(s *state) error {
 		return fmt.Errorf("drive state has version %d, and this build reads up to %d", s.Version, snapshotVersion)
 	case len(s.Superblocks) != len(m.blocks) || len(s.BlockReads) != len(m.reads):
 		return fmt.Errorf("drive state has %d superblocks, and its profile makes %d", len(s.Superblocks), len(m.blocks))
-	case s.Size < 0 || s.Size > m.size || s.Size%m.unit != 0:
-		return fmt.Errorf("drive state has a size of %d bytes, and its profile one of %d", s.Size, m.size)
 	case s.Age < 0:
 		return errors.New("drive state has a negative age")
 	}
@@ -79,7 +86,9 @@ func (d *Drive) restoreWear(s *state) error {
 	m.counters, m.closings = s.Counters, s.Closings
 	m.freePickUsed, m.syntheticLoad = s.FreePickUsed, s.SyntheticLoad && m.variant()
 	if s.Size != 0 {
-		m.size, m.logicalUnits = s.Size, s.Size/m.unit
+		if err := (driveHooks{d}).RestoreSize(s.Size); err != nil {
+			return err
+		}
 	}
 	excess := max(0, s.Age-maxAge)
 	d.startTime = d.queue.Now().Add(excess - s.Age)

@@ -56,7 +56,7 @@ func (d *Drive) checkVacant(s span) error {
 	m := d.mapper
 	runs := func(yield func(span) bool) { yield(s) }
 	if d.store != nil && (!m.variant() || m.syntheticLoad) {
-		runs = m.withContents(d.store, s)
+		runs = d.withContents(s)
 	}
 	for run := range runs {
 		for u := run.first; u < run.end; u++ {

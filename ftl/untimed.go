@@ -3,8 +3,6 @@ package ftl
 import (
 	"context"
 	"math/rand/v2"
-
-	"flashemu/device"
 )
 
 // untimedBatch is how many units are written at a time with no clock.
@@ -124,10 +122,11 @@ func (d *Drive) endPreconditioning(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// mapContents maps every unit for which the store has data.
-func (m *mapper) mapContents(store device.Store) {
+// mapContents maps every unit that has contents.
+func (d *Drive) mapContents() {
+	m := d.mapper
 	m.withoutWear(func() {
-		for s := range m.withContents(store, span{0, logical(m.logicalUnits)}) {
+		for s := range d.withContents(span{0, logical(m.logicalUnits)}) {
 			m.fill(s)
 		}
 	})

@@ -24,6 +24,8 @@ type Drive interface {
 	// afterwards; a capacity-variant drive drops those without contents that do not
 	// fit.
 	Recover(s *Snapshot) error
+	// RestoreSize comes before a Recover with no snapshot, for a drive that had shrunk.
+	RestoreSize(size int64) error
 
 	// Ager begins to age the drive. It fails until the last one has been closed.
 	Ager() (Ager, error)
@@ -75,4 +77,15 @@ type Mover interface {
 	// or later, on the goroutine that owns the drive, which leaves both ranges
 	// alone meanwhile. After an error nothing has changed.
 	Move(dst, src, length int64, done func(error))
+}
+
+// An Allocator is a device.Store that may keep an account of the mapping units in use:
+// those that the host has written and not trimmed. With any other store, a drive that
+// is opened takes them to be the units that are not holes.
+type Allocator interface {
+	// Allocation has a hole for each unit that is not in use. It is nil if no account
+	// is kept.
+	Allocation() device.Sparse
+	// WriteZeroes is Zero for a range that is in use afterwards.
+	WriteZeroes(offset, length int64) error
 }

@@ -43,10 +43,20 @@ type Drive struct {
 	// savedMap is the version of the map in mapFile, if mapKnown.
 	savedMap uint64
 	mapKnown bool
+	// allocation is nil where the holes in the contents tell as much.
+	allocation *allocation
 }
 
 func (d *Drive) file(name string) string { return filepath.Join(d.folder, name) }
 func (d *Drive) path(name string) string { return d.image.path(d.file(name)) }
+
+// stores lists the drive's own among those that the image syncs.
+func (d *Drive) stores() []device.Store {
+	if d.allocation == nil {
+		return []device.Store{d.Contents}
+	}
+	return []device.Store{d.Contents, d.allocation.units.file}
+}
 
 // NewDrive makes an empty drive in a folder of the image.
 func (im *Image) NewDrive(folder string, queue *device.Queue, p *profile.Profile) (*Drive, error) {
@@ -68,6 +78,11 @@ func (im *Image) newDrive(folder string, queue *device.Queue, p *profile.Profile
 	}
 	if err := d.newMap(); err != nil {
 		return nil, err
+	}
+	if d.needsAllocation() {
+		if err := d.useAllocation(im.NewStore); err != nil {
+			return d, err
+		}
 	}
 	return d, im.WriteFile(d.file(profileFile), d.profileText)
 }
@@ -114,18 +129,32 @@ func (im *Image) OpenDrive(folder string, queue *device.Queue) (*Drive, error) {
 	if err == nil && im.mode == Extract {
 		return d, d.extract(queue, saved)
 	}
+	marked := im.Has(d.file(cleanFile))
+	clean := marked && saved != nil
+	if err == nil {
+		err = d.loadAllocation(saved, clean)
+	}
 	if err == nil {
 		err = d.build(queue, im.OpenStore)
 	}
 	if err != nil {
 		return nil, err
 	}
-	_, err = os.Stat(d.path(cleanFile))
-	marked := err == nil
-	if err = d.restore(saved, marked && saved != nil); err == nil && marked && im.Persistent() {
-		err = errors.Join(os.Remove(d.path(cleanFile)), syncDir(d.path(".")))
+	if err := d.restore(saved, clean); err != nil || !im.Persistent() {
+		return d, err
 	}
-	return d, err
+	if marked {
+		if err := errors.Join(os.Remove(d.path(cleanFile)), syncDir(d.path("."))); err != nil {
+			return d, err
+		}
+	}
+	// These add what an earlier release did not keep. On a full disk the image must
+	// open all the same, and each checkpoint tries again.
+	_ = d.saveSize(d.Size())
+	if saved != nil && saved.Allocated == nil && d.allocation != nil {
+		_ = d.saveState(Directly)
+	}
+	return d, nil
 }
 
 // damaged gives the error for a damaged file. In mode Salvage it notes what is
@@ -161,7 +190,7 @@ func (d *Drive) loadState() (*state, error) {
 	if err == nil {
 		return saved, nil
 	}
-	if err := d.damaged(stateFile, err, "wear and counters start again from a new drive's"); err != nil {
+	if err := d.damaged(stateFile, err, "wear, counters and what 'ctl retire' had set start again from a new drive's"); err != nil {
 		return nil, err
 	}
 	return nil, d.setAside(stateFile)
@@ -206,6 +235,9 @@ func (d *Drive) restore(saved *state, clean bool) error {
 			return err
 		}
 	}
+	if err := d.completeAllocation(clean); err != nil {
+		return err
+	}
 	switch {
 	case clean:
 		err = private.Of(d).Restore(saved.Drive)
@@ -214,7 +246,9 @@ func (d *Drive) restore(saved *state, clean bool) error {
 	case saved != nil:
 		err = private.Of(d).Recover(saved.Drive)
 	default:
-		err = private.Of(d).Recover(nil)
+		if err = d.salvageSize(); err == nil {
+			err = private.Of(d).Recover(nil)
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("%s does not fit its drive: %w. %s; remove the state file and run 'flashemu recover %s'",
@@ -249,13 +283,17 @@ func (d *Drive) save(run Runner) error {
 		mapErr = d.mapFile.save(entries, run)
 		d.savedMap, d.mapKnown = version, mapErr == nil
 	}
-	return errors.Join(mapErr, d.saveState(run))
+	return errors.Join(mapErr, d.allocation.sync(), d.saveState(run))
 }
 
 func (d *Drive) saveState(run Runner) error {
 	saved := state{Profile: string(d.profileText), MapDigest: d.mapFile.digest, Elastic: d.image.elastic.Load()}
+	var size int64
 	if err := run(func() {
-		saved.Drive = private.Of(d).Snapshot()
+		saved.Drive, size = private.Of(d).Snapshot(), d.Size()
+		if d.allocation != nil {
+			saved.Allocated = new(d.allocation.units.size())
+		}
 		if policy, ok := d.Config().Policy.(cvss.Policy); ok {
 			saved.Policy = &policy
 		}
@@ -265,6 +303,9 @@ func (d *Drive) saveState(run Runner) error {
 	data, err := saved.encode()
 	if err == nil {
 		err = d.image.WriteFile(d.file(stateFile), data)
+	}
+	if err == nil {
+		err = d.saveSize(size)
 	}
 	return err
 }

@@ -63,9 +63,11 @@ func (im *Image) forget(d *Drive) {
 	}
 	im.listing.Lock()
 	defer im.listing.Unlock()
-	if file, ok := d.Contents.(*store.File); ok && slices.Contains(im.stores, file) {
-		im.stores = slices.DeleteFunc(im.stores, func(f *store.File) bool { return f == file })
-		_ = file.Close()
+	for _, s := range d.stores() {
+		if file, ok := s.(*store.File); ok && slices.Contains(im.stores, file) {
+			im.stores = slices.DeleteFunc(im.stores, func(f *store.File) bool { return f == file })
+			_ = file.Close()
+		}
 	}
 }
 

@@ -35,7 +35,7 @@ type Memory struct {
 
 func (d *Drive) memory(queue *device.Queue) (*Memory, private.VolumeOptions, error) {
 	m := &Memory{drive: d, queue: queue}
-	opts := private.VolumeOptions{Contents: d.Contents, Sync: m.sync, Boot: store.Boot(), Nonce: rand.Uint64()}
+	opts := private.VolumeOptions{Contents: private.Of(d).Store(), Sync: m.sync, Boot: store.Boot(), Nonce: rand.Uint64()}
 	if d.image.mode == ReadOnly {
 		// Whether a trim needs a version must not depend on bytes that cannot change.
 		opts.Contents = nil

@@ -22,7 +22,7 @@ const (
 	maxRecord = 1 << 10
 )
 
-// contents is a drive's store, as a private.Mover.
+// contents is a drive's store, as a private.Mover and a private.Allocator.
 type contents struct {
 	// Store is file, or a store.Moved on it while a remap cannot be completed.
 	device.Store
@@ -63,7 +63,7 @@ func (c *contents) commit(m *store.Mover) error {
 	d := c.drive
 	record, err := seal(remapKind, m.Move)
 	if err == nil {
-		err = m.Reserve()
+		err = errors.Join(m.Reserve(), d.allocation.reserve(m.Dst, m.Length))
 	}
 	if err == nil {
 		err = c.sync() // The record must not reach the disk before the source does.
@@ -85,7 +85,7 @@ func (c *contents) sync() error {
 	if !c.drive.image.Persistent() {
 		return nil
 	}
-	return c.file.Sync()
+	return errors.Join(c.file.Sync(), c.drive.allocation.sync())
 }
 
 // complete takes the steps that remain of a committed move, and gives the store to
@@ -107,9 +107,11 @@ func (c *contents) complete(m *store.Mover, copied bool) device.Store {
 	}
 	var err error
 	if !copied {
+		d.allocation.copy(m.Move)
 		copied, err = step(m.Copy, func() error { return os.Rename(d.path(remapFile), d.path(copiedFile)) })
 	}
 	if err == nil {
+		d.allocation.remove(m.Src, m.Length)
 		_, err = step(m.ZeroSource, func() error { return os.Remove(d.path(copiedFile)) })
 	}
 	if err == nil {
@@ -140,6 +142,10 @@ func (d *Drive) movable(s device.Store) (device.Store, error) {
 			}
 			return c, d.setAside(name)
 		case c.file == nil:
+			if name == remapFile {
+				d.allocation.copy(move)
+			}
+			d.allocation.remove(move.Src, move.Length)
 			c.Store = store.Moved{Store: s, Move: move, Copied: name == copiedFile}
 			return c, nil
 		default:

@@ -63,6 +63,9 @@ func (k *killable) kill(t *rapid.T) {
 				t.Fatalf("unit %d has contents, and is not mapped", u)
 			}
 		}
+		if want := len(k.want) - bytes.Count(k.want, []byte{0}); k.drive.Profile.Variant() && k.inUse() != int64(want) {
+			t.Fatalf("opened in mode %d, %d bytes are in use, and should be %d", mode, k.inUse(), want)
+		}
 	}
 	if k.Has(remapFile) || k.Has(copiedFile) {
 		t.Fatalf("opening left a remap's record")
@@ -97,8 +100,9 @@ func (k *killable) killedRemap(t *rapid.T) {
 	steps := []func() error{
 		whole.Reserve,
 		func() error { k.moved(m); return (&contents{file: file, drive: k.drive}).commit(whole) },
-		part.Copy, whole.Copy,
+		func() error { k.drive.allocation.copy(m); return nil }, part.Copy, whole.Copy,
 		func() error { return os.Rename(k.drive.path(remapFile), k.drive.path(copiedFile)) },
+		func() error { k.drive.allocation.remove(m.Src, m.Length); return nil },
 		func() error { return file.Zero(m.Src, m.Length/2+1) }, whole.ZeroSource,
 	}
 	for _, step := range steps[:rapid.IntRange(1, len(steps)).Draw(t, "steps")] {

@@ -33,6 +33,8 @@ type state struct {
 	// MapDigest ties the state to the map that was saved with it.
 	MapDigest uint32            `json:"map_digest"`
 	Drive     *private.Snapshot `json:"drive"`
+	// Allocated counts the units in the allocation file, and is nil if there is none.
+	Allocated *int64 `json:"allocated,omitempty"`
 	// Elastic says that the contents are in the order of a volume's segments, so
 	// that the loss of that volume's files is noticed.
 	Elastic bool `json:"elastic,omitempty"`
