@@ -1,6 +1,7 @@
 package cvss
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
@@ -100,8 +101,11 @@ func (v *Volume) assignSlots(r *device.Request) {
 }
 
 func wrapSaveError(err error) error {
-	if err == nil {
+	switch {
+	case err == nil:
 		return nil
+	case errors.Is(err, device.ErrNoSpace) || errors.Is(err, device.ErrIO):
+		return fmt.Errorf("saving the segment map: %w", err)
 	}
 	return fmt.Errorf("%w: saving the segment map: %w", device.ErrIO, err)
 }

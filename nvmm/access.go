@@ -13,6 +13,8 @@ type access struct {
 	request *device.Request
 	stage   stage
 	err     error
+	// skipped is why a trim has left out a part of its range.
+	skipped error
 	// pending counts the transfers that it waits for, and its own stages as one.
 	pending int
 	// stored and cached are how far towards end it has gone in the page table and in

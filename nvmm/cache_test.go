@@ -162,7 +162,7 @@ func TestRequestsAllocateNothing(t *testing.T) {
 	c := config(1<<30, 256*kib)
 	c.Prefetch = 4
 	r := newRig(t, c, nil)
-	r.opts.Contents, r.opts.Table = nowhere{}, nowhere{}
+	r.opts.Contents, r.opts.Table, r.opts.Sums = nowhere{}, nowhere{}, nowhere{}
 	r.checkpoint()
 	request, data, n := device.Request{Done: func(*device.Request) {}}, make([]byte, 9*kib), int64(0)
 	round := func() {

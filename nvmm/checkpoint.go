@@ -152,7 +152,7 @@ func (v *Volume) Rollback(token Token, done func(error)) {
 		t := &v.table
 		t.checkpoints = t.checkpoints[:i+1]
 		v.header.UndoneFrom, v.header.UndoneTo = t.checkpoints[i].State.Sequence, t.now.Sequence
-		freed := span{t.checkpoints[i].at, t.head}
+		freed := span{t.checkpoints[i].at, t.head, true}
 		v.undo(freed.from, func(err error) {
 			if err == nil {
 				v.sweeper.add(freed)

@@ -42,6 +42,36 @@ func TestADiscardOfNothingCostsNoVersion(t *testing.T) {
 	}
 }
 
+func TestOnAFullHostATrimSkipsOnlyWhatACheckpointHolds(t *testing.T) {
+	r := stored(t)
+	r.write(0, 8*kib, 1)
+	token := r.checkpoint()
+	r.write(32*kib, 8*kib, 2)
+	r.host.full = 1
+	if err := r.do(device.Trim, 0, r.Size(), nil); !errors.Is(err, device.ErrNoSpace) {
+		t.Errorf("the trim gives %v", err)
+	}
+	if got := r.all(); bytes.Count(got, []byte{1}) != 8*kib || bytes.Contains(got, []byte{2}) {
+		t.Error("it trimmed other bytes")
+	}
+	r.must(r.rollback(token))
+}
+
+func TestAnEarlierReleasesUnsyncedVersionsLastUntilAReboot(t *testing.T) {
+	for _, rebooted := range []bool{false, true} {
+		r := stored(t)
+		if r.session = r.boot; rebooted {
+			r.session++
+		}
+		r.checkpoint()
+		r.write(0, sector, 1)
+		clear(r.host.sums.cached)
+		if r.must(r.reopen()); (r.all()[0] == 0) != rebooted {
+			t.Errorf("rebooted: %v, and the sector holds %d", rebooted, r.all()[0])
+		}
+	}
+}
+
 func TestCheckpointsAreLimited(t *testing.T) {
 	r := stored(t)
 	first, second := r.checkpoint(), r.checkpoint()
@@ -106,6 +136,22 @@ func TestARollbackRightAfterAnotherKeepsBoth(t *testing.T) {
 	r.must(r.reopen())
 	if bytes.Contains(r.all(), []byte{1}) {
 		t.Error("what the first rollback undid has come back")
+	}
+}
+
+func TestARollbackThatWasNotSyncedSurvivesAKillAndThenALossOfPower(t *testing.T) {
+	r := stored(t)
+	token := r.checkpoint()
+	r.write(0, 8*kib, 1)
+	r.checkpoint()
+	r.host.syncTo(r.host.synced + len(r.host.unsynced))
+	r.Rollback(token, r.must)
+	r.until(func() bool { return len(r.host.unsynced) > 0 }) // The header is in the page cache.
+	_, err := reopen(new(device.Queue), r.fake, r.config, r.host.options(new(device.Queue), 9))
+	r.must(err)
+	copy(r.host.table.cached, r.host.table.disk[:recordsAt]) // The records reach the disk, and it does not.
+	if r.must(r.reopen()); r.all()[0] != 1 {
+		t.Error("the rollback is half done")
 	}
 }
 

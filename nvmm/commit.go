@@ -14,10 +14,10 @@ type committer struct {
 	volume          *Volume
 	current, queued []func(error)
 	// text is the encoded header being saved. durable and needed are the table's state
-	// and its first needed position when that was encoded.
-	text    []byte
-	durable tableState
-	needed  position
+	// and its first needed position when that was encoded, and head its ring's head.
+	text         []byte
+	durable      tableState
+	needed, head position
 
 	// These are methods, bound once so that a commit allocates nothing.
 	onData, onHeader func(error)
@@ -35,10 +35,10 @@ func (c *committer) begin() {
 		return
 	}
 	c.current, c.queued = c.queued, c.current
-	c.durable, c.needed = v.table.now, v.table.needed()
+	c.durable, c.needed, c.head = v.table.now, v.table.needed(), v.table.head
 	v.header.Generation++
 	h := v.header
-	h.Durable, h.Boot = c.durable, v.boot
+	h.Durable, h.Session = c.durable, v.session
 	c.text = encodeHeader(c.text, &h, v.table.checkpoints)
 	c.sync(c.onData)
 }
@@ -77,7 +77,7 @@ func (c *committer) headerSynced(err error) {
 		err = c.write(headerRoom)
 	}
 	if err == nil {
-		v.header.Durable = c.durable
+		v.header.Durable, v.durableHead = c.durable, c.head
 		v.release(c.needed)
 	} else {
 		err = v.fail(err)
@@ -104,7 +104,7 @@ func (v *Volume) release(p position) {
 	if from := t.end(); p > t.tail {
 		v.counts.ReclaimedBytes += int64(p-t.tail) * v.config.SegmentSize
 		t.tail = p
-		v.sweeper.add(span{from, t.end()})
+		v.sweeper.add(span{from: from, to: t.end()})
 	}
 }
 

@@ -1,6 +1,11 @@
 package nvmm
 
-import "flashemu/device"
+import (
+	"cmp"
+	"errors"
+
+	"flashemu/device"
+)
 
 func (v *Volume) address(s slot) int64 { return int64(s) << v.shift }
 
@@ -71,18 +76,27 @@ func (a *access) store() bool {
 		}
 		switch {
 		case !pinned:
-			a.err = a.put(address, length)
+			if a.err = a.sumChange(address, length); a.err == nil {
+				a.err = a.put(address, length)
+			}
 		case t.head == t.end():
 			v.expire()
 			continue
 		default:
-			address, length, a.err = a.putVersion(address, length)
+			to, stored, err := a.putVersion(address, length)
+			if errors.Is(err, device.ErrNoSpace) && a.deallocates() {
+				// The host has no room for a record. What no checkpoint holds may free some.
+				a.skipped, a.stored = err, a.stored+length
+				continue
+			}
+			address, length, a.err = to, stored, err
 		}
 		if a.err == nil && a.deallocates() && length >= v.config.SegmentSize {
 			a.discard(address, length)
 		}
 		a.stored += length
 	}
+	a.err = cmp.Or(a.err, a.skipped)
 	return true
 }
 
@@ -123,6 +137,9 @@ func (a *access) putVersion(old, length int64) (address, stored int64, err error
 	address, stored = v.address(to)+within, min(length, n<<v.shift)
 	if err == nil {
 		err = a.put(address, stored)
+	}
+	if err == nil && v.keepsSums() {
+		err = a.writeSums(a.stored, a.stored+stored, address, true)
 	}
 	if err != nil {
 		return 0, 0, err

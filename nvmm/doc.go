@@ -8,7 +8,7 @@
 // has spare slots for old versions.
 //
 // Inside are two halves. The page table (table.go, contents.go, records.go,
-// recover.go) stores a request's bytes before it completes, so no crash loses
-// what was acknowledged. The cache (cache.go, transfer.go) holds no bytes: it
+// sums.go, recover.go) stores a request's bytes before it completes, so no crash
+// loses what was acknowledged. The cache (cache.go, transfer.go) holds no bytes: it
 // decides when a request completes, and what the drive is asked to do.
 package nvmm

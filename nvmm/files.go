@@ -16,8 +16,8 @@ import (
 
 // files is the locked folder of a Memory.
 type files struct {
-	folder          *os.File
-	contents, table *store.File
+	folder                *os.File
+	contents, table, sums *store.File
 }
 
 // openFolder gives the volume in dir, which it makes if need be.
@@ -32,6 +32,9 @@ func (f *files) openFolder(dir string, queue *device.Queue, drive device.Device,
 		return nil, fmt.Errorf("cannot lock %s, which may be open already: %w", dir, err)
 	}
 	contents, table := filepath.Join(dir, "segments"), filepath.Join(dir, "pages")
+	if f.sums, err = store.OpenOrReplace(table+".sums", c.sumsAt(c.DriveSize())); err != nil {
+		return nil, err
+	}
 	if _, err := os.Stat(table); errors.Is(err, os.ErrNotExist) {
 		return f.create(contents, table, queue, drive, c)
 	}
@@ -41,6 +44,8 @@ func (f *files) openFolder(dir string, queue *device.Queue, drive device.Device,
 	if f.table, err = store.Open(table, c.tableSize(), true); err != nil {
 		return nil, err
 	}
+	f.contents.Repair() // If either fails, so does the volume's first sync.
+	f.table.Repair()
 	if v, err = reopen(queue, drive, c, f.options()); err != nil {
 		return nil, fmt.Errorf("%s: %w", table, err)
 	}
@@ -69,7 +74,7 @@ func (f *files) create(contents, table string, queue *device.Queue, drive device
 
 func (f *files) options() private.VolumeOptions {
 	return private.VolumeOptions{
-		Contents: f.contents, Table: f.table, Boot: store.Boot(), Nonce: rand.Uint64(),
+		Contents: f.contents, Table: f.table, Sums: f.sums, Boot: store.Boot(), Nonce: rand.Uint64(),
 		Sync: func(done func(error)) { done(f.sync()) },
 	}
 }
@@ -77,7 +82,7 @@ func (f *files) options() private.VolumeOptions {
 func (f *files) sync() error { return errors.Join(f.contents.Sync(), f.table.Sync()) }
 
 func (f *files) close() {
-	for _, file := range []*store.File{f.contents, f.table} {
+	for _, file := range []*store.File{f.contents, f.table, f.sums} {
 		if file != nil {
 			_ = file.Close() // sync reports what did not reach the disk.
 		}

@@ -43,9 +43,9 @@ func (d *fakeDrive) Submit(r *device.Request) {
 	d.queue.After([...]time.Duration{50, 500, 1, 1, 1}[r.Op]*time.Microsecond, (*reply)(r))
 }
 
-// A host has two files, a page cache before them, and a process that can die.
+// A host has three files, a page cache before them, and a process that can die.
 type host struct {
-	contents, table *file
+	contents, table, sums *file
 	// killAfter counts the changes down to a kill, if it is above 0.
 	killAfter int
 	// full makes so many writes fail, after skip that do not.
@@ -53,7 +53,6 @@ type host struct {
 	// unsynced holds the changed sectors, in order.
 	unsynced []change
 	synced   int
-	boots    int
 }
 
 type killed struct{}
@@ -74,6 +73,7 @@ func newHost(c Config) *host {
 	h := new(host)
 	h.contents = &file{host: h, cached: make([]byte, c.DriveSize()), disk: make([]byte, c.DriveSize())}
 	h.table = &file{host: h, cached: make([]byte, c.tableSize()), disk: make([]byte, c.tableSize())}
+	h.sums = &file{host: h, cached: make([]byte, c.sumsAt(c.DriveSize())), disk: make([]byte, c.sumsAt(c.DriveSize()))}
 	return h
 }
 
@@ -94,13 +94,15 @@ func (f *file) Write(p []byte, offset int64) error {
 	return nil
 }
 
-// change may be cut short between any two sectors.
+// change may be cut short between any two pages of the contents, or sectors of the others.
 func (f *file) change(p []byte, offset int64) {
-	for h := f.host; len(p) > 0; {
+	for h, first := f.host, offset; len(p) > 0; {
 		at := offset &^ (sector - 1)
 		whole := f.cached[at:min(at+sector, int64(len(f.cached)))]
-		if h.killAfter--; h.killAfter == 0 {
-			panic(killed{})
+		if f != h.contents || offset == first || offset%maxSumBlock == 0 {
+			if h.killAfter--; h.killAfter == 0 {
+				panic(killed{})
+			}
 		}
 		n := copy(whole[offset-at:], p)
 		h.unsynced = append(h.unsynced, change{f, at, slices.Clone(whole)})
@@ -126,7 +128,7 @@ func (f *file) Extent(offset, limit int64) (length int64, hole bool) {
 
 // options has a sync that takes time, and covers only what came before it.
 func (h *host) options(queue *device.Queue, nonce uint64) private.VolumeOptions {
-	return private.VolumeOptions{Contents: h.contents, Table: h.table, Boot: string(rune('a' + h.boots)), Nonce: nonce, Sync: func(done func(error)) {
+	return private.VolumeOptions{Contents: h.contents, Table: h.table, Sums: h.sums, Boot: "a", Nonce: nonce, Sync: func(done func(error)) {
 		upTo := h.synced + len(h.unsynced)
 		queue.After(200*time.Microsecond, device.EventFunc(func() {
 			if h.killAfter--; h.killAfter == 0 {
@@ -141,13 +143,16 @@ func (h *host) options(queue *device.Queue, nonce uint64) private.VolumeOptions 
 func (h *host) syncTo(n int) {
 	for ; h.synced < n; h.synced, h.unsynced = h.synced+1, h.unsynced[1:] {
 		c := h.unsynced[0]
-		copy(c.file.disk[c.at:], c.data)
+		if c.file != h.sums {
+			copy(c.file.disk[c.at:], c.data)
+		}
 	}
 }
 
-// losePower keeps any of the unsynced sectors, and none of the others.
+// losePower keeps any of the unsynced sectors, and none of the others. The boot ID
+// stays, as when a file system is shut down and mounted again.
 func (h *host) losePower(random *rand.Rand) {
-	odds := map[*file]float64{h.contents: random.Float64(), h.table: random.Float64() * 2}
+	odds := map[*file]float64{h.contents: random.Float64(), h.table: random.Float64() * 2, h.sums: random.Float64() * 2}
 	for _, c := range h.unsynced {
 		if random.Float64() < odds[c.file] {
 			copy(c.file.disk[c.at:], c.data)
@@ -155,8 +160,8 @@ func (h *host) losePower(random *rand.Rand) {
 	}
 	copy(h.contents.cached, h.contents.disk)
 	copy(h.table.cached, h.table.disk)
+	copy(h.sums.cached, h.sums.disk)
 	h.unsynced = nil
-	h.boots++
 }
 
 // failer is what testing.T and rapid.T share.

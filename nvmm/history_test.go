@@ -36,7 +36,7 @@ type plainCopy struct {
 func TestHistoriesMatchPlainCopies(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		c := config(0, 0)
-		c.SegmentSize = sector << rapid.IntRange(0, 3).Draw(t, "segment")
+		c.SegmentSize = sector << rapid.IntRange(0, 4).Draw(t, "segment")
 		c.Size = sector * rapid.Int64Range(8, 160).Draw(t, "sectors")
 		c.History = rapid.SampledFrom([]float64{0.05, 0.3, 1, 3}).Draw(t, "history")
 		c.Ways, c.WritebackBuffer = rapid.IntRange(1, 4).Draw(t, "ways"), rapid.IntRange(1, 8).Draw(t, "buffer")
@@ -129,7 +129,7 @@ func (h *history) fillHost() {
 	if int64(h.table.end()-h.table.head) < int64(to-from)+1 {
 		return // An expiry would write the header, which needs no room.
 	}
-	h.host.skip, h.host.full = h.random.IntN(3), 1
+	h.host.skip, h.host.full = h.random.IntN(4), 1
 	done := false
 	h.submit(from, to, func(err error) {
 		if done = true; err != nil && !errors.Is(err, device.ErrNoSpace) {

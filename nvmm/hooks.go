@@ -22,6 +22,8 @@ func (constructors) Open(queue *device.Queue, drive device.Device, c Config, opt
 
 func (constructors) TableSize(c Config) int64 { return c.tableSize() }
 
+func (constructors) SumsSize(c Config) int64 { return c.sumsAt(c.DriveSize()) }
+
 // DRAM gives the memory that a volume is measured against: one of the same size
 // that is all DRAM. It takes requests of any alignment and keeps no contents.
 func (constructors) DRAM(queue *device.Queue, c Config) device.Device {

@@ -38,7 +38,9 @@ var (
 type header struct {
 	Generation              uint64
 	Size, SegmentSize, Ring int64
-	Boot                    uint64
+	// Session differs each time that the volume is opened. Earlier releases put a hash
+	// of the host's boot ID here.
+	Session uint64
 	// Durable is the last state known to be on the host's disk with its data.
 	Durable tableState
 	// The records above UndoneFrom and up to UndoneTo have been rolled back.
@@ -68,7 +70,7 @@ func headerSum(b []byte) uint32 {
 // encodeHeader reuses b. It runs for many flushes, so it does without reflection.
 func encodeHeader(b []byte, h *header, checkpoints []checkpoint) []byte {
 	b = le.AppendUint64(le.AppendUint32(append(b[:0], magic...), formatVersion), 0)
-	for _, n := range [...]uint64{h.Generation, uint64(h.Size), uint64(h.SegmentSize), uint64(h.Ring), h.Boot,
+	for _, n := range [...]uint64{h.Generation, uint64(h.Size), uint64(h.SegmentSize), uint64(h.Ring), h.Session,
 		h.Durable.Sequence, h.Durable.Digest, h.UndoneFrom, h.UndoneTo, h.Taken} {
 		b = le.AppendUint64(b, n)
 	}

@@ -17,23 +17,31 @@ func (v *Volume) load() error {
 	if err != nil {
 		return err
 	}
-	// After a restart of the host, a record past the durable ones may have
-	// reached its disk without the data.
 	h := &v.header
+	found := len(records)
+	// The sweeper clears these, once the header that undoes them is known to be durable.
+	records = slices.DeleteFunc(records, func(r record) bool { return r.sequence > h.UndoneFrom && r.sequence <= h.UndoneTo })
+	undone := len(records) < found
 	var discarded []record
 	records = slices.DeleteFunc(records, func(r record) bool {
-		lost := r.sequence > h.UndoneFrom && r.sequence <= h.UndoneTo || r.sequence > h.Durable.Sequence && h.Boot != v.boot
-		if lost {
+		kept := true
+		if r.sequence > h.Durable.Sequence && err == nil {
+			kept, err = v.intact(r)
+		}
+		if !kept {
 			discarded = append(discarded, r)
 		}
-		return lost
+		return !kept
 	})
+	if err != nil {
+		return err
+	}
 	slices.SortFunc(records, func(a, b record) int { return cmp.Compare(a.sequence, b.sequence) })
 	if err := v.table.replay(records, checkpoints, h.Durable); err != nil {
 		return err
 	}
-	if len(records)+len(discarded) > 0 {
-		if err := v.findFree(changed); err != nil {
+	if found > 0 {
+		if err := v.findFree(changed, undone); err != nil {
 			return err
 		}
 	}
@@ -142,8 +150,8 @@ func (t *table) replay(records []record, checkpoints []savedCheckpoint, durable 
 }
 
 // findFree fills the rest of the ring with the slots that nothing uses. Those that
-// may still hold data go first, and are swept.
-func (v *Volume) findFree(changed slotSet) error {
+// may still hold data go first, and are swept. undone says that a rollback freed some.
+func (v *Volume) findFree(changed slotSet, undone bool) error {
 	t := &v.table
 	used, twice := t.newSet(), false
 	use := func(s slot) {
@@ -171,7 +179,7 @@ func (v *Volume) findFree(changed slotSet) error {
 			next++
 		}
 		if stale && next > t.head {
-			v.sweeper.spans = append(v.sweeper.spans, span{t.head, next})
+			v.sweeper.spans = append(v.sweeper.spans, span{t.head, next, undone})
 		}
 	}
 	return nil

@@ -11,7 +11,11 @@ import (
 // time on many drives, but it does take wall time.
 const sweepPause = 50 * time.Microsecond
 
-type span struct{ from, to position }
+type span struct {
+	from, to position
+	// undone says that a rollback freed it.
+	undone bool
+}
 
 // The sweeper trims freed slots and clears their records, in the background. A
 // slot that is taken before its turn needs neither.
@@ -47,9 +51,9 @@ func (s *sweeper) Fire() {
 	first, n := t.slotAt(next.from), t.freeRun(next.from, min(maxRun, int64(next.to-next.from)))
 	next.from += position(n)
 	s.trim.Offset, s.trim.Length = v.address(first), n*v.config.SegmentSize
-	// Only space is lost if either of these fails.
+	// Only space is lost if these fail, but for a record that the next rollback would revive.
 	_ = v.zero(s.trim.Offset, s.trim.Length)
-	if err := v.writeRecords(first, n, noSegment); err != nil {
+	if err := v.writeRecords(first, n, noSegment); err != nil && next.undone {
 		v.sweepErr = err
 	}
 	v.drive.Submit(&s.trim)

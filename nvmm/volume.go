@@ -23,18 +23,21 @@ type Volume struct {
 	opts   private.VolumeOptions
 	// shift turns segments into bytes.
 	shift int
-	boot  uint64
+	// boot is the hash of the host's boot ID, and session the header's Session.
+	boot, session uint64
 
 	table     table
 	header    header
 	committer committer
-	sweeper   sweeper
+	// durableHead is the ring's head at the last commit that has ended.
+	durableHead position
+	sweeper     sweeper
 	// failure refuses all changes, and sweepErr only rollbacks.
 	failure, sweepErr error
 	// refusal is the error of a drive that has turned read-only.
 	refusal           error
 	expiring, undoing bool
-	buffer            []byte
+	buffer, summed    []byte
 	records           [maxRun * recordSize]byte
 
 	cache     cache
@@ -104,7 +107,8 @@ func build(queue *device.Queue, drive device.Device, c Config, opts private.Volu
 	boot := fnv.New64a()
 	_, _ = boot.Write([]byte(opts.Boot)) // A hash never fails.
 	v := &Volume{
-		queue: queue, drive: drive, config: c, opts: opts, shift: bits.TrailingZeros64(uint64(c.SegmentSize)), boot: boot.Sum64(),
+		queue: queue, drive: drive, config: c, opts: opts, shift: bits.TrailingZeros64(uint64(c.SegmentSize)),
+		boot: boot.Sum64(), session: mix(^opts.Nonce), summed: make([]byte, PageSize),
 		table: newTable(c), cache: newCache(c), bus: newBus(c), buffer: make([]byte, c.SegmentSize),
 	}
 	if owner, ok := drive.(private.Owner[private.Drive]); ok {
@@ -120,9 +124,14 @@ func build(queue *device.Queue, drive device.Device, c Config, opts private.Volu
 
 // initialCommit saves the table as it stands, before any request may change it.
 func (v *Volume) initialCommit() error {
+	if v.opts.TimingOnly {
+		v.opts.Contents = nil
+	}
 	v.addJob(&job{run: func() {
-		v.commit(func(error) { // An error stays in v.failure.
-			v.sweeper.start()
+		v.commit(func(err error) {
+			if err == nil { // An error stays in v.failure.
+				v.sweeper.start()
+			}
 			v.endJob()
 		})
 	}})

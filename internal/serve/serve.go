@@ -57,6 +57,9 @@ type Server struct {
 // Start serves s, which the server has to itself until Stop returns.
 func Start(s *stack.Stack, opts Options) (*Server, error) {
 	srv := &Server{opts: opts, stack: s}
+	for _, loss := range s.Image.Losses {
+		opts.Log.Warn().Msg(loss)
+	}
 	if err := srv.start(); err != nil {
 		return nil, errors.Join(err, srv.Stop(context.Background()))
 	}

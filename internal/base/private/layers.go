@@ -27,8 +27,13 @@ type VolumeOptions struct {
 	// the queue's owner. A flush calls it only if the page table has changed:
 	// making the rest durable is the caller's task, as for any device.
 	Sync func(done func(error))
-	// Boot identifies the host's present boot. If it has changed when a volume is
-	// opened, what was not synced is not trusted.
+	// Sums has the checksums by which the data of versions that were not synced is
+	// trusted after a crash. It needs no sync. Without it those versions are lost.
+	Sums device.Store
+	// TimingOnly has the volume use Contents only while it is opened.
+	TimingOnly bool
+	// Boot identifies the host's present boot. It stands in for Sums in a table that an
+	// earlier release left.
 	Boot string
 	// Nonce should differ at each Create and Open. It tells this volume's tokens from
 	// those of others, and of copies of itself.

@@ -89,6 +89,16 @@ func Open(path string, size int64, writable bool) (*File, error) {
 	return f, nil
 }
 
+// OpenOrReplace opens a file for writing, or makes it anew if it is missing or of
+// another size.
+func OpenOrReplace(path string, size int64) (*File, error) {
+	if info, err := os.Stat(path); err == nil && info.Size() == size {
+		return Open(path, size, true)
+	}
+	_ = os.Remove(path) // Create tells of what remains.
+	return Create(path, size)
+}
+
 func newFile(name string, fd int, size int64) *File {
 	_ = unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM) // Read-ahead would hold up replies.
 	return &File{name: name, fd: fd, size: size, touched: make([]uint64, size/chunk/64+1)}
@@ -223,9 +233,14 @@ func (f *File) Sync() error {
 func (f *File) Close() error { return os.NewSyscallError("close", unix.Close(f.fd)) }
 
 func (f *File) failure(op string, cause error) error {
+	return HostError(fmt.Errorf("%s %s: %w", op, f.name, cause))
+}
+
+// HostError makes a request's error of a failure of the host's disk.
+func HostError(cause error) error {
 	kind := device.ErrIO
 	if errors.Is(cause, unix.ENOSPC) || errors.Is(cause, unix.EDQUOT) || errors.Is(cause, unix.EFBIG) {
 		kind = device.ErrNoSpace
 	}
-	return fmt.Errorf("%w on the host: %s %s: %w", kind, op, f.name, cause)
+	return fmt.Errorf("%w on the host: %w", kind, cause)
 }

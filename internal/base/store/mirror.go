@@ -51,8 +51,7 @@ func Match(dst, src device.Store, size int64) error {
 	return nil
 }
 
-// Boot gives the host kernel's boot ID. While it stays the same, so
-// does the page cache, and a file reads back all that was written to it.
+// Boot gives the host kernel's boot ID.
 func Boot() string {
 	id, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // Without /proc, all boots count as one.
 	return string(id)

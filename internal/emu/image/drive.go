@@ -43,12 +43,24 @@ type Drive struct {
 	// savedMap is the version of the map in mapFile, if mapKnown.
 	savedMap uint64
 	mapKnown bool
+	// wasClean says that the drive had its cleanFile when it was opened.
+	wasClean bool
+	// sums is the sumsFile of the flash memory on it, if any.
+	sums *store.File
 	// allocation is nil where the holes in the contents tell as much.
 	allocation *allocation
 }
 
 func (d *Drive) file(name string) string { return filepath.Join(d.folder, name) }
 func (d *Drive) path(name string) string { return d.image.path(d.file(name)) }
+
+// closeFiles closes those that are not among the image's stores.
+func (d *Drive) closeFiles() {
+	_ = d.mapFile.file.Close()
+	if d.sums != nil {
+		_ = d.sums.Close()
+	}
+}
 
 // stores lists the drive's own among those that the image syncs.
 func (d *Drive) stores() []device.Store {
@@ -129,8 +141,8 @@ func (im *Image) OpenDrive(folder string, queue *device.Queue) (*Drive, error) {
 	if err == nil && im.mode == Extract {
 		return d, d.extract(queue, saved)
 	}
-	marked := im.Has(d.file(cleanFile))
-	clean := marked && saved != nil
+	d.wasClean = im.Has(d.file(cleanFile))
+	clean := d.wasClean && saved != nil
 	if err == nil {
 		err = d.loadAllocation(saved, clean)
 	}
@@ -143,7 +155,7 @@ func (im *Image) OpenDrive(folder string, queue *device.Queue) (*Drive, error) {
 	if err := d.restore(saved, clean); err != nil || !im.Persistent() {
 		return d, err
 	}
-	if marked {
+	if d.wasClean {
 		if err := errors.Join(os.Remove(d.path(cleanFile)), syncDir(d.path("."))); err != nil {
 			return d, err
 		}
@@ -263,6 +275,7 @@ func (d *Drive) loadMap() error {
 	if err != nil {
 		return err
 	}
+	d.image.repair(d.file(mapFileName), file)
 	d.useMap(file)
 	return d.mapFile.load(entries)
 }

@@ -68,7 +68,7 @@ type Image struct {
 	drives      []*Drive
 	// elastic is set once the image has an elastic volume's files.
 	elastic atomic.Bool
-	// Losses says what Salvage had to replace.
+	// Losses says what Salvage had to replace, and what a failing disk may have cost.
 	Losses []string
 	// LabelSize is set before the drives of an array are made or opened.
 	LabelSize int64
@@ -189,6 +189,9 @@ func (im *Image) NewStore(name string, size int64) (device.Store, error) {
 // OpenStore opens a file that NewStore made. In mode ReadOnly it drops changes.
 func (im *Image) OpenStore(name string, size int64) (device.Store, error) {
 	s, err := im.keep(store.Open(im.path(name), size, im.Persistent()))
+	if err == nil {
+		im.repair(name, s.(*store.File))
+	}
 	if err == nil && im.mode == Extract {
 		return im.overlay(s, size)
 	}
@@ -307,7 +310,7 @@ func (im *Image) Abandon() {
 		_ = f.Close() // Sync reports what did not reach the disk.
 	}
 	for _, d := range im.drives {
-		_ = d.mapFile.file.Close()
+		d.closeFiles()
 	}
 	if im.target != "" {
 		_ = os.RemoveAll(im.dir)

@@ -21,6 +21,9 @@ const (
 	pagesCopyFile = "pages.copy"
 )
 
+// sumsFile has the checksums of versions that have not been flushed.
+const sumsFile = "pages.sums"
+
 // volumes makes and opens the volumes that keep a page table.
 var volumes = private.Constructors[*nvmm.Volume]()
 
@@ -36,11 +39,32 @@ type Memory struct {
 func (d *Drive) memory(queue *device.Queue) (*Memory, private.VolumeOptions, error) {
 	m := &Memory{drive: d, queue: queue}
 	opts := private.VolumeOptions{Contents: private.Of(d).Store(), Sync: m.sync, Boot: store.Boot(), Nonce: rand.Uint64()}
-	if d.image.mode == ReadOnly {
-		// Whether a trim needs a version must not depend on bytes that cannot change.
-		opts.Contents = nil
+	// Whether a trim needs a version must not depend on bytes that cannot change.
+	opts.TimingOnly = d.image.mode == ReadOnly
+	err := usage.Wrap(bigmem.Check(d.Config().Memory() + d.Profile.Memory().Memory()))
+	if err == nil && d.image.dir != "" {
+		opts.Sums, err = d.openSums()
 	}
-	return m, opts, usage.Wrap(bigmem.Check(d.Config().Memory() + d.Profile.Memory().Memory()))
+	return m, opts, err
+}
+
+// openSums gives nil if the image is only read and lacks the file. No flush syncs it.
+func (d *Drive) openSums() (device.Store, error) {
+	path, size := d.path(sumsFile), volumes.SumsSize(d.Profile.Memory())
+	if d.image.Persistent() {
+		file, err := store.OpenOrReplace(path, size)
+		if err != nil {
+			return nil, err
+		}
+		d.sums = file
+		return file, nil
+	}
+	if info, err := os.Stat(path); errors.Is(err, os.ErrNotExist) || err == nil && info.Size() != size {
+		return nil, nil
+	}
+	file, err := store.Open(path, size, false)
+	d.sums = file
+	return store.Frozen{Store: file}, err
 }
 
 // NewMemory puts the memory of its profile on a new drive.

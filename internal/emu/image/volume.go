@@ -7,6 +7,7 @@ import (
 
 	"flashemu/cvss"
 	"flashemu/device"
+	"flashemu/internal/base/store"
 )
 
 // volumeFiles each hold an elastic volume's segment map. There are two because,
@@ -49,7 +50,10 @@ func (d *Drive) OpenVolume(queue *device.Queue) (*cvss.Volume, error) {
 func (im *Image) repairVolumeFiles(record []byte) error {
 	for _, name := range volumeFiles {
 		if stored, _ := im.ReadFile(name, maxVolumeFile); string(stored) != string(record) {
-			if err := im.WriteFile(name, record); err != nil {
+			// On a full disk the image must open all the same, and no copy is better
+			// than one that is behind. The next save makes it again.
+			err := im.WriteFile(name, record)
+			if err != nil && (!errors.Is(store.HostError(err), device.ErrNoSpace) || im.Has(name) && os.Remove(im.path(name)) != nil) {
 				return err
 			}
 		}
@@ -64,10 +68,11 @@ func (im *Image) saveVolume(record []byte, done func(error)) {
 		for i := 0; i < len(volumeFiles) && err == nil; i++ {
 			err = im.WriteFile(volumeFiles[i], record)
 		}
-		if err == nil {
-			im.elastic.Store(true)
+		if err != nil {
+			return store.HostError(err)
 		}
-		return err
+		im.elastic.Store(true)
+		return nil
 	}
 	switch {
 	case !im.Persistent():
