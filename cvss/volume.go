@@ -25,6 +25,7 @@ const defaultSegment = units.MiB
 //
 // The Volume must be the drive's only host.
 type Volume struct {
+	hooks
 	layout
 	queue *device.Queue
 	drive *ftl.Drive
@@ -49,6 +50,7 @@ type SaveFunc func(record []byte, done func(error))
 // the volume begins as the drive is, with its size and its contents.
 func NewVolume(queue *device.Queue, drive *ftl.Drive, record []byte, save SaveFunc) (*Volume, error) {
 	v := &Volume{queue: queue, drive: drive, save: save}
+	private.Set(&v.hooks, volumeHooks{v})
 	if record != nil {
 		return v, v.load(record)
 	}

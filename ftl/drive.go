@@ -30,6 +30,7 @@ type Drive struct {
 	buffer     buffer
 	background background
 	faults     Faults
+	failing    failingReads
 	random     *rand.Rand
 	// waiting holds the writes that wait for a buffer slot or for free flash.
 	waiting commandList

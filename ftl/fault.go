@@ -63,20 +63,42 @@ func (f Faults) validate(dies int, size int64) error {
 			return fmt.Errorf("a die cannot be %v times slower; use 1 to %d", factor, maxSlow)
 		}
 	}
-	for _, r := range f.Unreadable {
-		if r.Offset < 0 || r.Length <= 0 || r.Length > size-r.Offset {
-			return fmt.Errorf("%d bytes at %d are not a range within the drive's %d", r.Length, r.Offset, size)
-		}
-	}
 	switch {
 	case f.Slow != 0 && !(f.Slow >= 1 && f.Slow <= maxSlow):
 		return fmt.Errorf("a drive cannot be %v times slower; use 1 to %d", f.Slow, maxSlow)
 	case f.Stall < 0 || f.Stall > maxStall || f.Stall > 0 && f.Stall >= f.StallEvery:
 		return fmt.Errorf("a stall of %v must be shorter than its period of %v, and at most %v", f.Stall, f.StallEvery, maxStall)
-	case len(f.Unreadable) > maxUnreadable:
-		return fmt.Errorf("%d unreadable ranges are more than the limit of %d", len(f.Unreadable), maxUnreadable)
+	}
+	return checkRanges(f.Unreadable, size)
+}
+
+func checkRanges(ranges []Range, size int64) error {
+	for _, r := range ranges {
+		if r.Offset < 0 || r.Length <= 0 || r.Length > size-r.Offset {
+			return fmt.Errorf("%d bytes at %d are not a range within the drive's %d", r.Length, r.Offset, size)
+		}
+	}
+	if len(ranges) > maxUnreadable {
+		return fmt.Errorf("%d unreadable ranges are more than the limit of %d", len(ranges), maxUnreadable)
 	}
 	return nil
+}
+
+// failingReads holds the reads in flight that SubmitUnreadable began, each with its test
+// of which bytes are unreadable.
+type failingReads map[*device.Request]func(offset, length int64) bool
+
+func (d driveHooks) SubmitUnreadable(r *device.Request, unreadable func(offset, length int64) bool) {
+	if d.failing == nil {
+		d.failing = failingReads{}
+	}
+	done := r.Done
+	d.failing[r], r.Done = unreadable, func(r *device.Request) {
+		delete(d.failing, r)
+		r.Done = done
+		done(r)
+	}
+	d.Submit(r)
 }
 
 // afterStall is t, or the end of the stall that t falls in.

@@ -5,10 +5,16 @@ import (
 	"flashemu/internal/base/private"
 )
 
-type hooks = private.Hooks[private.Drive, private.None]
+type hooks = private.Hooks[private.Drive, checks]
+
+// checks are the hooks that need no drive.
+type checks struct{}
+
+// CheckRanges says why a device of a size cannot have those ranges unreadable.
+func (checks) CheckRanges(ranges []Range, size int64) error { return checkRanges(ranges, size) }
 
 // driveHooks is a drive's [private.Drive], which documents these methods. The others
-// are in accept.go, snapshot.go, restore.go, age.go, allocation.go and prefetch.go.
+// are in accept.go, snapshot.go, restore.go, age.go, allocation.go, fault.go and prefetch.go.
 type driveHooks struct{ *Drive }
 
 func (d driveHooks) Store() device.Store { return d.store }

@@ -27,6 +27,10 @@ func (d *Drive) read(c *command) {
 	m.counters.HostReads++
 	m.counters.HostBytesRead += r.Length
 	var direct int64
+	failing := d.failing[r]
+	if failing != nil {
+		d.failRead(c)
+	}
 	for offset, end := r.Offset, r.Offset+r.Length; offset < end; {
 		u := logical(offset >> m.unitShift)
 		p, mapped := m.lookup(u)
@@ -35,7 +39,7 @@ func (d *Drive) read(c *command) {
 			next += m.unit
 		}
 		bytes := min(next, end) - offset
-		switch unreadable := d.faults.unreadable(offset, bytes); {
+		switch unreadable := d.faults.unreadable(offset, bytes) || failing != nil && failing(offset, bytes); {
 		case !mapped && unreadable:
 			d.failRead(c)
 		case !mapped:

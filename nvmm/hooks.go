@@ -35,6 +35,12 @@ type volumeHooks struct{ volume *Volume }
 
 func (h volumeHooks) CheckToken(token Token) error { return h.volume.checkToken(token) }
 
+// Locate gives the drive's address of offset, and how many bytes from there, up to
+// limit, lie in a row.
+func (h volumeHooks) Locate(offset, limit int64) (address, length int64) {
+	return h.volume.locate(offset, limit)
+}
+
 // SetFaultTime adds d to a request for each segment that it misses. The volume then
 // stands for paging, where software serves each miss.
 func (h volumeHooks) SetFaultTime(d time.Duration) { h.volume.faultTime = d }

@@ -11,7 +11,7 @@ import (
 
 // A tap is a device that logs each request and passes it on.
 type tap struct {
-	stack.Device
+	*stack.Stack
 	log *trace.Writer
 	now func() time.Duration
 }
@@ -38,7 +38,7 @@ func (t *tap) Submit(r *device.Request) {
 	if r.Check(t.Size()) == nil {
 		t.log.Record(t.now(), r)
 	}
-	t.Device.Submit(r)
+	t.Stack.Submit(r)
 }
 
 // flush does nothing on a nil tap.

@@ -52,6 +52,9 @@ type Drive interface {
 	// SubmitAll starts the parts of one write, which share no mapping unit. The drive
 	// accepts them all or refuses them all.
 	SubmitAll(requests []*device.Request)
+	// SubmitUnreadable starts a read that will fail. The bytes for which unreadable is
+	// true take every retry.
+	SubmitUnreadable(r *device.Request, unreadable func(offset, length int64) bool)
 }
 
 // A Snapshot is all of a drive's state but its map and its contents. Taking one

@@ -5,6 +5,7 @@ import (
 
 	"flashemu/cvss"
 	"flashemu/device"
+	"flashemu/internal/base/private"
 	"flashemu/internal/emu/control"
 	"flashemu/internal/result"
 )
@@ -13,8 +14,20 @@ import (
 type elastic struct {
 	passThrough
 	*cvss.Volume
-	stack *Stack
-	below layer
+	stack  *Stack
+	below  layer
+	faults *rangedFaults
+}
+
+// pushElastic takes over the drive's faults. A new volume's addresses are the drive's.
+func (s *Stack) pushElastic(v *cvss.Volume) error {
+	d := s.Drives[0].Drive
+	faults := &rangedFaults{Drive: d, size: v.Size(), locate: private.Of(v).Locate}
+	if err := faults.SetFaults(d.Faults()); err != nil {
+		return err
+	}
+	s.push(elastic{Volume: v, stack: s, below: s.topLayer(), faults: faults})
+	return nil
 }
 
 func addElastic(s *Stack, isNew bool) error {
@@ -22,10 +35,10 @@ func addElastic(s *Stack, isNew bool) error {
 		return nil
 	}
 	v, err := s.Drives[0].OpenVolume(s.Queue)
-	if v != nil {
-		s.push(elastic{Volume: v, stack: s, below: s.topLayer()})
+	if v == nil || err != nil {
+		return err
 	}
-	return err
+	return s.pushElastic(v)
 }
 
 // makeElastic puts an elastic volume on a running drive. Hosts notice nothing.
@@ -35,15 +48,17 @@ func (s *Stack) makeElastic(done func(error)) {
 		return
 	}
 	v, err := s.Drives[0].NewVolume(s.Queue)
+	if err == nil {
+		err = s.pushElastic(v)
+	}
 	if err != nil {
 		done(asUsageError(err))
 		return
 	}
-	s.push(elastic{Volume: v, stack: s, below: s.topLayer()})
 	v.Shrink(v.Size(), done) // This moves nothing, and saves the map.
 }
 
-func (e elastic) device() Device { return e.Volume }
+func (e elastic) device() Device { return faulty{e.Volume, e.Volume, e.faults} }
 
 // loadDevice is the drive's. As under aging, a load with no contents takes no segments.
 func (e elastic) loadDevice() device.Device { return e.below.loadDevice() }
@@ -52,6 +67,7 @@ func (e elastic) addStat(stat *result.Stat, _ bool) {
 	segment, placed := e.Segments()
 	stat.Volume = &result.Volume{DriveBytes: stat.SizeBytes, SegmentBytes: segment, PlacedBytes: segment * int64(placed)}
 	stat.SizeBytes = e.Size()
+	e.faults.addStat(stat)
 }
 
 func (e elastic) addVerbs(verbs control.Verbs, h Host) {

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 
+	"flashemu/device"
 	"flashemu/ftl"
 	"flashemu/internal/base/units"
 	"flashemu/internal/base/usage"
@@ -12,19 +13,37 @@ import (
 	"flashemu/internal/emu/image"
 )
 
-// Inject applies f, and lists the drive's faults as they then stand.
+// A faultTarget is a drive, or a layer's rangedFaults in front of one.
+type faultTarget interface {
+	Faults() ftl.Faults
+	SetFaults(ftl.Faults) error
+	AddRetention(days float64) error
+	ClearRetention()
+}
+
+// faultTargetOf gives the target for d's faults, as the hosts of a device see them.
+func faultTargetOf(top device.Device, d *image.Drive) faultTarget {
+	if layer, ok := top.(faulty); ok {
+		return layer.faults
+	}
+	return d.Drive
+}
+
+// Inject applies f, and lists the drive's faults as they then stand. A range is in the
+// top layer's addresses or, in an array, in the member's.
 func (s *Stack) Inject(f control.Fault) ([]string, error) {
 	d, err := s.Drive(f.Member)
 	if err != nil {
 		return nil, err
 	}
-	if err := applyFault(f, d.Drive); err != nil {
+	target := faultTargetOf(s.top, d)
+	if err := applyFault(f, target); err != nil {
 		return nil, usage.Wrap(err)
 	}
-	return describeFaults(d.Faults(), d.Stats().RetentionDays), nil
+	return describeFaults(target.Faults(), d.Stats().RetentionDays), nil
 }
 
-func applyFault(f control.Fault, d *ftl.Drive) error {
+func applyFault(f control.Fault, d faultTarget) error {
 	faults := d.Faults()
 	switch {
 	case f.Clear:
@@ -51,7 +70,7 @@ func applyFault(f control.Fault, d *ftl.Drive) error {
 	return d.SetFaults(faults)
 }
 
-func clearFault(f control.Fault, d *ftl.Drive, faults ftl.Faults) error {
+func clearFault(f control.Fault, d faultTarget, faults ftl.Faults) error {
 	switch f.Kind {
 	case "":
 		faults = ftl.Faults{}
@@ -96,7 +115,8 @@ func describeFaults(f ftl.Faults, days float64) (list []string) {
 	return list
 }
 
-// PrepareFault checks a fault now, and gives a function that injects it.
+// PrepareFault checks a fault now, and gives a function that injects it. A range is in
+// the addresses of the device that BeginLoad gives.
 func (s *Stack) PrepareFault(f control.Fault) (inject func(), err error) {
 	d, err := s.Drive(f.Member)
 	if err != nil {
@@ -113,5 +133,10 @@ func (s *Stack) PrepareFault(f control.Fault) (inject func(), err error) {
 	if err != nil {
 		return nil, err
 	}
-	return func() { _ = applyFault(f, d.Drive) }, usage.Wrap(applyFault(f, trial.Drive))
+	size := d.Size()
+	if f.Member == nil {
+		size = s.LoadSize()
+	}
+	target := faultTargetOf(s.topLayer().loadDevice(), d)
+	return func() { _ = applyFault(f, target) }, usage.Wrap(applyFault(f, &rangedFaults{Drive: trial.Drive, size: size}))
 }

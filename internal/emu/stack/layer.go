@@ -19,6 +19,8 @@ type Device interface {
 // files. The bottom one is a drive or an array, and each of the others sits on the
 // one before. A layer embeds passThrough, and overrides what it changes.
 type layer interface {
+	// device is what the layer's hosts see. If its addresses are not those of its drive,
+	// it is a faulty, which keeps the faults that name a range.
 	device() Device
 	// loadDevice is where a load with no contents enters.
 	loadDevice() device.Device

@@ -21,7 +21,8 @@ import (
 type memory struct {
 	passThrough
 	*image.Memory
-	stack *Stack
+	stack  *Stack
+	faults *rangedFaults
 }
 
 // A Memory is the layer of a stack that is byte-addressed flash memory, for [Find].
@@ -44,17 +45,17 @@ func addMemory(s *Stack, isNew bool) error {
 	}
 	m, err := get(s.Queue)
 	if err == nil {
-		s.push(memory{Memory: m, stack: s})
+		s.push(memory{Memory: m, stack: s, faults: &rangedFaults{Drive: d.Drive, size: m.Size(), locate: private.Of(m).Locate}})
 	}
 	return err
 }
 
 func (m memory) profile() *profile.Profile { return m.stack.Drives[0].Profile }
 
-func (m memory) device() Device { return m.Volume }
+func (m memory) device() Device { return faulty{m.Volume, m.Volume, m.faults} }
 
 // loadDevice gives a device that also takes requests smaller than a sector.
-func (m memory) loadDevice() device.Device { return m.Bytes() }
+func (m memory) loadDevice() device.Device { return faulty{m.Bytes(), m.Volume, m.faults} }
 
 func (m memory) renew() error { return m.Drain() }
 
@@ -75,7 +76,9 @@ func (m memory) addStat(stat *result.Stat, _ bool) {
 		CacheBytes: c.CacheSize, SegmentBytes: c.SegmentSize, DriveBytes: stat.SizeBytes,
 		DirtyBytes: in.DirtyBytes, HistoryBytes: in.HistoryBytes, VersionBytes: in.VersionBytes, Checkpoints: []string{},
 	}
+	in.BytesRead += m.faults.failedBytes
 	result.CopyCounters(part, in.Counts)
+	m.faults.addStat(stat)
 	for _, token := range in.Checkpoints {
 		part.Checkpoints = append(part.Checkpoints, string(token))
 	}

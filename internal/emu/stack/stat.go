@@ -21,6 +21,12 @@ func (s *Stack) Stat(eraseCounts bool) (stat result.Stat) {
 	return stat
 }
 
+// ReadOnly reports whether the stack is worn out, and no trim could revive it.
+func (s *Stack) ReadOnly() bool {
+	stat := s.Stat(false)
+	return stat.State == result.WornOut && (stat.Variant == nil || stat.Variant.WriteLimitBytes == 0)
+}
+
 // A Sample is the little of a stack's state that is cheap enough to watch.
 type Sample struct {
 	// The host's reads, and how many of their bytes had never been written.

@@ -52,7 +52,9 @@ func Attach(loop *pacer.Loop, server *nbd.Server, opts Options) (*Attachment, er
 		opts.BlockSize = smallBlock
 	}
 	request := attachRequest{Options: opts, loop: loop, server: server, owner: newOwner()}
-	if err := loop.Do(func() { request.size, request.slowdown = loop.Device().Size(), loop.Serving().Slowdown }); err != nil {
+	if err := loop.Do(func() {
+		request.size, request.readOnly, request.slowdown = loop.Device().Size(), nbd.ReadOnly(loop.Device()), loop.Serving().Slowdown
+	}); err != nil {
 		return nil, err
 	}
 	if err := errors.Join(checkSize(request.size, opts.BlockSize), opts.Check()); err != nil {
@@ -84,6 +86,7 @@ type attachRequest struct {
 	server   *nbd.Server
 	owner    owner
 	size     int64
+	readOnly bool
 	slowdown float64
 }
 

@@ -83,6 +83,9 @@ func (t *loopTransport) configure(req attachRequest) error {
 	err := t.file.With(t.device, func(file, dev int) error {
 		config := unix.LoopConfig{Fd: uint32(file), Size: uint32(req.BlockSize)}
 		config.Info.Flags = unix.LO_FLAGS_DIRECT_IO | unix.LO_FLAGS_PARTSCAN
+		if req.readOnly {
+			config.Info.Flags |= unix.LO_FLAGS_READ_ONLY
+		}
 		copy(config.Info.File_name[:unix.LO_NAME_SIZE-1], req.owner.String())
 		return os.NewSyscallError("LOOP_CONFIGURE", unix.IoctlLoopConfigure(dev, &config))
 	})

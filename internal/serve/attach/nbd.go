@@ -127,7 +127,7 @@ func (t *nbdTransport) describe(e *netlink.AttributeEncoder, req attachRequest) 
 	e.Uint64(attrSize, uint64(req.size))
 	e.Uint64(attrBlockSize, uint64(req.BlockSize))
 	e.Uint64(attrTimeout, uint64(min(requestTimeout.Seconds()*req.slowdown, maxTimeout.Seconds())))
-	e.Uint64(attrServerFlags, nbd.TransmissionFlags)
+	e.Uint64(attrServerFlags, uint64(nbd.TransmissionFlags|nbd.StateFlags(req.readOnly)))
 	e.String(attrBackend, t.owner.String())
 	e.Nested(attrSockets, func(e *netlink.AttributeEncoder) error {
 		e.Nested(attrSocketItem, func(e *netlink.AttributeEncoder) error {

@@ -21,8 +21,8 @@ type handshake struct {
 	description string
 	// sparse says that the device can report its holes.
 	sparse bool
-	// size gives the device's present size.
-	size func() (int64, error)
+	// describe gives the device's present size, and the flags that its state adds.
+	describe func() (size int64, flags uint16, err error)
 	// admit reserves a place in the transmission phase.
 	admit func() error
 
@@ -142,14 +142,14 @@ func (h *handshake) plainOption(data []byte) {
 
 // export appends the size and flags, and admits a client that is to use them.
 func (h *handshake) export(b []byte) ([]byte, error) {
-	size, err := h.size()
+	size, flags, err := h.describe()
 	if err == nil && h.option != optInfo {
 		err = h.admit()
 	}
 	if err != nil {
 		return nil, err
 	}
-	return wire.AppendUint16(wire.AppendUint64(b, uint64(size-size%device.SectorSize)), h.flags()), nil
+	return wire.AppendUint16(wire.AppendUint64(b, uint64(size-size%device.SectorSize)), h.flags()|flags), nil
 }
 
 func (h *handshake) exportName() (err error) {

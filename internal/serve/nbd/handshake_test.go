@@ -150,9 +150,9 @@ func FuzzHandshake(f *testing.F) {
 				io.Reader
 				io.Writer
 			}{io.MultiReader(strings.NewReader("\x00\x00\x00\x03"), bytes.NewReader(options)), &out},
-			sparse: sparse,
-			size:   func() (int64, error) { return diskSize, nil },
-			admit:  func() error { admitted++; return nil },
+			sparse:   sparse,
+			describe: func() (int64, uint16, error) { return diskSize, 0, nil },
+			admit:    func() error { admitted++; return nil },
 		}
 		err := h.run()
 		if admitted > 1 || (admitted == 1) != (err == nil) || h.allocation && (!h.structured || !sparse) {

@@ -50,6 +50,7 @@ const (
 // The transmission flags.
 const (
 	flagHasFlags        = 1 << 0
+	flagReadOnly        = 1 << 1
 	flagSendFlush       = 1 << 2
 	flagSendFUA         = 1 << 3
 	flagSendTrim        = 1 << 5

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"flashemu/device"
+	"flashemu/internal/base/private"
 	"flashemu/internal/serve/pacer"
 )
 
@@ -132,7 +133,7 @@ func (s *Server) startHandshake(client net.Conn) {
 func (s *Server) negotiate(client net.Conn, name string) error {
 	defer client.Close()
 	var admitted bool
-	h := handshake{client: client, description: s.Description, sparse: s.sparse != nil, size: s.size, admit: func() error {
+	h := handshake{client: client, description: s.Description, sparse: s.sparse != nil, describe: s.describe, admit: func() error {
 		err := s.admit()
 		admitted = err == nil
 		s.logDrop(name, err)
@@ -162,9 +163,29 @@ func (s *Server) negotiate(client net.Conn, name string) error {
 	return err
 }
 
-func (s *Server) size() (size int64, err error) {
-	err = s.loop.Do(func() { size = s.loop.Device().Size() })
-	return size, err
+func (s *Server) describe() (size int64, flags uint16, err error) {
+	err = s.loop.Do(func() { size, flags = s.loop.Device().Size(), StateFlags(ReadOnly(s.loop.Device())) })
+	return size, flags, err
+}
+
+// ReadOnly reports whether a stack or a drive is worn out beyond what trims can mend. Only
+// the device's goroutine may call it.
+func ReadOnly(dev device.Device) bool {
+	switch dev := dev.(type) {
+	case interface{ ReadOnly() bool }:
+		return dev.ReadOnly()
+	case private.Owner[private.Drive]:
+		return private.Of(dev).Writable() != nil
+	}
+	return false
+}
+
+// StateFlags are the transmission flags that a device's state adds.
+func StateFlags(readOnly bool) uint16 {
+	if readOnly {
+		return flagReadOnly
+	}
+	return 0
 }
 
 // admit counts a connection against maxConnections, until releaseConn.
