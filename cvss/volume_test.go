@@ -372,13 +372,14 @@ func TestAWriteInPiecesIsRefusedWhole(t *testing.T) {
 		r.release(0, 1)
 		r.must(r.shrink(23)) // The last two segments now lie apart.
 		const at = 22 * rigSegment
+		d := r.disk
 		var err error
 		for b := byte(1); err == nil; b++ {
 			if round%2 == 1 { // The write then meets the write limit, and not wear-out.
 				r.must(r.do(device.Trim, at+rigSegment, make([]byte, rigSegment)))
 			}
-			before := bytes.Clone(r.disk.bytes)
-			if err = r.do(device.Write, at, bytes.Repeat([]byte{b}, 2*rigSegment)); err != nil && !bytes.Equal(r.disk.bytes, before) {
+			before := bytes.Clone(d.bytes)
+			if err = r.do(device.Write, at, bytes.Repeat([]byte{b}, 2*rigSegment)); err != nil && !bytes.Equal(d.bytes, before) {
 				t.Errorf("round %d: a write took effect, and gave %v", round, err)
 			}
 		}

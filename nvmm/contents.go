@@ -59,21 +59,7 @@ func (a *access) store() bool {
 		if v.expiring {
 			return false
 		}
-		pinned, length := t.pinned(segment(a.stored>>v.shift)), a.piece()
-		if pinned { // To look further than can be stored at once would take quadratic time.
-			length = min(length, maxRun<<v.shift)
-		}
-		address, length := v.locate(a.stored, length)
-		if pinned && a.request.Op != device.Write && v.opts.Contents != nil {
-			// Zeros over zeros need no version, so a discard of free space costs none.
-			if n, hole := v.opts.Contents.Extent(address, length); hole && (n == length || n >= v.config.SegmentSize) {
-				if pinned = false; n < length {
-					length = n &^ (v.config.SegmentSize - 1)
-				}
-			} else if !hole {
-				length = min(length, (n+v.config.SegmentSize-1)&^(v.config.SegmentSize-1))
-			}
-		}
+		address, length, pinned := a.nextRun()
 		switch {
 		case !pinned:
 			if a.err = a.sumChange(address, length); a.err == nil {
@@ -98,6 +84,30 @@ func (a *access) store() bool {
 	}
 	a.err = cmp.Or(a.err, a.skipped)
 	return true
+}
+
+// nextRun gives the drive's address and the length of what to store next, and whether
+// that needs new versions.
+func (a *access) nextRun() (address, length int64, pinned bool) {
+	v, size := a.volume, a.volume.config.SegmentSize
+	pinned, length = v.table.pinned(segment(a.stored>>v.shift)), a.piece()
+	if pinned { // To look further than can be stored at once would take quadratic time.
+		length = min(length, maxRun<<v.shift)
+	}
+	address, length = v.locate(a.stored, length)
+	if !pinned || a.request.Op == device.Write || v.opts.Contents == nil {
+		return address, length, pinned
+	}
+	// Zeros over zeros need no version, so a discard of free space costs none.
+	switch n, hole := v.opts.Contents.Extent(address, length); {
+	case !hole:
+		return address, min(length, (n+size-1)&^(size-1)), true
+	case n == length:
+		return address, length, false
+	case n >= size:
+		return address, n &^ (size - 1), false
+	}
+	return address, length, true
 }
 
 // piece is the length of what to store next: whole segments, or a part of one.

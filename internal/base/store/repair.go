@@ -51,7 +51,7 @@ func (r *repair) run() error {
 	defer func() { _ = unix.Munmap(buffers) }()
 	r.cached, r.stored = buffers[:repairWindow], buffers[repairWindow:]
 	if r.direct, err = unix.Open(r.name, unix.O_RDONLY|unix.O_DIRECT|unix.O_CLOEXEC, 0); err == nil {
-		defer unix.Close(r.direct)
+		defer func() { _ = unix.Close(r.direct) }()
 	}
 	for offset := int64(0); offset < r.size; offset += repairWindow {
 		if length := min(repairWindow, r.size-offset); !r.untouched(offset, length) {

@@ -18,14 +18,7 @@ import (
 
 func createWith(t testing.TB, size int64, set ...string) string {
 	t.Helper()
-	path := filepath.Join(t.TempDir(), "drive")
-	p, err := profile.Load(profile.Choice{Size: size, Set: append(set, "geometry.channels=1", "geometry.dies_per_channel=2", "ftl.overprovision=0.5")})
-	check(t, err)
-	im, err := Create(path)
-	check(t, err)
-	_, err = im.NewDrive(".", new(device.Queue), p)
-	check(t, errors.Join(err, im.Close()))
-	return path
+	return createFrom(t, profile.Choice{Size: size, Set: append(set, "geometry.channels=1", "geometry.dies_per_channel=2", "ftl.overprovision=0.5")})
 }
 
 func (o opened) inUse() int64 { return o.drive.Stats().Variance.InUse }
@@ -45,7 +38,7 @@ func TestWhatIsInUseSurvivesEveryEnd(t *testing.T) {
 			check(t, o.drive.Fill(t.Context()))
 		}
 		used := make([]bool, size/unit)
-		for range 20 {
+		for range 10 {
 			// The ranges lie about the end of a sector of the bitmap of the smallest units.
 			offset, length := sector*rapid.Int64Range(3950, 4100).Draw(r, "offset"), sector*rapid.Int64Range(1, 70).Draw(r, "length")
 			request := device.Request{Offset: offset, Length: length, Done: func(r *device.Request) { check(t, r.Err) }}

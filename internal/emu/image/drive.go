@@ -202,7 +202,7 @@ func (d *Drive) loadState() (*state, error) {
 	if err == nil {
 		return saved, nil
 	}
-	if err := d.damaged(stateFile, err, "wear, counters and what 'ctl retire' had set start again from a new drive's"); err != nil {
+	if err := d.damaged(stateFile, err, "wear and counters start again from a new drive's, as does what 'ctl retire' had set"); err != nil {
 		return nil, err
 	}
 	return nil, d.setAside(stateFile)

@@ -6,6 +6,7 @@
 //	map           the logical-to-physical map, in checksummed blocks
 //	state         wear and counters, checksummed and replaced whole
 //
+// Some also have those of allocation.go and size.go.
 // Beneath flash memory, the order of contents is the page table's (memory.go).
 //
 // A write is in contents before it is acknowledged. The map and the state follow

@@ -34,8 +34,13 @@ func check(t testing.TB, err error) {
 
 func create(t testing.TB) string {
 	t.Helper()
+	return createFrom(t, profile.Choice{Size: testSize, Set: []string{"ftl.overprovision=0.2"}})
+}
+
+func createFrom(t testing.TB, choice profile.Choice) string {
+	t.Helper()
 	path := filepath.Join(t.TempDir(), "drive")
-	p, err := profile.Load(profile.Choice{Size: testSize, Set: []string{"ftl.overprovision=0.2"}})
+	p, err := profile.Load(choice)
 	check(t, err)
 	im, err := Create(path)
 	check(t, err)

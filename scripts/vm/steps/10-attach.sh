@@ -1,6 +1,6 @@
 # shellcheck shell=sh disable=SC2154 # lib.sh sets $pid and $dev.
 # The built-in attach: the device's settings, fio with verification, discard,
-# two drives at once, a resize, and a clean detach.
+# two drives at once, a resize, a clean detach, and a worn-out drive.
 #
 # programs: fio
 # modules: nbd
@@ -44,3 +44,9 @@ is_free /dev/nbd0
 dd if=/dev/nbd1 of=/dev/null bs=4k count=1 iflag=direct
 stop "$b"
 is_free /dev/nbd1
+
+flashemu create worn.img --size 64MiB --set wear.endurance=2
+flashemu age worn.img --until worn-out
+serve worn worn.img --attach
+[ "$(attribute "$dev" ro)" = 1 ]
+stop "$pid"
