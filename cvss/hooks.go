@@ -16,3 +16,7 @@ func (v volumeHooks) InUse(offset, length int64) (bytes int64) {
 	}
 	return bytes
 }
+
+func (v volumeHooks) Locate(offset, limit int64) (address, length int64) {
+	return v.locate(offset, limit)
+}

@@ -5,7 +5,7 @@ import (
 	"math/bits"
 
 	"flashemu/device"
-	"flashemu/internal/base/units"
+	"flashemu/internal/base/private"
 )
 
 // allocation is a capacity-variant drive's account of its logical units. A unit is
@@ -92,37 +92,47 @@ func (m *mapper) dropSynthetic() {
 	}
 }
 
-// reserveCapacity updates the allocation for a write or a trim, or refuses the
-// request and changes nothing.
-func (d *Drive) reserveCapacity(r *device.Request) error {
-	m := d.mapper
-	if deallocates(r) {
-		m.deallocate(m.covered(r.Offset, r.Length))
-		return nil
-	}
-	if r.Data != nil {
-		d.endLoad() // A write with data is from a real host.
-	}
-	s, fresh := m.touched(r.Offset, r.Length), int64(0)
-	for u := s.first; u < s.end; u++ {
-		fresh += oneIf(!m.hostAllocated.has(uint32(u)))
-	}
+// updateAllocation accounts for a write or a trim that has been accepted.
+func (m *mapper) updateAllocation(r *device.Request) {
 	switch {
-	case m.wornOut():
-		return fmt.Errorf("%w: the drive is worn out, with %s in use; trim to write again", device.ErrNoSpace, units.Size(m.hostUnits*m.unit))
-	case fresh > 0 && m.hostUnits+fresh > m.writeLimit():
-		return fmt.Errorf("%w: the flash that has not retired takes %s, and %s is in use; trim to make room",
-			device.ErrNoSpace, units.Size(m.writeLimit()*m.unit), units.Size(m.hostUnits*m.unit))
+	case !m.variant():
+	case deallocates(r):
+		m.deallocate(m.covered(r.Offset, r.Length))
+	default:
+		m.allocateSpan(m.touched(r.Offset, r.Length))
 	}
-	for u := s.first; fresh > 0 && u < s.end; u++ {
-		m.markAllocated(u)
+}
+
+func (m *mapper) allocateSpan(s span) {
+	for ; !s.empty(); s.first++ {
+		m.markAllocated(s.first)
+	}
+}
+
+// allocateStored accounts for what a store took of a write before it failed.
+func (d *Drive) allocateStored(r *device.Request) {
+	if m := d.mapper; m.variant() && !deallocates(r) {
+		for s := range d.withContents(m.touched(r.Offset, r.Length)) {
+			m.allocateSpan(s)
+		}
+	}
+}
+
+// account gives the store's own account of the units in use, or nil.
+func (d *Drive) account() device.Sparse {
+	if store, ok := d.store.(private.Allocator); ok {
+		return store.Allocation()
 	}
 	return nil
 }
 
-// withContents ranges over the runs of units, within s, for which the store has
-// data.
-func (m *mapper) withContents(store device.Store, s span) func(yield func(span) bool) {
+// withContents ranges over the runs of units, within s, that the host has written:
+// by the store's account, or else those for which it has data.
+func (d *Drive) withContents(s span) func(yield func(span) bool) {
+	m, store := d.mapper, d.account()
+	if store == nil {
+		store = d.store
+	}
 	return func(yield func(span) bool) {
 		end := min(int64(s.end)*m.unit, m.size)
 		for offset := int64(s.first) * m.unit; offset < end; {
@@ -153,9 +163,10 @@ func (d *Drive) rebuildAllocation(crashed bool) {
 	if d.store == nil {
 		return
 	}
-	for s := range m.withContents(d.store, span{0, logical(m.logicalUnits)}) {
+	exact := d.account() != nil
+	for s := range d.withContents(span{0, logical(m.logicalUnits)}) {
 		for u := s.first; u < s.end; u++ {
-			if crashed || m.l2p[u] != 0 {
+			if exact || crashed || m.l2p[u] != 0 {
 				m.markAllocated(u)
 			}
 		}
@@ -188,7 +199,7 @@ func (d *Drive) endLoad() {
 	}
 	m.syntheticLoad = false
 	var next logical
-	for s := range m.withContents(d.store, span{0, logical(m.logicalUnits)}) {
+	for s := range d.withContents(span{0, logical(m.logicalUnits)}) {
 		m.deallocate(span{next, s.first})
 		next = s.end
 	}

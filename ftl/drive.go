@@ -30,6 +30,7 @@ type Drive struct {
 	buffer     buffer
 	background background
 	faults     Faults
+	failing    failingReads
 	random     *rand.Rand
 	// waiting holds the writes that wait for a buffer slot or for free flash.
 	waiting commandList
@@ -94,19 +95,14 @@ func (d *Drive) Submit(r *device.Request) {
 // accept checks c's request and applies it to the contents.
 func (d *Drive) accept(c *command) error {
 	r := c.request
-	err := r.Check(d.Size())
-	if err == nil && r.Op != device.Read && r.Op != device.Flush && d.mapper.variant() {
-		err = d.reserveCapacity(r)
-	}
-	switch {
+	switch err := r.Check(d.Size()); {
 	case err != nil || r.Op == device.Flush:
 		return err
-	case r.Op != device.Read && d.mapper.halted():
-		return errWornOut
-	case d.store == nil && r.Op == device.Read:
+	case r.Op != device.Read:
+		return d.acceptChange(c)
+	case d.store == nil:
 		clear(r.Data)
-	case d.store == nil || r.Length == 0:
-	case r.Data != nil || r.Op > device.Write:
+	case len(r.Data) > 0:
 		return d.applyContents(c)
 	}
 	return nil

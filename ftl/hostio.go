@@ -36,7 +36,10 @@ func (h *hostIO) holds(r *device.Request) bool {
 // applyContents gives c's request to the store, which may finish it later.
 func (d *Drive) applyContents(c *command) (err error) {
 	h, r := &d.host, c.request
-	if h.store == nil || !h.store.Serving() {
+	switch {
+	case d.store == nil || r.Length == 0 || r.Op == device.Write && r.Data == nil:
+		return nil
+	case h.store == nil || !h.store.Serving():
 		return private.Apply(d.store, r)
 	}
 	if c.awaitsHost, err = h.store.Begin(r, c); err != nil || r.Op <= device.Write {
@@ -55,6 +58,9 @@ func (d *Drive) applyContents(c *command) (err error) {
 // HostDone implements private.Waiter.
 func (c *command) HostDone(err error) {
 	d, r := c.drive, c.request
+	if err != nil && r.Op != device.Read {
+		d.allocateStored(r)
+	}
 	if r.Err = cmp.Or(r.Err, err); !c.longTrim || err != nil {
 		c.hostFinished()
 		return

@@ -22,6 +22,8 @@ func (constructors) Open(queue *device.Queue, drive device.Device, c Config, opt
 
 func (constructors) TableSize(c Config) int64 { return c.tableSize() }
 
+func (constructors) SumsSize(c Config) int64 { return c.sumsAt(c.DriveSize()) }
+
 // DRAM gives the memory that a volume is measured against: one of the same size
 // that is all DRAM. It takes requests of any alignment and keeps no contents.
 func (constructors) DRAM(queue *device.Queue, c Config) device.Device {
@@ -32,6 +34,12 @@ func (constructors) DRAM(queue *device.Queue, c Config) device.Device {
 type volumeHooks struct{ volume *Volume }
 
 func (h volumeHooks) CheckToken(token Token) error { return h.volume.checkToken(token) }
+
+// Locate gives the drive's address of offset, and how many bytes from there, up to
+// limit, lie in a row.
+func (h volumeHooks) Locate(offset, limit int64) (address, length int64) {
+	return h.volume.locate(offset, limit)
+}
 
 // SetFaultTime adds d to a request for each segment that it misses. The volume then
 // stands for paging, where software serves each miss.

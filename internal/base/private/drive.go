@@ -25,6 +25,8 @@ type Drive interface {
 	// afterwards; a capacity-variant drive drops those without contents that do not
 	// fit.
 	Recover(s *Snapshot) error
+	// RestoreSize comes before a Recover with no snapshot, for a drive that had shrunk.
+	RestoreSize(size int64) error
 
 	// Ager begins to age the drive. It fails until the last one has been closed.
 	Ager() (Ager, error)
@@ -51,12 +53,21 @@ type Drive interface {
 	InUse(offset, length int64) int64
 	// Writable gives the error of a drive that refuses all writes, or nil.
 	Writable() error
+	// SubmitAll starts the parts of one write, which share no mapping unit. The drive
+	// accepts them all or refuses them all.
+	SubmitAll(requests []*device.Request)
+	// SubmitUnreadable starts a read that will fail. The bytes for which unreadable is
+	// true take every retry.
+	SubmitUnreadable(r *device.Request, unreadable func(offset, length int64) bool)
 }
 
 // An Elastic is the hooks of a cvss.Volume.
 type Elastic interface {
 	// InUse is the drive's, for a range of the volume.
 	InUse(offset, length int64) int64
+	// Locate gives the drive's address of offset, which is negative if its segment has no
+	// slot, and how many bytes from there, up to limit, lie in a row.
+	Locate(offset, limit int64) (address, length int64)
 }
 
 // A Snapshot is all of a drive's state but its map and its contents. Taking one
@@ -110,5 +121,19 @@ func Apply(store device.Store, r *device.Request) error {
 	case device.Write:
 		return store.Write(r.Data, r.Offset)
 	}
+	if a, ok := store.(Allocator); ok && r.Op == device.WriteZeroes && r.NoHole {
+		return a.WriteZeroes(r.Offset, r.Length)
+	}
 	return store.Zero(r.Offset, r.Length)
+}
+
+// An Allocator is a device.Store that may keep an account of the mapping units in use:
+// those that the host has written and not trimmed. With any other store, a drive that
+// is opened takes them to be the units that are not holes.
+type Allocator interface {
+	// Allocation has a hole for each unit that is not in use. It is nil if no account
+	// is kept.
+	Allocation() device.Sparse
+	// WriteZeroes is Zero for a range that is in use afterwards.
+	WriteZeroes(offset, length int64) error
 }

@@ -35,7 +35,10 @@ func (c *contents) Held(d time.Duration) { c.drive.image.held(d) }
 // Begin implements private.Background.
 func (c *contents) Begin(r *device.Request, w private.Waiter) (pending bool, err error) {
 	if file, plain := c.Store.(*store.File); !plain || file != c.file {
-		return false, private.Apply(c.Store, r)
+		return false, private.Apply(c, r)
+	}
+	if err := c.beforeChange(r); err != nil {
+		return false, err
 	}
 	if c.nonblocking == nil {
 		c.nonblocking = c.file.Nonblocking()
@@ -50,17 +53,20 @@ func (c *contents) Begin(r *device.Request, w private.Waiter) (pending bool, err
 		work, err = c.nonblocking.Zero(r.Offset, r.Length)
 	}
 	if work == nil {
-		return false, err
+		return false, c.afterChange(r, err)
 	}
-	c.run(work, w)
+	c.run(r, work, w)
 	return true, nil
 }
 
-func (c *contents) run(work store.Work, w private.Waiter) {
+func (c *contents) run(r *device.Request, work store.Work, w private.Waiter) {
+	if allocates(r) {
+		c.tracked().add(r.Offset, r.Length) // The drive may look before the work is done.
+	}
 	im := c.drive.image
 	post := im.post
 	im.moving.Go(func() {
 		finish := work()
-		_ = post(func() { w.HostDone(finish()) }) // A stopped loop has no one left to answer.
+		_ = post(func() { w.HostDone(c.afterChange(r, finish())) }) // A stopped loop has no one left to answer.
 	})
 }

@@ -6,6 +6,7 @@
 //	map           the logical-to-physical map, in checksummed blocks
 //	state         wear and counters, checksummed and replaced whole
 //
+// Some also have those of allocation.go and size.go.
 // Beneath flash memory, the order of contents is the page table's (memory.go).
 //
 // A write is in contents before it is acknowledged. The map and the state follow
@@ -67,7 +68,7 @@ type Image struct {
 	drives      []*Drive
 	// elastic is set once the image has an elastic volume's files.
 	elastic atomic.Bool
-	// Losses says what Salvage had to replace.
+	// Losses says what Salvage had to replace, and what a failing disk may have cost.
 	Losses []string
 	// LabelSize is set before the drives of an array are made or opened.
 	LabelSize int64
@@ -189,6 +190,9 @@ func (im *Image) NewStore(name string, size int64) (device.Store, error) {
 // OpenStore opens a file that NewStore made. In mode ReadOnly it drops changes.
 func (im *Image) OpenStore(name string, size int64) (device.Store, error) {
 	s, err := im.keep(store.Open(im.path(name), size, im.Persistent()))
+	if err == nil {
+		im.repair(name, s.(*store.File))
+	}
 	if err == nil && im.mode == Extract {
 		return im.overlay(s, size)
 	}
@@ -298,7 +302,7 @@ func (im *Image) Abandon() {
 		_ = f.Close() // Sync reports what did not reach the disk.
 	}
 	for _, d := range im.drives {
-		_ = d.mapFile.file.Close()
+		d.closeFiles()
 	}
 	if im.target != "" {
 		_ = os.RemoveAll(im.dir)

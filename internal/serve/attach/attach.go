@@ -58,6 +58,7 @@ func Attach(loop *pacer.Loop, server *nbd.Server, opts Options) (*Attachment, er
 	if err := loop.Do(func() {
 		serving := loop.Serving()
 		request.size, request.slowdown, request.timed = loop.Device().Size(), serving.Slowdown, serving.Timing != "off"
+		request.readOnly = loop.ReadOnly()
 	}); err != nil {
 		return nil, err
 	}
@@ -90,6 +91,7 @@ type attachRequest struct {
 	server   *nbd.Server
 	owner    owner
 	size     int64
+	readOnly bool
 	slowdown float64
 	timed    bool
 }

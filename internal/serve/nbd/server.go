@@ -133,7 +133,7 @@ func (s *Server) startHandshake(client net.Conn) {
 func (s *Server) negotiate(client net.Conn, name string) error {
 	defer client.Close()
 	var admitted bool
-	h := handshake{client: client, description: s.Description, sparse: s.sparse != nil, size: s.size, admit: func() error {
+	h := handshake{client: client, description: s.Description, sparse: s.sparse != nil, describe: s.describe, admit: func() error {
 		err := s.admit()
 		admitted = err == nil
 		s.logDrop(name, err)
@@ -163,9 +163,17 @@ func (s *Server) negotiate(client net.Conn, name string) error {
 	return err
 }
 
-func (s *Server) size() (size int64, err error) {
-	err = s.loop.Do(func() { size = s.loop.Device().Size() })
-	return size, err
+func (s *Server) describe() (size int64, flags uint16, err error) {
+	err = s.loop.Do(func() { size, flags = s.loop.Device().Size(), StateFlags(s.loop.ReadOnly()) })
+	return size, flags, err
+}
+
+// StateFlags are the transmission flags that a device's state adds.
+func StateFlags(readOnly bool) uint16 {
+	if readOnly {
+		return flagReadOnly
+	}
+	return 0
 }
 
 // admit counts a connection against maxConnections, until releaseConn.

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"flashemu/device"
+	"flashemu/internal/base/private"
 )
 
 const (
@@ -244,3 +245,15 @@ func (l *Loop) WakeUpTime() time.Duration { return l.wakeUp.typical }
 // HeldByHost says that the request which completes next has waited for the host's
 // disk, for so long after the model was done with it. That is lateness. 0 takes it back.
 func (l *Loop) HeldByHost(d time.Duration) { l.hostDelay = d }
+
+// ReadOnly reports whether a stack or a drive is worn out beyond what trims can mend. Only
+// the device's goroutine may call it.
+func (l *Loop) ReadOnly() bool {
+	switch dev := l.device.(type) {
+	case interface{ ReadOnly() bool }:
+		return dev.ReadOnly()
+	case private.Owner[private.Drive]:
+		return private.Of(dev).Writable() != nil
+	}
+	return false
+}

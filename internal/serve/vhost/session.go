@@ -195,8 +195,7 @@ func (s *session) answer(m *virtio.Message) error {
 
 // constants answers the messages that ask for a number.
 var constants = map[uint32]uint64{
-	virtio.GetFeatures: offeredFeatures, virtio.GetProtocolFeatures: offeredProtocol,
-	virtio.GetQueueNum: maxQueues, virtio.GetMaxMemSlots: maxRegions,
+	virtio.GetProtocolFeatures: offeredProtocol, virtio.GetQueueNum: maxQueues, virtio.GetMaxMemSlots: maxRegions,
 }
 
 // handle does what m asks, and fills in the reply if it has one.
@@ -208,6 +207,14 @@ func (s *session) handle(m, reply *virtio.Message) (err error) {
 	switch m.Request {
 	case virtio.SetOwner, virtio.SetProtocolFeatures, virtio.SetVringErr:
 		return nil
+	case virtio.GetFeatures:
+		return s.loop.Do(func() {
+			features := uint64(offeredFeatures)
+			if s.loop.ReadOnly() {
+				features |= virtio.FeatureReadOnly
+			}
+			reply.Payload = virtio.Encode(features)
+		})
 	case virtio.ResetOwner:
 		return s.stop(s.queues[:]...)
 	case virtio.SetFeatures:
