@@ -18,8 +18,8 @@ import (
 const chunk = 64 << 10
 
 // A File is a device.Store in a sparse file. A write has reached the host's page
-// cache when it returns, so it outlives the process. Sync may run beside the
-// other methods, which one goroutine calls.
+// cache when it returns, so it outlives the process. Goroutines may use it at once,
+// if none changes bytes that another uses.
 type File struct {
 	name string
 	fd   int
@@ -108,13 +108,13 @@ func (f *File) seek(offset int64, whence int) int64 {
 
 func (f *File) mark(offset, length int64) {
 	for i := offset / chunk; i*chunk < offset+length; i++ {
-		f.touched[i/64] |= 1 << (i % 64)
+		atomic.OrUint64(&f.touched[i/64], 1<<(i%64))
 	}
 }
 
 func (f *File) untouched(offset, length int64) bool {
 	for i := offset / chunk; i*chunk < offset+length; i++ {
-		if f.touched[i/64]>>(i%64)&1 != 0 {
+		if atomic.LoadUint64(&f.touched[i/64])>>(i%64)&1 != 0 {
 			return false
 		}
 	}
@@ -178,7 +178,7 @@ func (f *File) Zero(offset, length int64) error {
 		return f.failure("trim", err)
 	}
 	for i := (offset + chunk - 1) / chunk; (i+1)*chunk <= offset+length; i++ {
-		f.touched[i/64] &^= 1 << (i % 64)
+		atomic.AndUint64(&f.touched[i/64], ^(1 << (i % 64)))
 	}
 	return nil
 }

@@ -1,12 +1,6 @@
 package store
 
-import (
-	"errors"
-
-	"golang.org/x/sys/unix"
-
-	"flashemu/device"
-)
+import "flashemu/device"
 
 // A Move gives Dst the Length bytes at Src, and zeroes those. The two ranges do
 // not overlap.
@@ -53,14 +47,10 @@ func (m *Mover) eachRun(base int64, f func(at, length int64, hole bool) error) e
 // changes.
 func (m *Mover) Reserve() error {
 	return m.eachRun(m.Src, func(at, length int64, hole bool) error {
-		var err error = unix.EINTR
-		for !hole && errors.Is(err, unix.EINTR) {
-			err = unix.Fallocate(m.file.fd, unix.FALLOC_FL_KEEP_SIZE, m.Dst+at, length)
-		}
-		if hole || err == nil || errors.Is(err, unix.EOPNOTSUPP) {
+		if hole {
 			return nil
 		}
-		return m.file.failure("making room for a remap in", err)
+		return m.file.Reserve(m.Dst+at, length)
 	})
 }
 
