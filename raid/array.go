@@ -6,6 +6,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/internal/base/private"
+	"flashemu/internal/base/wal"
 )
 
 // Limits on the work in flight. Jobs past them wait their turn.
@@ -43,6 +44,8 @@ type Array struct {
 	scrub     *sweep
 	count     *Counters // In records.
 	responses int       // Transfers for the host.
+	logWaits  int64
+	logged    []wal.Change // Scratch.
 
 	jobs     int    // Taken and not yet answered.
 	backlog  []*job // Waiting for room under the limits.
@@ -57,21 +60,21 @@ type Array struct {
 
 // New makes an array of members that read as zeros.
 func New(q *device.Queue, plan *Plan, members []Member, o Options) (*Array, error) {
-	return create(q, plan, "", nil, members, o)
+	return create(q, records{header: header{Plan: *plan}}, members, o)
 }
 
-// create makes an array of members that read as zeros. It writes its records to
-// store, which must be empty, and to the members' labels. Without a store the
-// array cannot be opened again. id tells its members from those of other arrays.
-func create(q *device.Queue, plan *Plan, id string, store device.Store, members []Member, o Options) (*Array, error) {
-	h := header{ID: id, Plan: *plan, Members: make([]*memberState, len(members))}
+// create makes an array of members that read as zeros. r has its plan, and an ID
+// that tells its members from those of other arrays. It writes to r's store, which
+// must be empty, and to the members' labels. Without a store the array cannot be
+// opened again.
+func create(q *device.Queue, r records, members []Member, o Options) (*Array, error) {
 	for i, m := range members {
 		if m.Device == nil {
 			return nil, fmt.Errorf("member %d is missing, and a new array needs all of them", i)
 		}
-		h.Members[i] = new(memberState)
+		r.Members = append(r.Members, new(memberState))
 	}
-	a, err := assemble(q, records{store: store, header: h}, members, o)
+	a, err := assemble(q, r, members, o)
 	if err != nil {
 		return nil, err
 	}
@@ -81,14 +84,13 @@ func create(q *device.Queue, plan *Plan, id string, store device.Store, members 
 	return a, nil
 }
 
-// reopen takes up the array whose records are in store. A member that is missing,
-// stale or another array's is marked as failed. reopen refuses, and changes
+// reopen takes up the array whose records are in r's store. A member that is
+// missing, stale or another array's is marked as failed. reopen refuses, and changes
 // nothing, if that would lose data or if members have been swapped.
 //
 // Writes that were cut short and a rebuild under way go on as the queue runs.
 // Requests may be submitted at once.
-func reopen(q *device.Queue, store device.Store, members []Member, o Options) (*Array, error) {
-	r := records{store: store}
+func reopen(q *device.Queue, r records, members []Member, o Options) (*Array, error) {
 	if err := r.load(); err != nil {
 		return nil, err
 	}
@@ -148,7 +150,11 @@ func (a *Array) start() error {
 			return err
 		}
 	}
-	if err := a.newGeneration(); err != nil {
+	if err := a.records.saveIfDirty(); err != nil {
+		return err
+	}
+	// An array on a full disk can still be read. The first write saves its records.
+	if err := a.newGeneration(); err != nil && (!a.records.dirty || !errors.Is(err, device.ErrNoSpace)) {
 		return err
 	}
 	if a.shape.Layout == Adaptive {
@@ -176,11 +182,18 @@ type job struct {
 }
 
 // Submit starts r. A request fails with device.ErrIO if it needs more of a
-// stripe than is left.
+// stripe than is left. While a member in use is worn out, writes and trims fail
+// with device.ErrReadOnly and change nothing. Those taken before then complete.
 func (a *Array) Submit(r *device.Request) {
 	if err := r.Check(a.Size()); err != nil || r.Length == 0 && r.Op != device.Flush {
 		a.queue.Complete(r, err)
 		return
+	}
+	if r.Op != device.Read && r.Op != device.Flush {
+		if i := a.wornMember(); i >= 0 {
+			a.queue.Complete(r, errWorn(i))
+			return
+		}
 	}
 	a.count.request(r)
 	if r.Op == device.Flush {
@@ -332,7 +345,7 @@ func (a *Array) flush(r *device.Request) {
 		}
 	}
 	o.await(func(o *op) {
-		o.err = o.a.handleWriteErrors(o.transfers)
+		o.settle()
 		if o.err == nil && o.a.broken(-1) {
 			o.err = errTooManyFailed
 		}
@@ -341,25 +354,3 @@ func (a *Array) flush(r *device.Request) {
 }
 
 var errTooManyFailed = fmt.Errorf("%w: more of a stripe has failed than its parity covers", device.ErrIO)
-
-// handleWriteErrors takes the errors of members' writes. A member that cannot write
-// is marked as failed if parity covers it. Any other error is returned.
-func (a *Array) handleWriteErrors(transfers []*transfer) (err error) {
-	for _, t := range transfers {
-		m := t.member
-		if m == nil || t.Err == nil || m.failed() {
-			continue
-		}
-		// A full host disk is no fault of the member's.
-		if errors.Is(t.Err, device.ErrNoSpace) || a.broken(t.index) {
-			m.wornOut = m.wornOut || errors.Is(t.Err, device.ErrReadOnly)
-			err = fmt.Errorf("member %d: %w", t.index, t.Err)
-			continue
-		}
-		a.markFailed(t.index, fmt.Sprintf("could not %v: %v", t.Op, t.Err))
-	}
-	if err != nil {
-		return err
-	}
-	return a.records.saveIfDirty()
-}

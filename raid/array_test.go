@@ -47,6 +47,7 @@ func TestTrimFlushAndFUAReachTheMembers(t *testing.T) {
 	if trims, other := g.traffic(device.Trim), g.traffic(device.Write)+g.traffic(device.Read); trims != 6 || other != 0 {
 		t.Errorf("a trim of two bands took %d trims and %d transfers, want 6 and 0", trims, other)
 	}
+	g.emptyLog()
 	if n, hole := g.Extent(0, g.Size()); n != g.Size() || !hole || len(g.drives[0].pages) != 0 {
 		t.Errorf("after the trim the extent is %d bytes, hole %v, and a member has %d pages", n, hole, len(g.drives[0].pages))
 	}
@@ -129,7 +130,7 @@ func TestRequestsWithoutDataLeaveContentsAlone(t *testing.T) {
 }
 
 func TestServingAllocatesNothing(t *testing.T) {
-	g := newRig(t, Shape{6, 6, 16 * kiB, Adaptive}, pool2(16*kiB), Options{})
+	g := newBareRig(t, Shape{6, 6, 16 * kiB, Adaptive}, pool2(16*kiB))
 	must(t, g.Fail(0))
 	data, random := noise(1, 80*kiB), rand.New(rand.NewPCG(1, 2))
 	r := &device.Request{Done: func(*device.Request) {}}

@@ -11,7 +11,8 @@
 // its slots and then its parity. A job is a host's request, and an op is the
 // part of a job, a migration, a rebuild or a scrub that lies in one stripe.
 //
-// An array keeps its own records in a device.Store that stands for a
-// controller's non-volatile memory. It is safe against a stop between or within
-// any writes, provided that those made before the stop all last.
+// An array in an image has a write-ahead log, which stands for a controller's
+// non-volatile memory. Each op's data and parity go there as one commit, in order
+// with the array's own records, so a kill or a power loss leaves no stripe half
+// written. The members then take the writes for their time and wear alone.
 package raid

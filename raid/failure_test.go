@@ -7,12 +7,13 @@ import (
 	"testing"
 
 	"flashemu/device"
-	"flashemu/internal/base/private"
 )
 
 func small(t tester, level int) (*rig, []byte) {
 	g := newRig(t, Shape{level, level - 2, 8 * kiB, Static}, equal(level-2, 128*kiB), Options{})
-	return g, g.fill()
+	want := g.fill()
+	g.emptyLog()
+	return g, want
 }
 
 func expectMessage(t *testing.T, err error, want string) {
@@ -106,27 +107,6 @@ func TestRebuildResumesAndYieldsToTheHost(t *testing.T) {
 	}
 }
 
-func TestWornOutMembersLeaveTheDataReadable(t *testing.T) {
-	g, want := small(t, 5)
-	g.drives[0].writeErr = device.ErrReadOnly
-	must(t, g.do(device.Write, 0, g.Size(), want))
-	if g.Status().Members[0].Failure == "" {
-		t.Fatal("the worn-out member is still in use")
-	}
-	// The write reaches the parity and not the data, beside a chunk that only
-	// parity holds.
-	g.drives[1].writeErr = device.ErrReadOnly
-	copy(want[8*kiB:], noise(3, sector))
-	expectErr(t, g.do(device.Write, 8*kiB, sector, want[8*kiB:][:sector]), device.ErrReadOnly)
-	expectErr(t, g.do(device.Trim, 64*kiB, sector, nil), device.ErrReadOnly)
-	g.expect(want)
-	must(t, g.reopen())
-	g.expect(want)
-	if s := g.Status(); !s.ReadOnly || s.Broken {
-		t.Errorf("read-only %v and broken %v", s.ReadOnly, s.Broken)
-	}
-}
-
 func TestScrubRepairs(t *testing.T) {
 	for level := 5; level <= 6; level++ {
 		g, want := small(t, level)
@@ -149,7 +129,7 @@ func TestWrongMembersAreDetected(t *testing.T) {
 		"is missing":   func(g *rig) { g.drives[1] = nil },
 		"has no label": func(g *rig) { g.drives[1] = g.newDrive(g.drives[1].Drive) },
 		"belongs to another array": func(g *rig) {
-			must(t, writeJSON(g.drives[1].label, 0, private.LabelSize, labelMagic, label{"other", 1, g.records.Generation, 0}))
+			must(t, label{"other", 1, g.records.Generation, 0}.write(g.drives[1].label))
 		},
 		"is stale (a drive that has been replaced)": func(g *rig) {
 			old := g.drives[1]
@@ -186,6 +166,7 @@ func TestWrongMembersAreDetected(t *testing.T) {
 	must(t, g.reopen())
 	must(t, g.newGeneration())
 	g.expect(data)
+	g.emptyLog()
 	g.store = old
 	expectMessage(t, g.reopen(), "older than member 0")
 }
@@ -224,8 +205,8 @@ func FuzzRecords(f *testing.F) {
 	f.Add(head, append(appendFields(appendFields(nil, 0, 1, 0, sector), 1, int64(device.Write), 0, sector), noise(1, sector)...), []byte{})
 	f.Fuzz(func(t *testing.T, head, entry, moved []byte) {
 		g, _ := small(t, 5)
-		must(t, g.store.Write(seal(append(make([]byte, frameHead), head...), headerMagic), 0))
-		must(t, g.store.Write(seal(append(make([]byte, frameHead), entry...), journalMagic), g.journal.start))
+		must(t, g.store.Write(seal(append(make([]byte, frameHead), head...), headerMagic, formatVersion), 0))
+		must(t, g.store.Write(seal(append(make([]byte, frameHead), entry...), journalMagic, formatVersion), g.journal.start))
 		must(t, g.store.Write(moved, mapStart))
 		if g.reopen() == nil {
 			_ = g.do(device.Read, 0, pageSize, make([]byte, pageSize))

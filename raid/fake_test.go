@@ -1,12 +1,15 @@
 package raid
 
 import (
-	"maps"
+	"errors"
 	"math/rand/v2"
 	"slices"
 	"time"
 
 	"flashemu/device"
+	"flashemu/internal/base/private"
+	"flashemu/internal/base/store"
+	"flashemu/internal/base/wal"
 )
 
 const (
@@ -14,89 +17,6 @@ const (
 	giB      = 1 << 30
 	pageSize = 4 * kiB
 )
-
-// A host runs the process. Once it has killed it, no write reaches a store.
-type host struct {
-	// pages is how many more may be written, or negative for no limit.
-	pages  int
-	killed bool
-	// full makes writes to new pages fail.
-	full bool
-}
-
-func (h *host) allow() bool {
-	h.killed = h.killed || h.pages == 0
-	h.pages--
-	return !h.killed
-}
-
-// A fakeStore is sparse memory whose writes can be torn between pages.
-type fakeStore struct {
-	host  *host
-	pages map[int64]*[pageSize]byte
-}
-
-func newStore(h *host) *fakeStore { return &fakeStore{h, map[int64]*[pageSize]byte{}} }
-
-func (s *fakeStore) clone() *fakeStore {
-	c := newStore(s.host)
-	for n, p := range s.pages {
-		c.pages[n] = new(*p)
-	}
-	return c
-}
-
-func (s *fakeStore) Read(p []byte, offset int64) error {
-	for len(p) > 0 {
-		n := min(len(p), int(pageSize-offset%pageSize))
-		if page := s.pages[offset/pageSize]; page != nil {
-			copy(p[:n], page[offset%pageSize:])
-		} else {
-			clear(p[:n])
-		}
-		p, offset = p[n:], offset+int64(n)
-	}
-	return nil
-}
-
-func (s *fakeStore) Write(p []byte, offset int64) error {
-	for len(p) > 0 && s.host.allow() {
-		if s.pages[offset/pageSize] == nil {
-			if s.host.full {
-				return device.ErrNoSpace
-			}
-			s.pages[offset/pageSize] = new([pageSize]byte)
-		}
-		n := copy(s.pages[offset/pageSize][offset%pageSize:], p)
-		p, offset = p[n:], offset+int64(n)
-	}
-	return nil
-}
-
-func (s *fakeStore) Zero(offset, length int64) error {
-	for length > 0 && s.host.allow() {
-		n := min(length, pageSize-offset%pageSize)
-		if n == pageSize {
-			delete(s.pages, offset/pageSize)
-		} else if page := s.pages[offset/pageSize]; page != nil {
-			clear(page[offset%pageSize:][:n])
-		}
-		offset, length = offset+n, length-n
-	}
-	return nil
-}
-
-func (s *fakeStore) Extent(offset, limit int64) (int64, bool) {
-	if s.pages[offset/pageSize] != nil {
-		return min(limit, pageSize-offset%pageSize), false
-	}
-	for n := range maps.Keys(s.pages) {
-		if n*pageSize > offset {
-			limit = min(limit, n*pageSize-offset)
-		}
-	}
-	return limit, true
-}
 
 var (
 	quick = Speed{Read: 3.33 * giB, Write: 1.35 * giB, Latency: 60 * time.Microsecond}
@@ -106,8 +26,10 @@ var (
 // A fakeDrive has one link and a fixed latency.
 type fakeDrive struct {
 	*fakeStore
-	label *fakeStore
-	queue *device.Queue
+	// contents is what requests reach: the store, or a log's view of it.
+	contents device.Store
+	label    *fakeStore
+	queue    *device.Queue
 	Drive
 	// slowdown multiplies all its times.
 	slowdown float64
@@ -124,7 +46,24 @@ type fakeDrive struct {
 
 func (d *fakeDrive) Size() int64 { return d.Drive.Size }
 
-func (d *fakeDrive) member() Member { return Member{d, d.label, d.Speed} }
+func (d *fakeDrive) Extent(offset, limit int64) (int64, bool) {
+	return d.contents.Extent(offset, limit)
+}
+
+func (d *fakeDrive) member() Member { return Member{d, labelStore{d.label}, d.Speed} }
+
+// A wearGauge tells of a drive's wear-out, as the hooks of an emulated drive do.
+type wearGauge struct {
+	private.Drive
+	drive *fakeDrive
+}
+
+func (w wearGauge) Writable() error {
+	if errors.Is(w.drive.writeErr, device.ErrReadOnly) {
+		return device.ErrReadOnly
+	}
+	return nil
+}
 
 type answer device.Request
 
@@ -171,11 +110,11 @@ func (d *fakeDrive) apply(r *device.Request) error {
 	}
 	switch r.Op {
 	case device.Read:
-		return d.Read(r.Data, r.Offset)
+		return d.contents.Read(r.Data, r.Offset)
 	case device.Write:
-		return d.Write(r.Data, r.Offset)
+		return d.contents.Write(r.Data, r.Offset)
 	}
-	return d.Zero(r.Offset, r.Length)
+	return d.contents.Zero(r.Offset, r.Length)
 }
 
 // tester is what testing.TB and rapid.T have in common.
@@ -188,10 +127,16 @@ type tester interface {
 type rig struct {
 	t tester
 	*Array
-	host    *host
-	store   *fakeStore
-	drives  []*fakeDrive
-	options Options
+	host *host
+	// A bare array, as New makes, has neither of these.
+	store, wal *fakeStore
+	drives     []*fakeDrive
+	options    Options
+	// shuffle, if set, makes checkpoints take a while.
+	shuffle *rand.Rand
+	// While holdCheckpoints is set, a checkpoint that starts is left in heldCheckpoint.
+	holdCheckpoints bool
+	heldCheckpoint  func()
 }
 
 func pool1(unit int64) []Drive {
@@ -212,23 +157,48 @@ func must(t tester, err error) {
 	}
 }
 
-func newRig(t tester, shape Shape, drives []Drive, o Options) *rig {
+func unbuilt(t tester, shape Shape, drives []Drive, o Options) (*rig, *Plan) {
 	t.Helper()
 	plan, err := NewPlan(shape, drives)
 	must(t, err)
-	g := &rig{t: t, host: &host{pages: -1}, options: o}
-	g.store = newStore(g.host)
-	q := new(device.Queue)
+	g := &rig{t: t, host: &host{pages: -1, free: 100 * giB}, options: o}
 	for _, d := range drives {
 		g.drives = append(g.drives, g.newDrive(d))
 	}
-	g.Array, err = create(q, plan, "rig", g.store, g.plug(q), o)
+	return g, plan
+}
+
+// newRig makes an array as an image has it.
+func newRig(t tester, shape Shape, drives []Drive, o Options) *rig {
+	t.Helper()
+	g, plan := unbuilt(t, shape, drives, o)
+	g.store, g.wal = newStore(g.host), newStore(g.host)
+	q := new(device.Queue)
+	r, err := g.openLog(q)
+	must(t, err)
+	for i, d := range g.drives {
+		d.contents = store.Frozen{Store: r.log.Attach(target(i, 0), d.fakeStore)}
+	}
+	r.ID, r.Plan = "rig", *plan
+	g.Array, err = create(q, r, g.plug(q), o)
+	must(t, err)
+	g.emptyLog()
+	return g
+}
+
+func newBareRig(t tester, shape Shape, drives []Drive) *rig {
+	t.Helper()
+	g, plan := unbuilt(t, shape, drives, Options{})
+	q := new(device.Queue)
+	var err error
+	g.Array, err = New(q, plan, g.plug(q), Options{})
 	must(t, err)
 	return g
 }
 
 func (g *rig) newDrive(d Drive) *fakeDrive {
-	return &fakeDrive{fakeStore: newStore(g.host), label: newStore(g.host), Drive: d, slowdown: 1, unreadable: map[int64]bool{}}
+	s := newStore(g.host)
+	return &fakeDrive{fakeStore: s, contents: s, label: newStore(g.host), Drive: d, slowdown: 1, unreadable: map[int64]bool{}}
 }
 
 func (g *rig) plug(q *device.Queue) []Member {
@@ -242,13 +212,62 @@ func (g *rig) plug(q *device.Queue) []Member {
 	return members
 }
 
+func (g *rig) openLog(q *device.Queue) (records, error) {
+	log, err := wal.Open(g.wal)
+	if err != nil {
+		return records{}, err
+	}
+	return records{store: log.Attach(recordsTarget, g.store), log: log}, log.Start(func(work, done func()) {
+		switch {
+		case g.holdCheckpoints:
+			g.heldCheckpoint = func() { work(); done() }
+		case g.shuffle != nil:
+			delay := func() time.Duration { return time.Duration(g.shuffle.IntN(1 << (10 + g.shuffle.IntN(14)))) }
+			q.After(delay(), device.EventFunc(func() { work(); q.After(delay(), device.EventFunc(done)) }))
+		default:
+			work()
+			done()
+		}
+	})
+}
+
+func (g *rig) releaseCheckpoints() {
+	g.holdCheckpoints = false
+	g.heldCheckpoint()
+}
+
+// emptyLog brings the stores up to date, for a test that looks at them.
+func (g *rig) emptyLog() {
+	g.records.log.Wait(func(err error) { must(g.t, err) })
+}
+
 // reopen drops whatever is in flight, as a kill does, and opens the array again.
 func (g *rig) reopen() error {
 	g.host.pages, g.host.killed = -1, false
+	return g.open()
+}
+
+func (g *rig) open() error {
 	q := new(device.Queue)
-	a, err := reopen(q, g.store, g.plug(q), g.options)
+	r, err := g.openLog(q)
+	if err != nil {
+		return err
+	}
+	list, err := roster(r.store)
+	if err != nil {
+		return err
+	}
+	for i, d := range g.drives {
+		if d != nil && i < len(list) {
+			d.contents = store.Frozen{Store: r.log.Attach(list[i].Target, d.fakeStore)}
+		}
+	}
+	a, err := reopen(q, r, g.plug(q), g.options)
 	if err == nil {
-		g.Array = a
+		shuffle := g.shuffle
+		g.Array, g.shuffle = a, nil
+		r.log.Checkpoint()
+		g.shuffle = shuffle
 	}
 	return err
 }
@@ -261,6 +280,11 @@ func (g *rig) replace(i int) {
 		d.Speed = quick
 	}
 	d.queue = g.queue
+	if log := g.records.log; log != nil {
+		target, label, err := arrayHooks{g.Array}.Successor(i)
+		must(g.t, errors.Join(err, g.wal.Sync(), label(labelStore{d.label})))
+		d.contents = store.Frozen{Store: log.Attach(target, d.fakeStore)}
+	}
 	for page := range min(d.Size()/pageSize, 512) {
 		d.pages[page] = &[pageSize]byte{0xBA, 0xD0, 600: 0xBA}
 	}
@@ -330,8 +354,8 @@ func (g *rig) expectSound() {
 	if got, want := g.scrubbed(false), (ScrubReport{Checked: g.stripes, Stripes: g.stripes}); got != want {
 		g.t.Fatalf("scrub found %+v", got)
 	}
-	if g.jobs != 0 || len(g.active) != 0 || g.buffered != 0 || len(g.journal.free) != g.journal.used {
-		g.t.Fatalf("idle with %d jobs, %d ops, %d bytes, %d journal entries", g.jobs, len(g.active), g.buffered, g.journal.used-len(g.journal.free))
+	if g.jobs != 0 || len(g.active) != 0 || g.buffered != 0 || len(g.journal.incomplete) != 0 {
+		g.t.Fatalf("idle with %d jobs, %d ops, %d bytes, %d journal entries", g.jobs, len(g.active), g.buffered, len(g.journal.incomplete))
 	}
 	if p := g.migrator; p != nil && int64(len(p.free)) != g.records.Plan.Spare {
 		g.t.Fatalf("%d slots are free, want %d", len(p.free), g.records.Plan.Spare)

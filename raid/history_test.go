@@ -23,15 +23,28 @@ type history struct {
 	// uncertain has the writes that failed or were cut short. Each of their sectors
 	// may be old or new.
 	uncertain []*device.Request
+	// unflushed has what the changes since the last FLUSH or FUA replaced, which a
+	// power loss may bring back.
+	unflushed []*device.Request
 	inFlight  []*device.Request
+	worn      bool
 	hot       []int64
-	seen      *Counters
+	seen      *coverage
+}
+
+// coverage counts the paths that histories have taken.
+type coverage struct {
+	Counters
+	logWaits, undone int64
 }
 
 func (h *history) request() *device.Request {
 	size, n := h.shape.Chunk, h.random.Int64N
 	ops := []device.Op{device.Read, device.Read, device.Read, device.Write, device.Write, device.Write, device.Trim, device.WriteZeroes}
-	r := &device.Request{Op: ops[n(8)], FUA: n(8) == 0, NoHole: n(2) == 0, Offset: n(h.Size()/sector) * sector}
+	r := &device.Request{Op: ops[n(8)], FUA: n(40) == 0, NoHole: n(2) == 0, Offset: n(h.Size()/sector) * sector}
+	if n(100) == 0 {
+		return &device.Request{Op: device.Flush}
+	}
 	switch n(8) {
 	case 0:
 		r.Length = (1 + n(4*h.slots*size/sector)) * sector
@@ -72,14 +85,34 @@ func (h *history) answered(r *device.Request) {
 	}
 	h.inFlight = slices.DeleteFunc(h.inFlight, func(other *device.Request) bool { return other == r })
 	switch want := h.want[r.Offset:][:r.Length]; {
-	case r.Op != device.Read && h.host.full && errors.Is(r.Err, device.ErrNoSpace):
+	case r.Op != device.Read && h.host.full && errors.Is(r.Err, device.ErrNoSpace) && (r.Op == device.Write || h.wal == nil):
 		h.uncertain = append(h.uncertain, r)
+	case r.Op != device.Read && r.Op != device.Flush && h.worn && errors.Is(r.Err, device.ErrReadOnly):
 	case r.Err != nil:
 		h.t.Fatalf("%v of %d at %d: %v", r.Op, r.Length, r.Offset, r.Err)
 	case r.Op != device.Read:
-		copy(want, written(r))
+		h.change(r.Offset, written(r))
+		if r.Op == device.Flush || r.FUA {
+			h.sync()
+		}
 	case !bytes.Equal(r.Data, want):
 		h.t.Fatalf("read of %d at %d gave wrong bytes", r.Length, r.Offset)
+	}
+}
+
+func (h *history) change(offset int64, data []byte) {
+	old := h.want[offset:][:len(data)]
+	h.unflushed = append(h.unflushed, &device.Request{Op: device.Write, Offset: offset, Length: int64(len(old)), Data: slices.Clone(old)})
+	copy(old, data)
+}
+
+// sync is what a server does before it answers a FLUSH or a FUA write.
+func (h *history) sync() {
+	if h.wal != nil {
+		must(h.t, h.wal.Sync())
+	}
+	if !h.host.killed {
+		h.unflushed = nil
 	}
 }
 
@@ -109,15 +142,22 @@ func (h *history) drain() {
 // resolve reads what is uncertain. From then on it must not change.
 func (h *history) resolve() {
 	for _, r := range h.uncertain {
-		got, old, updated := h.read(r.Offset, r.Length), h.want[r.Offset:][:r.Length], written(r)
-		for i := 0; i < len(got); i += sector {
-			if s := got[i : i+sector]; !bytes.Equal(s, old[i:i+sector]) && !bytes.Equal(s, updated[i:i+sector]) {
-				h.t.Fatalf("the sector at %d is neither old nor new", r.Offset+int64(i))
+		got := h.read(r.Offset, r.Length)
+		for at := r.Offset; at < r.Offset+r.Length; at += sector {
+			s := got[at-r.Offset:][:sector]
+			if !bytes.Equal(s, h.want[at:][:sector]) && !slices.ContainsFunc(h.uncertain, func(u *device.Request) bool { return leaves(u, at, s) }) {
+				h.t.Fatalf("the sector at %d is neither old nor new", at)
 			}
 		}
-		copy(old, got)
+		h.change(r.Offset, got)
 	}
 	h.uncertain = nil
+}
+
+// leaves reports whether r would leave that sector at an offset.
+func leaves(r *device.Request, at int64, s []byte) bool {
+	return at >= r.Offset && at < r.Offset+r.Length &&
+		(r.Op != device.Write && isZero(s) || r.Op == device.Write && bytes.Equal(s, r.Data[at-r.Offset:][:sector]))
 }
 
 func (h *history) tally() {
@@ -126,6 +166,7 @@ func (h *history) tally() {
 	h.seen.Demotions += c.Demotions
 	h.seen.MovedAlong += c.MovedAlong
 	h.seen.Replayed += c.Replayed
+	h.seen.logWaits += h.logWaits
 	h.seen.DegradedReads += c.DegradedReads
 	h.seen.ReadsAround += c.ReadsAround
 }
@@ -148,54 +189,110 @@ func (h *history) failing() bool {
 	return false
 }
 
-func (h *history) kill() {
-	for again := true; again; again = h.random.IntN(4) == 0 { // Also during recovery.
-		h.host.pages = h.random.IntN(60)
-		h.traffic(h.random.IntN(30))
-		for !h.host.killed && h.queue.Step() {
+// stop kills the process, or takes the host's power too.
+func (h *history) stop(power bool) {
+	for _, r := range h.inFlight {
+		if r.Op != device.Read {
+			h.uncertain = append(h.uncertain, r)
 		}
-		for _, r := range h.inFlight {
-			if r.Op != device.Read {
-				h.uncertain = append(h.uncertain, r)
-			}
-		}
-		h.inFlight = nil
-		h.tally()
-		must(h.t, h.reopen())
 	}
-	if i := h.spare(); i >= 0 && h.random.IntN(3) == 0 {
-		h.drives[i] = nil // It did not come back up.
+	h.inFlight = nil
+	if power {
+		h.host.losePower(h.random)
+		h.uncertain, h.unflushed = append(h.uncertain, h.unflushed...), nil
+	}
+}
+
+func (h *history) crash() {
+	if h.wal == nil {
+		return
+	}
+	h.host.pages = h.random.IntN(1 << (4 + h.random.IntN(7)))
+	h.traffic(h.random.IntN(60))
+	for !h.host.killed && h.queue.Step() {
+	}
+	h.tally()
+	for h.stop(h.random.IntN(3) > 0); h.random.IntN(3) == 0; h.stop(h.random.IntN(2) == 0) { // Also during recovery.
+		h.host.pages, h.host.killed = h.random.IntN(1<<(3+h.random.IntN(6))), false
+		if err := h.open(); !h.host.killed {
+			must(h.t, err)
+		}
+	}
+	before := slices.Clone(h.want)
+	// A member may fail to come back up, if the array on the disk can spare it.
+	i := h.random.IntN(len(h.drives))
+	lost, failing := h.drives[i], slices.ContainsFunc(h.drives, func(d *fakeDrive) bool { return d != nil && d.writeErr != nil })
+	if h.random.IntN(3) == 0 && !failing {
+		h.drives[i] = nil
+	}
+	if h.reopen() != nil {
+		h.drives[i] = lost
 		must(h.t, h.reopen())
 	}
 	h.resolve()
+	h.expect(h.want)
+	if !bytes.Equal(before, h.want) {
+		h.seen.undone++
+	}
+	h.sync()
+}
+
+// wearOut has a member refuse writes from a moment when some are in flight.
+func (h *history) wearOut(i int) {
+	h.worn, h.drives[i].writeErr = true, device.ErrReadOnly
+	if h.random.IntN(2) == 0 {
+		h.members[i].drive = wearGauge{drive: h.drives[i]}
+	}
+	h.traffic(20)
+	if h.drain(); h.members[i].failed() {
+		h.t.Fatalf("worn-out member %d %s", i, h.members[i].Failure)
+	}
+	h.expect(h.want)
+	must(h.t, h.Fail(i))
+	h.sync()
+	h.worn = false
+}
+
+func (h *history) fillDisk() {
+	h.drain()
+	free := h.host.free
+	h.host.full, h.host.free = true, free*h.random.Int64N(2)
+	h.traffic(20)
+	h.drain()
+	h.resolve()
+	if h.random.IntN(3) == 0 {
+		h.crash()
+	}
+	h.queue.Run()
+	h.host.full, h.host.free = false, free
+	h.Resume()
 }
 
 func (h *history) step() {
-	switch h.random.IntN(12) {
+	switch h.random.IntN(13) {
 	case 0, 1, 2:
-		h.kill()
-	case 3:
-		if i := h.spare(); i >= 0 && h.random.IntN(2) == 0 {
+		h.crash()
+	case 3, 4:
+		switch i, how := h.spare(), h.random.IntN(3); {
+		case i < 0:
+		case how == 0:
 			must(h.t, h.Fail(i))
-		} else if i >= 0 {
-			h.drives[i].writeErr = device.ErrReadOnly
+		case how == 1:
+			h.wearOut(i)
+		default:
+			h.sync() // A power loss must not bring back a time when it could not be spared.
+			h.drives[i].writeErr = device.ErrIO
 		}
-	case 4, 5, 6:
+	case 5, 6, 7:
 		if i := slices.IndexFunc(h.members, (*member).failed); i >= 0 {
 			h.replace(i)
 		}
-	case 7:
-		h.queue.Run()
 	case 8:
-		_ = h.Scrub(true) // Refused while degraded.
+		h.queue.Run()
 	case 9:
-		h.drain()
-		h.host.full = true
-		h.traffic(20)
-		h.drain()
-		h.resolve()
-		h.host.full = false
-		h.Resume()
+		_ = h.Scrub(true) // Refused while degraded.
+	case 10:
+		h.fillDisk()
 	default:
 		h.hot[h.random.IntN(len(h.hot))] = h.random.Int64N(h.chunks)
 		h.traffic(150)
@@ -249,7 +346,7 @@ func (g *rig) expectEveryFailure(want []byte) {
 }
 
 func TestRandomHistoriesMatchAByteArray(t *testing.T) {
-	var seen Counters
+	var seen coverage
 	seeds := uint64(100)
 	if testing.Short() {
 		seeds = 6
@@ -257,14 +354,14 @@ func TestRandomHistoriesMatchAByteArray(t *testing.T) {
 	for seed := range seeds {
 		runHistory(seeded{t, seed}, seed, &seen)
 	}
-	if !testing.Short() && min(seen.Promotions, seen.Demotions, seen.MovedAlong, seen.Replayed, seen.DegradedReads, seen.ReadsAround) < 20 {
+	if !testing.Short() && min(seen.Promotions, seen.Demotions, seen.MovedAlong, seen.Replayed, seen.DegradedReads, seen.ReadsAround, seen.logWaits, seen.undone) < 20 {
 		t.Errorf("the histories leave a path nearly untried: %+v", seen)
 	}
 }
 
 func FuzzHistory(f *testing.F) {
 	f.Add(uint64(1 << 40))
-	f.Fuzz(func(t *testing.T, seed uint64) { runHistory(t, seed, new(Counters)) })
+	f.Fuzz(func(t *testing.T, seed uint64) { runHistory(t, seed, new(coverage)) })
 }
 
 type seeded struct {
@@ -277,7 +374,7 @@ func (s seeded) Fatalf(format string, args ...any) {
 	s.T.Fatalf("seed %d: "+format, append([]any{s.seed}, args...)...)
 }
 
-func runHistory(t tester, seed uint64, seen *Counters) {
+func runHistory(t tester, seed uint64, seen *coverage) {
 	random := rand.New(rand.NewPCG(seed, 7))
 	shape := Shape{Level: 5 + random.IntN(2), Chunk: int64(1+random.IntN(3)) * pageSize}
 	shape.Width = shape.Level - 2 + random.IntN(3)
@@ -287,12 +384,18 @@ func runHistory(t tester, seed uint64, seen *Counters) {
 		drives[i] = Drive{(30 + random.Int64N(70)) * shape.Chunk, []Speed{quick, quick, slow}[i%3]}
 	}
 	h := &history{rig: newRig(t, shape, drives, Options{}), random: random, seen: seen}
+	if random.IntN(5) == 0 {
+		h.rig = newBareRig(t, shape, drives)
+	}
+	h.host.mayLosePower = h.wal != nil
+	h.shuffle, h.host.free = random, []int64{kiB, 20 << 20, giB}[random.IntN(3)]
 	for _, d := range h.drives {
 		d.shuffle = random
 	}
 	h.want = make([]byte, h.Size())
 	if random.IntN(2) == 0 {
 		h.want = h.fill()
+		h.sync()
 	}
 	for range 8 {
 		h.hot = append(h.hot, random.Int64N(h.chunks))
@@ -305,8 +408,9 @@ func runHistory(t tester, seed uint64, seen *Counters) {
 	h.expectEveryFailure(h.want)
 }
 
-// The write hole: a write beside data that only parity holds, cut at every page.
-func TestKillAtEveryPointOfADegradedWrite(t *testing.T) {
+// The write hole: a write beside data that only parity holds, and the checkpoint after
+// it, cut at every page.
+func TestCrashAtEveryPointOfADegradedWrite(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		level := rapid.IntRange(5, 6).Draw(t, "level")
 		shape := Shape{level, level - 1, 8 * kiB, Static}
@@ -314,20 +418,23 @@ func TestKillAtEveryPointOfADegradedWrite(t *testing.T) {
 		before := rapid.IntRange(0, len(failed)).Draw(t, "failed before the kill")
 		offset := rapid.Int64Range(0, 47).Draw(t, "sector") * sector
 		length := rapid.Int64Range(1, 48).Draw(t, "sectors") * sector
+		random := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
 		for pages, killed := 0, true; killed; pages++ {
-			h := &history{rig: newRig(t, shape, equal(shape.Width, 16*kiB), Options{})}
+			h := &history{rig: newRig(t, shape, equal(shape.Width, 16*kiB), Options{}), random: random}
 			h.want = h.fill()
+			h.emptyLog()
+			h.host.mayLosePower = true
 			for _, i := range failed[:before] {
 				must(t, h.Fail(i))
 			}
 			h.host.pages = pages
 			r := &device.Request{Op: device.Write, Offset: offset, Length: length, Data: noise(2, length)}
-			must(t, h.do(r.Op, offset, length, r.Data))
-			if killed = h.host.killed; killed {
-				h.uncertain = append(h.uncertain, r)
-			} else {
-				copy(h.want[offset:], r.Data)
-			}
+			h.inFlight, r.Done = append(h.inFlight, r), h.answered
+			h.Submit(r)
+			h.queue.Run()
+			h.emptyLog()
+			killed = h.host.killed
+			h.stop(random.IntN(4) > 0)
 			for _, i := range failed[before:] {
 				h.drives[i] = nil
 			}

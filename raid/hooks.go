@@ -3,6 +3,7 @@ package raid
 import (
 	"flashemu/device"
 	"flashemu/internal/base/private"
+	"flashemu/internal/base/wal"
 )
 
 type hooks = private.Hooks[arrayHooks, constructors]
@@ -10,15 +11,25 @@ type hooks = private.Hooks[arrayHooks, constructors]
 // constructors make and open the arrays that keep records in an image.
 type constructors struct{}
 
-func (constructors) Create(q *device.Queue, plan *Plan, id string, store device.Store, members []Member, o Options) (*Array, error) {
-	return create(q, plan, id, store, members, o)
+// Create and Open take the log, if the array is to keep changes. store must then be
+// the log's view of RecordsTarget, and each member must read from the view of its own
+// target and drop what is written to it.
+func (constructors) Create(q *device.Queue, plan *Plan, id string, store device.Store, log *wal.Log, members []Member, o Options) (*Array, error) {
+	return create(q, records{header: header{ID: id, Plan: *plan}, store: store, log: log}, members, o)
 }
 
-func (constructors) Open(q *device.Queue, store device.Store, members []Member, o Options) (*Array, error) {
-	return reopen(q, store, members, o)
+func (constructors) Open(q *device.Queue, store device.Store, log *wal.Log, members []Member, o Options) (*Array, error) {
+	return reopen(q, records{store: store, log: log}, members, o)
 }
 
-func (constructors) Failures(store device.Store) ([]string, error) { return failures(store) }
+func (constructors) RecordsTarget() int64 { return recordsTarget }
+
+// FirstTarget is the target of a member of a new array.
+func (constructors) FirstTarget(member int) int64 { return target(member, 0) }
+
+func (constructors) Roster(store device.Store) ([]rosterEntry, error) { return roster(store) }
+
+func (constructors) NeedsLog(store device.Store) bool { return needsLog(store) }
 
 func (constructors) StoreSize(p *Plan) int64 { return p.storeSize() }
 
@@ -33,7 +44,22 @@ type arrayHooks struct{ array *Array }
 
 func (h arrayHooks) Save() error { return h.array.saveProgress() }
 
-func (h arrayHooks) Stamp() error { return h.array.newGeneration() }
+// Stamp is the last change to an array, whose log must be empty.
+func (h arrayHooks) Stamp() error {
+	h.array.records.closed = true
+	return h.array.newGeneration()
+}
+
+// Successor gives the target of the drive that is to replace a failed member, and a
+// function that labels it. Any goroutine may call that, and must before Replace.
+func (h arrayHooks) Successor(member int) (int64, func(device.Store) error, error) {
+	r := &h.array.records
+	l := label{r.ID, member, r.Generation, r.Members[member].Serial + 1}
+	return target(member, l.Serial), l.write, r.saveIfDirty()
+}
+
+// LogWaits counts the times that a host's write has waited for room in the log.
+func (h arrayHooks) LogWaits() int64 { return h.array.logWaits }
 
 func (h arrayHooks) Replaceable(member int, size int64) error {
 	return h.array.replaceable(member, size)

@@ -8,40 +8,28 @@ import (
 	"flashemu/device"
 )
 
-// The journal closes the write hole. Before an op changes a stripe, it puts all
-// its writes, data and parity, in an entry, and it clears the entry when all are
-// done. Replaying them therefore needs no read, and works on whichever members
-// are left. An entry that is torn fails its checksum, and none of its writes began.
+// The journal holds the writes that may be part done: all of an op's, data and
+// parity. Replaying them therefore needs no read, and works on whichever members are
+// left. An array with no log puts them there, in memory, when a member has failed one
+// that parity cannot cover. A log makes that needless.
 //
-// An entry is a frame that holds stripe, stripes, lo and hi, and then for each write
-// its member, opcode, offset, length and any data. Numbers take 8 bytes.
+// Builds that had no log kept every op in flight in an entry of the store, and an
+// image of theirs may still have some. An entry is a frame that holds stripe, stripes,
+// lo and hi, and then for each write its member, opcode, offset, length and any data.
+// Numbers take 8 bytes. One that is torn fails its checksum, and none of its writes began.
 const (
-	// Entries of incomplete writes come on top of those of the ops in flight.
-	maxEntries = maxOps + 256
+	maxEntries = 4352
 	fieldsSize = 4 * 8
+	noEntry    = -1
 )
 
 type journal struct {
 	store            device.Store
 	start, entrySize int64
-	used             int   // Entries from here on have not been handed out.
-	free             []int // Entries below used.
-	// incomplete holds the records whose writes may be part done.
-	incomplete []*journalRecord
-
-	frame   []byte        // Scratch.
-	changes []memberWrite // Scratch.
+	incomplete       []*journalRecord
 }
 
-// A memberWrite is one write to a member.
-type memberWrite struct {
-	member         int
-	opcode         device.Op
-	offset, length int64
-	data           []byte
-}
-
-// A journalRecord is what an entry holds.
+// A journalRecord is the writes of one op.
 type journalRecord struct {
 	stripe, stripes, lo, hi int64
 	changes                 []memberWrite
@@ -66,66 +54,30 @@ func (p *Plan) storeSize() int64 {
 
 func (j *journal) offset(entry int) int64 { return j.start + int64(entry)*j.entrySize }
 
-func appendFields(p []byte, a, b, c, d int64) []byte {
-	for _, n := range [...]int64{a, b, c, d} {
-		p = binary.LittleEndian.AppendUint64(p, uint64(n))
-	}
-	return p
-}
-
 func cutFields(p []byte) (a, b, c, d int64, rest []byte) {
 	at := func(i int) int64 { return int64(binary.LittleEndian.Uint64(p[8*i:])) }
 	return at(0), at(1), at(2), at(3), p[fieldsSize:]
 }
 
-// begin stores r and gives its entry.
-func (j *journal) begin(r journalRecord) (entry int, err error) {
-	if j.store == nil {
-		return 0, nil
-	}
-	if len(j.free) == 0 {
-		if j.used == maxEntries {
-			return 0, fmt.Errorf("%w: the array's journal is full of writes that members refuse", device.ErrNoSpace)
-		}
-		j.free = append(j.free, j.used)
-		j.used++
-	}
-	entry = j.free[len(j.free)-1]
-	p := appendFields(append(j.frame[:0], make([]byte, frameHead)...), r.stripe, r.stripes, r.lo, r.hi)
-	for _, c := range r.changes {
-		p = append(appendFields(p, int64(c.member), int64(c.opcode), c.offset, c.length), c.data...)
-	}
-	j.frame = p
-	if err := j.store.Write(seal(p, journalMagic), j.offset(entry)); err != nil {
-		// What the entry held before could complete the part that was written.
-		_ = j.store.Write(noFrame[:], j.offset(entry))
-		return 0, fmt.Errorf("the array's journal: %w", err)
-	}
-	j.free = j.free[:len(j.free)-1]
-	return entry, nil
-}
-
-var noFrame [frameHead]byte
-
-func (j *journal) end(entry int) error {
-	if j.store == nil {
-		return nil
-	}
-	if err := j.store.Write(noFrame[:], j.offset(entry)); err != nil {
-		return fmt.Errorf("the array's journal: %w", err)
-	}
-	j.free = append(j.free, entry)
-	return nil
-}
-
 // keep holds on to the writes of an op that failed part way.
-func (j *journal) keep(r journalRecord, transfers []*transfer) {
-	for _, t := range transfers {
+func (j *journal) keep(o *op) {
+	r := &journalRecord{stripe: o.stripe, stripes: o.stripes, lo: o.lo, hi: o.hi, entry: noEntry}
+	for _, t := range o.transfers {
 		if t.member != nil {
-			r.changes = append(r.changes, memberWrite{t.index, t.Op, t.Offset, t.Length, slices.Clone(t.Data)})
+			r.changes = append(r.changes, t.kept())
 		}
 	}
-	j.incomplete = append(j.incomplete, &r)
+	j.incomplete = append(j.incomplete, r)
+}
+
+func (j *journal) remove(r *journalRecord) {
+	j.incomplete = slices.DeleteFunc(j.incomplete, func(other *journalRecord) bool { return other == r })
+}
+
+// supersedes reports whether the op replaces all that r would write, so that r can be
+// dropped. That lets a trim through to the stripe of a write that found no room.
+func (o *op) supersedes(r *journalRecord) bool {
+	return r.entry == noEntry && o.hasContents && o.whole() && o.stripe <= r.stripe && r.stripe+r.stripes <= o.stripe+o.stripes
 }
 
 func (a *Array) loadJournal() error {
@@ -146,10 +98,7 @@ func (a *Array) loadJournal() error {
 		if r == nil {
 			return fmt.Errorf("entry %d of the array's journal does not fit the array; restore the image from a copy", entry)
 		}
-		for ; j.used < entry; j.used++ {
-			j.free = append(j.free, j.used)
-		}
-		r.entry, j.used = entry, entry+1
+		r.entry = entry
 		j.incomplete = append(j.incomplete, r)
 	}
 	return nil
@@ -208,7 +157,7 @@ func (o *op) replayIncomplete() {
 // replay makes a record's writes again. It needs no lock, as every op that could
 // conflict waits for it. If it fails, the record joins the unreplayed list of the
 // waiter, which may be nil. That op may then read, with the record patched over what
-// it reads, and must not write.
+// it reads, and may write only what supersedes it.
 func (a *Array) replay(r *journalRecord, waiter *op) {
 	if waiter != nil {
 		r.waiters = append(r.waiters, waiter)
@@ -218,41 +167,23 @@ func (a *Array) replay(r *journalRecord, waiter *op) {
 	}
 	r.replaying = true
 	o := a.newOp(r.stripe, func(*op) {})
-	for i, c := range r.changes {
-		if !a.members[c.member].failed() {
-			o.transfers[i].submit(c.member, c.opcode, c.offset, c.length, c.data)
+	// As a trim, it gets into the log on a full disk, and does not hold up real ones.
+	o.opcode, o.writes = device.Trim, append(o.writes, r.changes...)
+	o.send(func(o *op) {
+		if o.settle(); o.err == nil && r.entry != noEntry {
+			o.err = a.journal.store.Write(make([]byte, frameHead), a.journal.offset(r.entry))
 		}
-	}
-	o.await(func(o *op) {
-		err := a.handleWriteErrors(o.transfers)
-		if err == nil {
-			err = a.journal.end(r.entry)
-		}
-		if err == nil {
+		if o.err == nil {
 			a.count.Replayed++
-			a.journal.incomplete = slices.DeleteFunc(a.journal.incomplete, func(other *journalRecord) bool { return other == r })
+			a.journal.remove(r)
 		}
 		for _, w := range r.waiters {
-			if err != nil {
-				w.unreplayed, w.replayErr = append(w.unreplayed, r), err
+			if o.err != nil {
+				w.unreplayed, w.replayErr = append(w.unreplayed, r), o.err
 			}
 			w.await((*op).replayIncomplete)
 		}
 		r.replaying, r.waiters = false, nil
 		o.finish()
 	})
-}
-
-// patch lays the record's writes over what was read from a member at offset.
-func (r *journalRecord) patch(member int, offset int64, p []byte) {
-	for _, c := range r.changes {
-		from, to := max(c.offset, offset), min(c.offset+c.length, offset+int64(len(p)))
-		switch {
-		case c.member != member || from >= to:
-		case c.data == nil:
-			clear(p[from-offset : to-offset])
-		default:
-			copy(p[from-offset:to-offset], c.data[from-c.offset:])
-		}
-	}
 }

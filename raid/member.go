@@ -4,6 +4,7 @@ import (
 	"math"
 
 	"flashemu/device"
+	"flashemu/internal/base/private"
 )
 
 // A Member is one drive of an array.
@@ -42,8 +43,13 @@ const (
 type member struct {
 	Member
 	*memberState
-	// wornOut is set on a member that refuses writes and cannot be spared.
-	wornOut bool
+	// drive is nil unless the device is an emulated drive, which tells when it is worn
+	// out. Of any other that is learned when it has refused a write.
+	drive   private.Drive
+	refused bool
+	// held has the writes that it refused after the array had taken them, in an array
+	// with no log. They are laid over its reads.
+	held []memberWrite
 
 	// Seconds of work, at the member's Speed, in flight and finished.
 	backlog, worked float64
@@ -61,8 +67,14 @@ type member struct {
 }
 
 func newMember(m Member, state *memberState) *member {
-	return &member{Member: m, memberState: state, slowness: 1, ranked: 1, fast: true}
+	made := &member{Member: m, memberState: state, slowness: 1, ranked: 1, fast: true}
+	if d, ok := m.Device.(private.Owner[private.Drive]); ok {
+		made.drive = private.Of(d)
+	}
+	return made
 }
+
+func (m *member) wornOut() bool { return m.refused || m.drive != nil && m.drive.Writable() != nil }
 
 func (m *member) failed() bool { return m.Failure != "" }
 
@@ -99,11 +111,11 @@ func (a *Array) noteResponse(m *member, took float64) {
 }
 
 func (m *member) writingAt(now device.Time) float64 {
-	return m.writing / (1 + now.Sub(m.wroteAt).Seconds()/writeMemory)
+	return m.writing / (1 + max(now.Sub(m.wroteAt), 0).Seconds()/writeMemory)
 }
 
 func (m *member) wrote(now device.Time, work float64) {
-	m.writing, m.wroteAt = m.writingAt(now)+work/writeMemory, now
+	m.writing, m.wroteAt = m.writingAt(now)+work/writeMemory, max(now, m.wroteAt)
 }
 
 // writeDelay is the seconds that a sound member's read may lose to recent writes.

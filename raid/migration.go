@@ -8,7 +8,7 @@ import (
 
 // A migration copies a chunk to a free slot, with the same reads and writes as the
 // host's, and then changes the chunk's entry in the map. Until that one write the
-// old slot is whole, so a stop at any point loses nothing.
+// old slot is whole, and the log keeps the order, so a stop at any point loses nothing.
 type migration struct {
 	p         *migrator
 	chunk, to int64

@@ -193,10 +193,10 @@ func (p *migrator) needsFastSlots() bool {
 	return n < readySlots
 }
 
-// mayMigrate is false while the array is degraded or has writes to replay, and once
-// the map of moved chunks is full.
+// mayMigrate is false while the array is degraded, is worn out or has writes to replay,
+// and once the map of moved chunks is full.
 func (p *migrator) mayMigrate() bool {
-	return len(p.a.slotOf) < maxMoved && len(p.a.journal.incomplete) == 0 && !p.a.degraded()
+	return len(p.a.slotOf) < maxMoved && len(p.a.journal.incomplete) == 0 && !p.a.degraded() && p.a.wornMember() < 0
 }
 
 // migrateWithWrite gives the chunk's migration, if one is due, for a host's write of
@@ -218,7 +218,7 @@ func (p *migrator) migrateWithWrite(chunk int64) *migration {
 }
 
 func (p *migrator) jobDone() {
-	p.lastJob = p.a.queue.Now()
+	p.lastJob = max(p.lastJob, p.a.queue.Now())
 	p.work()
 }
 

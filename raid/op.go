@@ -12,8 +12,9 @@ type op struct {
 	a *Array
 	task
 
-	transfers []*transfer // By column.
-	columns   [][]byte    // Buffers for bytes lo to hi, where needed.
+	transfers []*transfer // Reads are by column.
+	writes    []memberWrite
+	columns   [][]byte // Buffers for bytes lo to hi, where needed.
 }
 
 // A task is the part of an op that starts afresh with each use.
@@ -35,7 +36,7 @@ type task struct {
 	modify     bool             // Parity is updated, not computed afresh.
 	unreplayed []*journalRecord // Incomplete writes whose replay failed.
 	replayErr  error
-	entry      int // In the journal.
+	foundFull  bool // The checkpoint that it last waited for failed.
 
 	locked, exclusive bool
 	queued            bool // Still waits for the lock.
@@ -154,6 +155,8 @@ func (o *op) finish() {
 		o.columns[i] = nil
 	}
 	o.resetTransfers()
+	clear(o.writes)
+	o.writes = o.writes[:0]
 	if o.merged != nil {
 		o.merged.abort(o.err)
 	}
@@ -216,7 +219,7 @@ func (t *transfer) done(*device.Request) {
 	o, m := t.op, t.member
 	m.backlog -= t.work
 	m.worked += t.work
-	took := o.a.queue.Now().Sub(t.began).Seconds()
+	took := max(o.a.queue.Now().Sub(t.began), 0).Seconds()
 	if t.Op <= device.Write && o.job != nil {
 		o.a.noteResponse(m, took)
 	}

@@ -100,8 +100,9 @@ func (o *op) noteErrors() (failed bool) {
 			o.a.count.ReadErrors++
 			failed = true
 		case t.Data != nil:
+			t.patch(t.member.held)
 			for _, r := range o.unreplayed {
-				r.patch(t.index, t.Offset, t.Data)
+				t.patch(r.changes)
 			}
 		}
 	}
@@ -158,15 +159,16 @@ func (o *op) recovered() {
 	}
 	o.rewrite(one(slot), func(o *op) {
 		// The host has its data, whatever became of the rewrite.
-		if o.a.handleWriteErrors(o.transfers) == nil {
+		if o.settle(); o.err == nil {
 			o.a.count.Mended++
 		}
+		o.err = nil
 		o.finish()
 	})
 }
 
 // rewrite writes columns from the op's buffers. As they are what the rest of the
-// stripe already implies, a stop half way does no harm and needs no journal.
+// stripe already implies, it does no harm if that fails half way.
 func (o *op) rewrite(set columnSet, then func(*op)) {
 	for ; set != 0; set = set.rest() {
 		column := set.first()
@@ -175,13 +177,16 @@ func (o *op) rewrite(set columnSet, then func(*op)) {
 		if m.failed() {
 			continue
 		}
-		// Zeros over a hole take their time, and no space on the host.
-		data := o.columns[column]
-		if data != nil && !o.unreadable.has(column) && isZero(data) &&
-			m.holeAt((o.stripe+l.intercept)*o.a.shape.Chunk+o.lo, o.hi-o.lo) == o.hi-o.lo {
-			data = nil
+		if m.wornOut() {
+			o.err = errWorn(l.member)
+			continue
 		}
-		o.transfer(column, device.Write, o.lo, o.hi, data)
+		// Zeros over a hole take their time, and no space on the host.
+		c := memberWrite{l.member, device.Write, (o.stripe+l.intercept)*o.a.shape.Chunk + o.lo, o.hi - o.lo, o.columns[column]}
+		if c.data != nil && !o.unreadable.has(column) && isZero(c.data) && m.holeAt(c.offset, c.length) == c.length {
+			c.data = nil
+		}
+		o.writes = append(o.writes, c)
 	}
-	o.await(then)
+	o.send(then)
 }

@@ -160,9 +160,6 @@ func (a *Array) Replace(member int, with Member) error {
 	if err := a.records.saveIfDirty(); err != nil {
 		return err
 	}
-	if err := a.records.label(member, m, a.records.Generation); err != nil {
-		return err
-	}
 	a.members[member], a.records.Members[member] = m, m.memberState
 	if err := a.records.save(); err != nil {
 		a.markFailed(member, "could not be put on record: "+err.Error())
@@ -219,8 +216,6 @@ func (o *op) rebuild() {
 	switch {
 	case s.err != nil:
 		o.abort(s.err)
-	case o.unreplayed != nil:
-		o.abort(o.replayErr)
 	case readable.count() >= o.a.code.slots:
 		o.fetch(o.quickest(readable), (*op).rebuilt)
 	case len(m.Lost) >= maxLost:
@@ -255,7 +250,7 @@ func (o *op) restore(set columnSet, then func(*op)) {
 }
 
 func (o *op) restored() {
-	o.err = o.a.handleWriteErrors(o.transfers)
+	o.settle()
 	o.clearLost()
 	o.finish()
 }

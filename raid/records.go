@@ -10,6 +10,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/internal/base/private"
+	"flashemu/internal/base/wal"
 )
 
 // The store holds two copies of the header, then the map of moved chunks, and
@@ -68,19 +69,38 @@ type label struct {
 type records struct {
 	header
 	store device.Store
-	// dirty is set while the store lacks a change.
-	dirty bool
+	// log, if not nil, takes all changes to the store and to the members' contents.
+	log *wal.Log
+	// dirty is set while the store lacks a change, and closed once the log is done with.
+	dirty, closed bool
 }
 
-func writeJSON(store device.Store, offset, limit int64, magic string, v any) error {
+// recordsTarget is the store's number in the log.
+const recordsTarget = 0
+
+// target is the number in the log of a member's contents. No two drives share one.
+func target(member, serial int) int64 { return int64(serial)<<32 + int64(member) + 1 }
+
+func frameJSON(limit int64, magic string, version uint32, v any) ([]byte, error) {
 	body, err := json.Marshal(v)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if int64(len(body)) > limit-frameHead {
-		return fmt.Errorf("%d bytes are more than the limit of %d", len(body), limit-frameHead)
+		return nil, fmt.Errorf("%d bytes are more than the limit of %d", len(body), limit-frameHead)
 	}
-	return store.Write(seal(append(make([]byte, frameHead), body...), magic), offset)
+	return seal(append(make([]byte, frameHead), body...), magic, version), nil
+}
+
+func (l label) write(store device.Store) error {
+	frame, err := frameJSON(private.LabelSize, labelMagic, formatVersion, l)
+	if err == nil {
+		err = store.Write(frame, 0)
+	}
+	if err != nil {
+		return fmt.Errorf("saving the label of member %d: %w", l.Member, err)
+	}
+	return nil
 }
 
 // save writes the first copy and then the second, so the first that is whole is
@@ -90,13 +110,35 @@ func (r *records) save() error {
 		return nil
 	}
 	r.dirty = true
-	for _, offset := range []int64{0, headerRoom} {
-		if err := writeJSON(r.store, offset, headerRoom, headerMagic, &r.header); err != nil {
-			return fmt.Errorf("saving the array's records: %w", err)
-		}
+	version := uint32(formatVersion)
+	if r.log != nil && !r.closed {
+		version = loggedVersion
+	}
+	frame, err := frameJSON(headerRoom, headerMagic, version, &r.header)
+	for offset := int64(0); offset < mapStart && err == nil; offset += headerRoom {
+		err = r.store.Write(frame, offset)
+	}
+	if err != nil {
+		return fmt.Errorf("saving the array's records: %w", err)
 	}
 	r.dirty = false
+	r.dropFailed()
 	return nil
+}
+
+// dropFailed has the log leave failed members alone. They must be on record as failed.
+func (r *records) dropFailed() {
+	for i, m := range r.Members {
+		if m.Failure != "" && r.log != nil {
+			r.log.Drop(target(i, m.Serial))
+		}
+	}
+}
+
+// needsLog reports whether the array in store was stopped while its log was in use.
+func needsLog(store device.Store) bool {
+	var head [frameHead]byte
+	return store.Read(head[:], 0) == nil && string(head[:4]) == headerMagic && binary.LittleEndian.Uint32(head[4:]) == loggedVersion
 }
 
 func (r *records) saveIfDirty() error {
@@ -127,7 +169,8 @@ func (r *records) load() error {
 
 // newGeneration relabels the members, so that a copy of one made before now is known
 // to be stale. reopen calls it, and so should whoever stops an array. If the host
-// may lose power, a label's Write must be durable when it returns.
+// may lose power, a label's Write must be durable when it returns, and the last
+// generation's records before the call.
 func (a *Array) newGeneration() error {
 	r := &a.records
 	if r.store == nil {
@@ -140,44 +183,53 @@ func (a *Array) newGeneration() error {
 		if m.failed() {
 			continue
 		}
-		if err := r.label(i, m, r.Generation+1); err != nil {
+		if err := (label{r.ID, i, r.Generation + 1, m.Serial}).write(m.labelStore); err != nil {
 			return err
 		}
 	}
 	r.Generation++
-	return r.save()
+	err := r.save()
+	if err != nil {
+		r.Generation-- // The labels must never be two ahead of the store.
+	}
+	return err
 }
 
-func (r *records) label(i int, m *member, generation int64) error {
-	if r.store == nil {
-		return nil
+// saveProgress writes the counters and a rebuild's progress to the store, and starts
+// to empty the log. Nothing that the contents depend on waits for it.
+func (a *Array) saveProgress() error {
+	if log := a.records.log; log != nil {
+		defer log.Checkpoint()
+		if err := log.Stuck(); err != nil {
+			return err // What room is left in the log is for trims.
+		}
 	}
-	if err := writeJSON(m.labelStore, 0, private.LabelSize, labelMagic, label{r.ID, i, generation, m.Serial}); err != nil {
-		return fmt.Errorf("saving the label of member %d: %w", i, err)
-	}
-	return nil
+	return a.records.save()
 }
 
-// saveProgress writes the counters and a rebuild's progress to the store. Nothing that
-// the contents depend on waits for it.
-func (a *Array) saveProgress() error { return a.records.save() }
+// A rosterEntry is what it takes to open a member.
+type rosterEntry struct {
+	// Failed members need no device.
+	Failed bool
+	Target int64
+}
 
-// failures says, for each member of the array in store, why it is out of use, or
-// "" if it is not. reopen needs no device for a member that is out.
-func failures(store device.Store) ([]string, error) {
+// roster lists the members of the array in store.
+func roster(store device.Store) ([]rosterEntry, error) {
 	r := records{store: store}
 	if err := r.load(); err != nil {
 		return nil, err
 	}
-	failures := make([]string, len(r.Members))
+	list := make([]rosterEntry, len(r.Members))
 	for i, m := range r.Members {
-		failures[i] = m.Failure
+		list[i] = rosterEntry{m.Failure != "", target(i, m.Serial)}
 	}
-	return failures, nil
+	return list, nil
 }
 
 // checkLabels marks as failed the members that are not what the records expect.
 func (a *Array) checkLabels() error {
+	a.records.dropFailed()
 	var found []string
 	for i, m := range a.members {
 		if m.failed() {
@@ -188,6 +240,7 @@ func (a *Array) checkLabels() error {
 			return err
 		}
 		if m.Failure = why; why != "" {
+			a.records.dirty = true
 			found = append(found, fmt.Sprintf("member %d %s", i, why))
 		}
 	}

@@ -1,6 +1,10 @@
 package raid
 
-import "errors"
+import (
+	"errors"
+
+	"flashemu/device"
+)
 
 // A ScrubReport is what a scrub has found so far.
 type ScrubReport struct {
@@ -87,9 +91,12 @@ func (o *op) scrubbed() {
 }
 
 func (o *op) repaired() {
-	if o.err = o.a.handleWriteErrors(o.transfers); o.err == nil {
+	if o.settle(); o.err == nil {
 		o.sweep.report.Repaired++
 	}
 	o.clearLost()
+	if errors.Is(o.err, device.ErrReadOnly) {
+		o.err = nil // The stripe stays as it is, and the others can still be checked.
+	}
 	o.finish()
 }

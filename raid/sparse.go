@@ -7,7 +7,7 @@ const maxExtentChunks = 1 << 14
 
 // holeAt gives the length of the member's hole at offset, or 0.
 func (m *member) holeAt(offset, limit int64) int64 {
-	if s, ok := m.Device.(device.Sparse); ok {
+	if s, ok := m.Device.(device.Sparse); ok && len(m.held) == 0 {
 		if n, hole := s.Extent(offset, limit); hole {
 			return n
 		}
@@ -30,7 +30,7 @@ func (a *Array) Extent(offset, limit int64) (length int64, hole bool) {
 	}
 	limit = min(limit, size-within)
 	i, at := a.locate(slot)
-	if s, ok := a.members[i].Device.(device.Sparse); ok && a.members[i].validAt(at) {
+	if s, ok := a.members[i].Device.(device.Sparse); ok && a.members[i].validAt(at) && len(a.members[i].held) == 0 {
 		return s.Extent(at*size+within, limit)
 	}
 	return limit, false

@@ -74,7 +74,7 @@ type Status struct {
 	Members []MemberStatus
 	// Broken is set when some stripes have lost more members than parity covers.
 	Broken bool
-	// ReadOnly is set when some stripes refuse writes, as members are worn out.
+	// ReadOnly is set when writes are refused, as a member in use is worn out.
 	ReadOnly bool
 	// Segments map the static layout, and MovedChunks lie elsewhere.
 	Segments    int
@@ -86,11 +86,10 @@ type Status struct {
 // Status gives the array's state now.
 func (a *Array) Status() Status {
 	s := Status{
-		Shape: a.shape, Counters: *a.count, Broken: a.broken(-1),
+		Shape: a.shape, Counters: *a.count, Broken: a.broken(-1), ReadOnly: a.wornMember() >= 0,
 		Segments: len(a.segments), MovedChunks: int64(len(a.slotOf)),
 	}
 	for i, m := range a.members {
-		s.ReadOnly = s.ReadOnly || m.wornOut && !m.failed()
 		s.Members = append(s.Members, MemberStatus{
 			Failure: m.Failure, UsedBytes: a.used(i) * a.shape.Chunk, RebuiltBytes: m.Rebuilt * a.shape.Chunk,
 			Rebuilding: m.Rebuilding, Stalled: m.stalled, LostChunks: len(m.Lost), Slowness: m.slowness, Fast: m.fast,

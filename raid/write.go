@@ -1,14 +1,13 @@
 package raid
 
 import (
-	"fmt"
 	"slices"
 
 	"flashemu/device"
 )
 
 // write serves an op that writes, zeroes or trims: it reads what the new parity
-// needs, notes the change in the journal, and makes it.
+// needs, and makes the change.
 func (o *op) write() {
 	if ahead := o.mergeTarget(); ahead != nil {
 		ahead.data = o.data
@@ -133,15 +132,12 @@ func (o *op) preReadDone() {
 // writable says why the op's stripes cannot take it, if they cannot.
 func (o *op) writable() error {
 	a, missing := o.a, 0
-	if o.unreplayed != nil {
+	if slices.ContainsFunc(o.unreplayed, func(r *journalRecord) bool { return !o.supersedes(r) }) {
 		return o.replayErr
 	}
 	for column := range o.columns {
 		l := o.segment.lane(o.stripe, column)
 		m, last := a.members[l.member], o.stripe+o.stripes-1+l.intercept
-		if m.wornOut && !m.failed() {
-			return fmt.Errorf("%w: member %d is worn out, and no parity is left to stand in for it", device.ErrReadOnly, l.member)
-		}
 		if !m.inServiceAt(last) || !o.whole() && !m.validAt(last) {
 			missing++
 		}
@@ -212,13 +208,9 @@ func (o *op) changes(list []memberWrite) []memberWrite {
 
 func (o *op) commit() {
 	a := o.a
-	a.journal.changes = o.changes(a.journal.changes[:0])
-	if o.hasContents {
-		var err error
-		if o.entry, err = a.journal.begin(o.record(a.journal.changes)); err != nil {
-			o.abort(err)
-			return
-		}
+	o.writes = o.changes(o.writes[:0])
+	for _, r := range o.unreplayed {
+		a.journal.remove(r)
 	}
 	switch {
 	case o.opcode != device.Write:
@@ -229,24 +221,12 @@ func (o *op) commit() {
 	default:
 		a.count.ReconstructWrites++
 	}
-	for i, c := range a.journal.changes {
-		o.transfers[i].submit(c.member, c.opcode, c.offset, c.length, c.data)
-	}
-	o.await((*op).committed)
-}
-
-func (o *op) record(changes []memberWrite) journalRecord {
-	return journalRecord{stripe: o.stripe, stripes: o.stripes, lo: o.lo, hi: o.hi, entry: o.entry, changes: changes}
+	o.send((*op).committed)
 }
 
 func (o *op) committed() {
-	a := o.a
-	o.err = a.handleWriteErrors(o.transfers)
-	if o.hasContents && o.err == nil {
-		o.err = a.journal.end(o.entry)
-	}
-	if o.hasContents && o.err != nil {
-		a.journal.keep(o.record(nil), o.transfers)
+	if o.settle(); o.err != nil && o.hasContents && o.a.records.log == nil {
+		o.a.journal.keep(o)
 	}
 	o.clearLost()
 	o.finish()

@@ -109,6 +109,9 @@ func (s *Stat) MemberProblems() (lines []string) {
 		if problem := m.Member.Problem(); problem != "" {
 			lines = append(lines, fmt.Sprintf("member %d %s", i, problem))
 		}
+		if m.State == WornOut && m.Member.Failure == "" && m.Member.UsedBytes > 0 {
+			lines = append(lines, fmt.Sprintf("member %d is worn out, so the array is read-only until it is failed", i))
+		}
 	}
 	if s.Array != nil && s.State == Failed {
 		lines = append(lines, "more members are out than parity covers, so part of the volume gives I/O errors")

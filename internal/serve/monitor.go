@@ -64,6 +64,7 @@ type watcher struct {
 	last, judged                sample
 	lateFor                     int
 	warnedLate, warnedUnwritten bool
+	warnedLog                   bool
 }
 
 func (s *Server) sample() (now sample, err error) {
@@ -103,6 +104,9 @@ func (w *watcher) observe(now sample) (warnings []string) {
 	if w.lateFor >= lateSeconds && !w.warnedLate {
 		warnings, w.warnedLate = append(warnings, warning), true
 	}
+	if now.LogWaits > 0 && now.Timing != "off" && !w.warnedLog {
+		warnings, w.warnedLog = append(warnings, logWaitWarning), true
+	}
 	for i, why := range now.MemberFailures {
 		if why != "" && why != w.last.MemberFailures[i] {
 			warnings = append(warnings, fmt.Sprintf("member %d %s", i, why))
@@ -111,6 +115,10 @@ func (w *watcher) observe(now sample) (warnings []string) {
 	w.last = now
 	return warnings
 }
+
+// The array's clock runs on while a write waits for its log, so lateness does not show it.
+const logWaitWarning = "writes wait for this host's disk to empty the array's write-ahead log, and seem slower than the model makes them; " +
+	"serve with --slowdown, or put the image on tmpfs"
 
 // lateWarning says if the host fell behind the model between two samples.
 func lateWarning(before, after result.Serving) string {

@@ -38,3 +38,12 @@ func TestEachWarningComesOnceAndOnlyWithCause(t *testing.T) {
 		}
 	}
 }
+
+func TestWaitsForAnArraysLogAreWarnedOfOnce(t *testing.T) {
+	var w watcher
+	var now sample
+	now.LogWaits = 1
+	if first, again := w.observe(now), w.observe(now); len(first) != 1 || first[0] != logWaitWarning || len(again) != 0 {
+		t.Errorf("the warnings are %q and then %q", first, again)
+	}
+}

@@ -35,6 +35,8 @@ setting on which the layout or the wear so far rests, such as the geometry.`,
 					return usage.Errorf("--member says which drive --set changes; give --set too")
 				}
 			}
+			log := cmdline.Log(cmd)
+			revision.Warn = func(line string) { log.Warn().Msg(line) }
 			ctx, stop := cmdline.Interruptible(cmd)
 			defer stop()
 			progress := cmdline.NewProgress(cmd, "copying")

@@ -103,7 +103,7 @@ func (f *driveFlags) open(ctx context.Context, cmd *cobra.Command, args []string
 	}
 	log := cmdline.Log(cmd)
 	stat := s.Stat(false)
-	for _, problem := range stat.MemberProblems() {
+	for _, problem := range append(stat.MemberProblems(), s.Image.Notices...) {
 		log.Warn().Msg(problem)
 	}
 	if !cmd.Flags().Changed("precondition") {

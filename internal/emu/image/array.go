@@ -11,14 +11,16 @@ import (
 	"flashemu/device"
 	"flashemu/internal/base/bigmem"
 	"flashemu/internal/base/private"
+	"flashemu/internal/base/store"
 	"flashemu/internal/base/units"
 	"flashemu/internal/base/usage"
+	"flashemu/internal/base/wal"
 	"flashemu/internal/emu/arrayfile"
 	"flashemu/internal/emu/profile"
 	"flashemu/raid"
 )
 
-// An array's image has these two files, and a drive's folder for each member.
+// An array's image has these two files, a log, and a drive's folder for each member.
 const (
 	manifestFile = "array.json"
 	recordsFile  = "array.records"
@@ -53,6 +55,15 @@ type Array struct {
 	image    *Image
 	queue    *device.Queue
 	manifest manifest
+
+	log     *wal.Log
+	logFile *loggedFile
+	// worked is closed when the latest checkpoint is done with the files. pendingDone
+	// completes one that ended after the loop had stopped.
+	worked      chan struct{}
+	pendingDone func()
+	// successor is the target of the drive from NewMember.
+	successor int64
 }
 
 // HasArray reports whether the image holds an array, and not one drive.
@@ -77,6 +88,12 @@ func (im *Image) NewArray(queue *device.Queue, f *arrayfile.File, seed *uint64) 
 	if err := checkMemory(f.Members); err != nil {
 		return nil, err
 	}
+	var records device.Store // A volume that ends with the process needs none.
+	if im.Persistent() {
+		if records, err = a.openRecords(store.Create(im.path(recordsFile), a.manifest.RecordsSize)); err != nil {
+			return nil, err
+		}
+	}
 	var members []raid.Member
 	for i, shared := range f.Members {
 		p := new(*shared)
@@ -84,20 +101,14 @@ func (im *Image) NewArray(queue *device.Queue, f *arrayfile.File, seed *uint64) 
 			p.Drive.Seed = *seed
 		}
 		p.Drive.Seed += uint64(i) // Like members must not wear in step.
-		d, err := im.NewDrive(memberFolder(i), queue, p)
+		d, err := a.withContents(arrays.FirstTarget(i), func() (*Drive, error) { return im.NewDrive(memberFolder(i), queue, p) })
 		if err != nil {
 			return nil, fmt.Errorf("member %d: %w", i, err)
 		}
 		a.Members, members = append(a.Members, d), append(members, asMember(d))
 		a.manifest.Profiles = append(a.manifest.Profiles, string(p.TOML()))
 	}
-	var records device.Store // A volume that ends with the process needs none.
-	if im.Persistent() {
-		if records, err = im.NewStore(recordsFile, arrays.StoreSize(plan)); err != nil {
-			return nil, err
-		}
-	}
-	if a.Array, err = arrays.Create(queue, plan, rand.Text(), records, members, a.options()); err != nil {
+	if a.Array, err = arrays.Create(queue, plan, rand.Text(), records, a.log, members, a.options()); err != nil {
 		return nil, err
 	}
 	return a, a.saveManifest()
@@ -112,21 +123,21 @@ func (im *Image) OpenArray(queue *device.Queue) (_ *Array, err error) {
 	if err := a.manifest.checkMemory(); err != nil {
 		return nil, err
 	}
-	records, err := im.OpenStore(recordsFile, a.manifest.RecordsSize)
+	records, err := a.openRecords(store.Open(im.path(recordsFile), a.manifest.RecordsSize, a.live()))
 	if err != nil {
 		return nil, err
 	}
-	failures, err := arrays.Failures(records)
+	roster, err := arrays.Roster(records)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", recordsFile, err)
 	}
-	if n := len(a.manifest.Profiles); len(failures) != n {
-		return nil, fmt.Errorf("%s lists %d members, and %s has %d; restore both from one copy", manifestFile, n, recordsFile, len(failures))
+	if n := len(a.manifest.Profiles); len(roster) != n {
+		return nil, fmt.Errorf("%s lists %d members, and %s has %d; restore both from one copy", manifestFile, n, recordsFile, len(roster))
 	}
 	im.LabelSize = private.LabelSize
-	members := make([]raid.Member, len(failures))
-	for i := range members {
-		d, err := im.openMember(i, failures[i] != "", queue)
+	members := make([]raid.Member, len(roster))
+	for i, entry := range roster {
+		d, err := a.withContents(entry.Target, func() (*Drive, error) { return im.openMember(i, entry.Failed, queue) })
 		if d != nil {
 			members[i] = asMember(d)
 		} else if err == nil {
@@ -137,10 +148,24 @@ func (im *Image) OpenArray(queue *device.Queue) (_ *Array, err error) {
 		}
 		a.Members = append(a.Members, d)
 	}
-	if a.Array, err = arrays.Open(queue, records, members, a.options()); errors.Is(err, private.ErrArrayDamaged) {
+	if a.Array, err = arrays.Open(queue, records, a.liveLog(), members, a.options()); errors.Is(err, private.ErrArrayDamaged) {
 		return nil, fmt.Errorf("%s: %w", recordsFile, err)
+	} else if err != nil {
+		return nil, err
 	}
-	return a, err
+	for i, m := range a.Status().Members {
+		switch {
+		case m.Failure == "" || roster[i].Failed:
+		case a.live():
+			im.Notices = append(im.Notices, fmt.Sprintf("member %d is now failed for good, even if its drive is put back; 'flashemu ctl IMAGE replace %[1]d' rebuilds it while the image is served", i))
+		default:
+			im.Notices = append(im.Notices, fmt.Sprintf("member %d is not failed yet: put the right drive in %s, or else serving or aging the image fails it for good", i, im.path(memberFolder(i))))
+		}
+	}
+	if a.live() {
+		a.log.Checkpoint() // If the disk is too full for that, the log keeps its changes.
+	}
+	return a, nil
 }
 
 // StandIn gives an empty drive with no files, whose profile is that TOML text.
@@ -162,38 +187,66 @@ func (a *Array) Replaced() json.RawMessage { return a.manifest.Replaced }
 // queue only through run. It gives where the old drive's files now lie, if it had
 // any. Install then puts the drive in the array. Calls must not overlap.
 func (a *Array) NewMember(member int, p *profile.Profile, replaced json.RawMessage, run Runner) (d *Drive, aside string, err error) {
-	if d, aside, err = a.image.ReplaceDrive(a.Members[member], memberFolder(member), a.queue, p, run); err != nil {
+	old := a.Members[member]
+	label, err := a.release(member, run)
+	if err != nil {
+		return nil, "", err
+	}
+	d, err = a.withContents(unattached, func() (d *Drive, err error) {
+		d, aside, err = a.image.ReplaceDrive(old, memberFolder(member), a.queue, p, run)
+		return d, err
+	})
+	if err != nil {
 		return nil, "", err
 	}
 	a.manifest.Profiles[member], a.manifest.Replaced = string(p.TOML()), replaced
-	if err := a.saveManifest(); err != nil {
+	if a.live() {
+		err = label(d.Label())
+	}
+	if err = errors.Join(err, a.saveManifest()); err != nil {
 		a.image.Forget(d)
 		return nil, "", err
 	}
 	return d, aside, nil
 }
 
+// release ends all use of a failed member's files, and gives the function that labels
+// the next drive.
+func (a *Array) release(member int, run Runner) (label func(device.Store) error, err error) {
+	var worked chan struct{}
+	stopped := run(func() {
+		if a.successor, label, err = private.Of(a).Successor(member); err != nil {
+			return
+		}
+		if m, ok := a.Members[member].Contents.(*memberStore); ok {
+			m.Store = removed{}
+		}
+		worked = a.worked
+	})
+	if worked != nil {
+		<-worked
+	}
+	// A power loss must not take the array back to when it needed the old drive.
+	return label, errors.Join(stopped, err, a.Sync())
+}
+
 // Install starts the rebuild of a member on a drive from NewMember.
 func (a *Array) Install(member int, d *Drive) error {
 	a.Members[member] = d
-	return a.Replace(member, asMember(d))
+	if m, ok := d.Contents.(*memberStore); ok {
+		a.attach(a.successor, m)
+	}
+	err := a.Replace(member, asMember(d))
+	if err != nil && a.log != nil {
+		a.log.Drop(a.successor)
+	}
+	return err
 }
 
 // SaveProfile records that a member has been revised.
 func (a *Array) SaveProfile(member int) error {
 	a.manifest.Profiles[member] = string(a.Members[member].Profile.TOML())
 	return a.saveManifest()
-}
-
-// Stamp marks the members of an array that is being closed as up to date.
-func (a *Array) Stamp() error {
-	// The records must not fall two generations behind the labels.
-	if a.image.Persistent() {
-		if err := a.image.Sync(); err != nil {
-			return err
-		}
-	}
-	return private.Of(a).Stamp()
 }
 
 func (a *Array) saveManifest() error {

@@ -70,8 +70,12 @@ type Image struct {
 	elastic atomic.Bool
 	// Losses says what Salvage had to replace.
 	Losses []string
+	// Notices says what opening has done, or would do, about an array's members.
+	Notices []string
 	// LabelSize is set before the drives of an array are made or opened.
 	LabelSize int64
+	// asMember, while one of them is, stands between it and its contents file.
+	asMember func(*store.File) device.Store
 
 	// An array's drive may be replaced while others are saved or synced. saving
 	// guards drives, and listing guards stores.
@@ -181,14 +185,14 @@ func (im *Image) NewStore(name string, size int64) (device.Store, error) {
 	case TimingOnly:
 		return nil, nil
 	case Scratch:
-		return im.keep(store.Scratch(size))
+		return im.wrap(im.keep(store.Scratch(size)))
 	}
-	return im.keep(store.Create(im.path(name), size))
+	return im.wrap(im.keep(store.Create(im.path(name), size)))
 }
 
 // OpenStore opens a file that NewStore made. In mode ReadOnly it drops changes.
 func (im *Image) OpenStore(name string, size int64) (device.Store, error) {
-	s, err := im.keep(store.Open(im.path(name), size, im.Persistent()))
+	s, err := im.wrap(im.keep(store.Open(im.path(name), size, im.Persistent())))
 	if err == nil && im.mode == Extract {
 		return im.overlay(s, size)
 	}

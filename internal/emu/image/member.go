@@ -22,9 +22,64 @@ func (im *Image) KeepsContents() bool {
 	return im.Persistent() || im.mode == Scratch || im.mode == Extract
 }
 
+// A memberStore is the contents of an array's drive.
+type memberStore struct {
+	// Store is the file itself in an array with no folder. In any other it reads from
+	// the log's view and drops the drive's changes, which the array has logged.
+	device.Store
+	file *loggedFile
+}
+
+// wrap puts asMember, if that is set, around a file that has been opened.
+func (im *Image) wrap(s device.Store, err error) (device.Store, error) {
+	if file, ok := s.(*store.File); ok && im.asMember != nil {
+		return im.asMember(file), err
+	}
+	return s, err
+}
+
+// withContents makes or opens a drive whose contents are the log's target with that
+// number. With unattached, Install makes them so later.
+func (a *Array) withContents(target int64, drive func() (*Drive, error)) (*Drive, error) {
+	im := a.image
+	im.asMember = func(file *store.File) device.Store {
+		m := &memberStore{file, &loggedFile{File: file, image: im}}
+		if target != unattached {
+			a.attach(target, m)
+		}
+		return m
+	}
+	defer func() { im.asMember = nil }()
+	return drive()
+}
+
+const unattached = -1
+
+func (a *Array) attach(target int64, m *memberStore) {
+	if a.image.dir != "" {
+		m.Store = store.Frozen{Store: a.view(target, m.file)}
+	}
+}
+
+// removed stands in for the contents of a drive that is being replaced. The drive may
+// still have requests in flight when its file is closed.
+type removed struct{}
+
+var errRemoved = fmt.Errorf("%w: the drive has been taken out", device.ErrIO)
+
+func (removed) Read([]byte, int64) error            { return errRemoved }
+func (removed) Write([]byte, int64) error           { return errRemoved }
+func (removed) Zero(int64, int64) error             { return errRemoved }
+func (removed) Extent(_, limit int64) (int64, bool) { return limit, false }
+
 // Label is the LabelSize bytes that follow the drive's own in its contents file,
 // and so go wherever those are copied. A write to it is durable when it returns.
-func (d *Drive) Label() device.Store { return label{d.Contents, d.Size()} }
+func (d *Drive) Label() device.Store {
+	if m, ok := d.Contents.(*memberStore); ok && d.image.mode == ReadWrite {
+		return label{m.file, d.Size()}
+	}
+	return label{d.Contents, d.Size()}
+}
 
 type label struct {
 	store device.Store
@@ -40,7 +95,7 @@ func (l label) Extent(offset, limit int64) (int64, bool) {
 
 func (l label) Write(p []byte, offset int64) error {
 	err := l.store.Write(p, l.start+offset)
-	if file, ok := l.store.(*store.File); ok && err == nil {
+	if file, ok := l.store.(*loggedFile); ok && err == nil {
 		err = file.Sync()
 	}
 	return err
@@ -63,9 +118,9 @@ func (im *Image) forget(d *Drive) {
 	}
 	im.listing.Lock()
 	defer im.listing.Unlock()
-	if file, ok := d.Contents.(*store.File); ok && slices.Contains(im.stores, file) {
-		im.stores = slices.DeleteFunc(im.stores, func(f *store.File) bool { return f == file })
-		_ = file.Close()
+	if m, ok := d.Contents.(*memberStore); ok && slices.Contains(im.stores, m.file.File) {
+		im.stores = slices.DeleteFunc(im.stores, func(f *store.File) bool { return f == m.file.File })
+		_ = m.file.Close()
 	}
 }
 

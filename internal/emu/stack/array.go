@@ -51,7 +51,7 @@ func (a *array) device() Device { return a.Array.Array }
 
 func (a *array) loadDevice() device.Device { return a.device() }
 
-func (a *array) checkpoint() error { return private.Of(a).Save() }
+func (a *array) checkpoint() error { return a.Save() }
 
 func (a *array) revised(member int) error { return a.SaveProfile(member) }
 
@@ -173,6 +173,7 @@ func (a *array) addSample(s *Sample) {
 	}
 	last.members, last.membersUnwritten, last.host = s.BytesRead, s.UnwrittenBytesRead, host.BytesRead
 	s.Reads, s.BytesRead, s.UnwrittenBytesRead = host.Reads, host.BytesRead, last.hostUnwritten
+	s.LogWaits = private.Of(a).LogWaits()
 	for _, m := range host.Members {
 		s.MemberFailures = append(s.MemberFailures, m.Failure)
 	}
@@ -187,7 +188,7 @@ func (a *array) addVerbs(verbs control.Verbs, h Host) {
 			defer func() { stat = a.stack.Stat(false) }()
 			return a.Fail(member)
 		})
-		return stat, err
+		return stat, errors.Join(err, a.Sync())
 	})
 	control.Replace.Handle(verbs, func(ctx context.Context, r control.Replacement, progress control.Progress) (control.Replaced, error) {
 		return a.replace(ctx, h, r, progress)
@@ -201,7 +202,7 @@ func (a *array) addVerbs(verbs control.Verbs, h Host) {
 			progress(float64(report.Checked) / float64(report.Stripes))
 			return args.Wait && report.Running
 		})
-		return report, err
+		return report, errors.Join(err, a.Sync())
 	})
 }
 
@@ -218,7 +219,7 @@ func (a *array) replace(ctx context.Context, h Host, r control.Replacement, prog
 	if err == nil && (done.Stalled != "" || done.Failure != "") {
 		err = fmt.Errorf("member %d %s", r.Member, done.Problem())
 	}
-	return done, err
+	return done, errors.Join(err, a.Sync())
 }
 
 // install makes the new drive's files off the loop, and starts its rebuild.

@@ -14,6 +14,8 @@ type Revision struct {
 	Set []string
 	// Member picks one drive of an array. With nil, all are changed.
 	Member *int
+	// Warn, if not nil, is told of a member that the copy has failed.
+	Warn func(string)
 }
 
 // Copy makes a new image at dst that is the one at src, but for the revision.
@@ -64,6 +66,11 @@ func (r Revision) apply(path string, mode image.Mode) error {
 		return err
 	}
 	defer s.Image.Abandon()
+	if stat := s.Stat(false); mode == image.ReadWrite && r.Warn != nil {
+		for _, line := range append(stat.MemberProblems(), s.Image.Notices...) {
+			r.Warn("in the copy, " + line)
+		}
+	}
 	if r.Member != nil {
 		if _, err := s.Drive(r.Member); err != nil {
 			return err

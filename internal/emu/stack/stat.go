@@ -27,6 +27,8 @@ type Sample struct {
 	Reads, BytesRead, UnwrittenBytesRead int64
 	// MemberFailures says why each member of an array is out of use, or "".
 	MemberFailures []string
+	// LogWaits counts the times that a write to an array has waited for the host's disk.
+	LogWaits int64
 }
 
 // Sample takes a sample.
