@@ -147,3 +147,14 @@ func TestKilledArrayNeedsItsLog(t *testing.T) {
 		t.Error("the write that only the log held is lost")
 	}
 }
+
+func TestRecoverRefusesAFailedArray(t *testing.T) {
+	image := smallArrayIn(t, shortDir(t))
+	s := serve(t, image)
+	s.ctl(t, "fail 0")
+	s.ctl(t, "fail 1")
+	s.stop(t)
+	if o := try(t, "flashemu", "recover", image); o.status != 1 || strings.Contains(o.stdout, "sound") || !strings.Contains(o.stderr, "has failed") {
+		t.Errorf("recover gave %+v", o)
+	}
+}

@@ -114,10 +114,6 @@ func TestArrayFioVerifiesThroughFailureAndRebuild(t *testing.T) {
 			if o := try(t, "nbdcopy", s.URI, "null:"); o.status == 0 || !strings.Contains(o.stderr, "Input/output error") {
 				t.Errorf("with too many members out, a copy gave %+v", o)
 			}
-			s.stop(t)
-			if o := try(t, "flashemu", "recover", image); o.status != 1 || strings.Contains(o.stdout, "sound") || !strings.Contains(o.stderr, "has failed") {
-				t.Errorf("with too many members out, recover gave %+v", o)
-			}
 		})
 	}
 }

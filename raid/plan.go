@@ -118,7 +118,7 @@ func (p *Plan) Stripes() int64 {
 	return n
 }
 
-// maxServedChunk bounds the memory and the journal space that one op takes.
+// maxServedChunk bounds the memory and the log space that one op takes.
 const maxServedChunk = 4 << 20
 
 // Servable says why a plan cannot be made into an Array, if it cannot.

@@ -103,7 +103,11 @@ func (l *Log) Blank() bool { return l.blank }
 func (l *Log) Start(background Background) error {
 	l.background = background
 	for segment := range l.reserved {
-		_ = l.reserve(segment, segmentStart(segment)+keptRoom) // Reads need no room, and commits try again.
+		// Reads need no room. And a full XFS refuses even what an earlier run has set aside.
+		end := segmentStart(segment) + keptRoom
+		if l.reserve(segment, end) != nil && !l.blank {
+			l.reserved[segment] = end
+		}
 	}
 	// A process that was killed may have left a head that the disk lacks.
 	return l.file.Sync()
@@ -156,7 +160,11 @@ func (l *Log) reserveTargets(changes []Change) error {
 		return ErrBusy // The checkpoint could give back the room that is set aside here.
 	}
 	for _, c := range changes {
-		if v := l.views[c.Target]; v != nil && c.Data != nil {
+		v := l.views[c.Target]
+		if v == nil || c.Data == nil {
+			continue
+		}
+		if n, hole := v.file.Extent(c.Offset, c.Length); hole || n < c.Length {
 			if err := v.file.Reserve(c.Offset, c.Length); err != nil {
 				return err
 			}
@@ -175,6 +183,8 @@ func (l *Log) reserveRecord(size int64, hasData, trims bool) error {
 		end += trimRoom
 	case hasData:
 		end += trimRoom / 4
+	default:
+		return nil
 	}
 	err := l.reserve(segment, end)
 	if errors.Is(err, device.ErrNoSpace) {

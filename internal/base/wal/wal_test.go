@@ -147,6 +147,16 @@ func TestAFailedCheckpointKeepsItsChanges(t *testing.T) {
 	g.expect(g.target, []byte("kept"))
 }
 
+// A killed process may have moved the head in the page cache alone. The records that the
+// head on the disk names must not be overwritten before that is synced.
+func TestStartNeedsASync(t *testing.T) {
+	g := newRig(t, 1<<40)
+	g.wal.syncErr = device.ErrIO
+	if err := g.Start(g.background); !errors.Is(err, device.ErrIO) {
+		t.Errorf("Start gave %v", err)
+	}
+}
+
 func TestADroppedTargetIsLeftAlone(t *testing.T) {
 	g := newRig(t, 1<<40)
 	must(t, g.write(0, "x"))
