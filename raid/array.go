@@ -44,7 +44,7 @@ type Array struct {
 	scrub     *sweep
 	count     *Counters // In records.
 	responses int       // Transfers for the host.
-	logWaits  int64
+	hostWaits hostWaits
 	logged    []wal.Change // Scratch.
 
 	jobs     int    // Taken and not yet answered.
@@ -179,6 +179,7 @@ type job struct {
 	ops     int
 	parked  bool // In the backlog, or waiting for a chunk to move.
 	err     error
+	lag     lag
 }
 
 // Submit starts r. A request fails with device.ErrIO if it needs more of a
@@ -230,7 +231,7 @@ func (j *job) advance() {
 		return
 	}
 	a.jobs--
-	a.queue.Complete(r, j.err)
+	a.complete(r, j.err, j.lag.behind)
 	j.request = nil
 	a.freeJobs.put(j)
 	if a.migrator != nil {
@@ -292,7 +293,7 @@ func (j *job) startOp(left int64) {
 	o := a.slotOp(slot, j.next%size, length, (*op).endJobOp)
 	o.job, o.migration, o.firstChunk, o.lastChunk = j, along, chunk, last
 	o.opcode, o.fua, o.noHole = r.Op, r.FUA, r.NoHole
-	o.hasContents = r.Data != nil
+	o.hasContents, o.lag.behind = r.Data != nil, j.lag.behind
 	if r.Op > device.Write {
 		o.hasContents = !a.options.TimingOnly
 	} else if o.hasContents {
@@ -326,6 +327,7 @@ func (o *op) endJobOp() {
 		waiting.resume()
 	}
 	j.ops--
+	j.lag.partEnded(a.queue.Now(), o.lag.behind)
 	if j.err == nil {
 		j.err = o.err
 	}

@@ -38,6 +38,9 @@ type fakeDrive struct {
 	// unreadable pages fail until they are written.
 	unreadable map[int64]bool
 	writeErr   error
+	// hostWait is how long each read waits for the host, which held is told.
+	hostWait time.Duration
+	held     func(time.Duration)
 
 	linkFree device.Time
 	ops      [device.WriteZeroes + 1]int
@@ -87,7 +90,14 @@ func (d *fakeDrive) Submit(r *device.Request) {
 		}))
 		return
 	}
-	r.Err = d.apply(r)
+	if r.Err = d.apply(r); d.hostWait > 0 && r.Op == device.Read {
+		d.queue.At(end.Add(d.hostWait), device.EventFunc(func() {
+			d.held(d.hostWait)
+			r.Done(r)
+			d.held(0)
+		}))
+		return
+	}
 	d.queue.At(end, (*answer)(r))
 }
 
@@ -137,6 +147,8 @@ type rig struct {
 	// While holdCheckpoints is set, a checkpoint that starts is left in heldCheckpoint.
 	holdCheckpoints bool
 	heldCheckpoint  func()
+	// waits has what the array has reported of its requests' waits for the host.
+	waits []time.Duration
 }
 
 func pool1(unit int64) []Drive {
@@ -182,8 +194,15 @@ func newRig(t tester, shape Shape, drives []Drive, o Options) *rig {
 	r.ID, r.Plan = "rig", *plan
 	g.Array, err = create(q, r, g.plug(q), o)
 	must(t, err)
+	g.hostWaits.report = g.noteWait
 	g.emptyLog()
 	return g
+}
+
+func (g *rig) noteWait(d time.Duration) {
+	if d > 0 {
+		g.waits = append(g.waits, d)
+	}
 }
 
 func newBareRig(t tester, shape Shape, drives []Drive) *rig {
@@ -265,7 +284,7 @@ func (g *rig) open() error {
 	a, err := reopen(q, r, g.plug(q), g.options)
 	if err == nil {
 		shuffle := g.shuffle
-		g.Array, g.shuffle = a, nil
+		g.Array, g.shuffle, a.hostWaits.report = a, nil, g.noteWait
 		r.log.Checkpoint()
 		g.shuffle = shuffle
 	}

@@ -164,7 +164,7 @@ func (h *history) tally() {
 	h.seen.Demotions += c.Demotions
 	h.seen.MovedAlong += c.MovedAlong
 	h.seen.Replayed += c.Replayed
-	h.seen.logWaits += h.logWaits
+	h.seen.logWaits, h.waits = h.seen.logWaits+int64(len(h.waits)), nil
 	h.seen.DegradedReads += c.DegradedReads
 	h.seen.ReadsAround += c.ReadsAround
 }

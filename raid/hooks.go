@@ -1,6 +1,8 @@
 package raid
 
 import (
+	"time"
+
 	"flashemu/device"
 	"flashemu/internal/base/private"
 	"flashemu/internal/base/wal"
@@ -58,8 +60,11 @@ func (h arrayHooks) Successor(member int) (int64, func(device.Store) error, erro
 	return target(member, l.Serial), l.write, r.saveIfDirty()
 }
 
-// LogWaits counts the times that a host's write has waited for room in the log.
-func (h arrayHooks) LogWaits() int64 { return h.array.logWaits }
+// Held is private.Background's, for a member's request.
+func (h arrayHooks) Held(d time.Duration) { h.array.hostWaits.member = d }
+
+// ReportHeld has the array call held as private.Background's, for its own requests.
+func (h arrayHooks) ReportHeld(held func(time.Duration)) { h.array.hostWaits.report = held }
 
 func (h arrayHooks) Replaceable(member int, size int64) error {
 	return h.array.replaceable(member, size)

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"slices"
 	"testing"
+	"time"
 
 	"flashemu/device"
 )
@@ -19,8 +20,8 @@ func TestWritesWaitForNoSync(t *testing.T) {
 		copy(want[at:], noise(byte(at/sector), sector))
 		must(t, g.do(device.Write, at, sector, want[at:][:sector]))
 	}
-	if g.expect(want); g.wal.syncs != syncs || g.logWaits != 0 {
-		t.Errorf("the writes took %d syncs and %d waits", g.wal.syncs-syncs, g.logWaits)
+	if g.expect(want); g.wal.syncs != syncs || len(g.waits) > 0 {
+		t.Errorf("the writes took %d syncs and %d waits", g.wal.syncs-syncs, len(g.waits))
 	}
 }
 
@@ -35,11 +36,36 @@ func TestAFullLogHoldsUpWritesAndNotReads(t *testing.T) {
 		t.Fatal("the log took more than its share of the host's disk")
 	}
 	g.expect(want)
+	g.queue.RunUntil(g.queue.Now().Add(time.Second))
 	g.releaseCheckpoints()
-	if g.queue.Run(); answered != 4 || g.logWaits == 0 {
-		t.Errorf("%d writes were answered, after %d waits", answered, g.logWaits)
+	if g.queue.Run(); answered != 4 || len(g.waits) == 0 || slices.Max(g.waits).Round(10*time.Millisecond) != time.Second {
+		t.Errorf("%d writes were answered, after waits of %v", answered, g.waits)
 	}
 	g.expectSound()
+}
+
+func TestAMembersWaitForTheHostIsNotTheModelsTime(t *testing.T) {
+	took := func(wait time.Duration) (model time.Duration) {
+		g, want := small(t, 5)
+		for _, d := range g.drives[:2] {
+			d.hostWait, d.held = wait, arrayHooks{g.Array}.Held
+		}
+		began := g.queue.Now()
+		for range 50 {
+			g.read(0, 16*kiB)
+			must(t, g.do(device.Write, 0, sector, want[:sector]))
+		}
+		if model = g.queue.Now().Sub(began); g.members[0].slowness > 1.1 {
+			t.Errorf("the member seems %v times as slow", g.members[0].slowness)
+		}
+		for _, d := range g.waits {
+			model -= d
+		}
+		return model
+	}
+	if with, without := took(time.Millisecond), took(0); with != without {
+		t.Errorf("less the waits that were reported, the requests took %v, and with none %v", with, without)
+	}
 }
 
 func TestTheLogChangesNoModelledTime(t *testing.T) {

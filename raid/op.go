@@ -2,6 +2,7 @@ package raid
 
 import (
 	"slices"
+	"time"
 
 	"flashemu/device"
 )
@@ -44,6 +45,7 @@ type task struct {
 	step, done        func(*op)
 	resume            func(*op) // The step after incomplete writes are replayed.
 	err               error
+	lag               lag
 
 	// Whom the op works for.
 	job                   *job
@@ -179,6 +181,8 @@ type transfer struct {
 	member *member // Nil while unused.
 	index  int
 	began  device.Time
+	// behind is its op's lag when it began.
+	behind time.Duration
 	// In seconds: its own work, its time on an idle member, and the work that
 	// the member had finished when it began.
 	work, idle, worked float64
@@ -199,7 +203,7 @@ func (o *op) transfer(column int, opcode device.Op, from, to int64, data []byte)
 func (t *transfer) submit(index int, opcode device.Op, offset, length int64, data []byte) {
 	o := t.op
 	m := o.a.members[index]
-	t.member, t.index, t.began = m, index, o.a.queue.Now()
+	t.member, t.index, t.began, t.behind = m, index, o.a.queue.Now(), o.lag.behind
 	t.Request = device.Request{
 		Op: opcode, Offset: offset, Length: length, Data: data, Done: t.Done,
 		FUA: o.fua && opcode != device.Read, NoHole: o.noHole && opcode == device.WriteZeroes,
@@ -219,7 +223,9 @@ func (t *transfer) done(*device.Request) {
 	o, m := t.op, t.member
 	m.backlog -= t.work
 	m.worked += t.work
-	took := max(o.a.queue.Now().Sub(t.began), 0).Seconds()
+	now, held := o.a.queue.Now(), o.a.hostWaits.member
+	o.lag.partEnded(now, t.behind+held)
+	took := max(now.Sub(t.began)-held, 0).Seconds()
 	if t.Op <= device.Write && o.job != nil {
 		o.a.noteResponse(m, took)
 	}

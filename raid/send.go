@@ -56,16 +56,16 @@ func (o *op) send(step func(*op)) {
 }
 
 func (o *op) waitForLog(step func(*op)) {
+	began := o.a.queue.Now()
 	o.a.records.log.Wait(func(err error) {
+		o.lag.behind += max(o.a.queue.Now().Sub(began), 0)
 		// A log that has just found the disk full still takes trims.
 		if err != nil && (!o.trims() || o.foundFull) {
 			o.err = err
 			o.await(step)
 			return
 		}
-		if o.foundFull = err != nil; o.job != nil && err == nil {
-			o.a.logWaits++
-		}
+		o.foundFull = err != nil
 		o.await(func(o *op) { o.send(step) })
 	})
 }

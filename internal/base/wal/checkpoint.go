@@ -65,7 +65,7 @@ func (l *Log) finish(head position, waiting []func(error), err error) {
 type checkpoint struct {
 	log     File
 	changes *index
-	targets map[int64]*view
+	targets map[int64]*View
 	head    position
 }
 

@@ -8,18 +8,18 @@ import (
 
 var errDropped = fmt.Errorf("%w: the file is out of use", device.ErrIO)
 
-// A view is a target as the log's changes leave it.
-type view struct {
+// A View is a target as the log's changes leave it.
+type View struct {
 	log     *Log
 	target  int64
 	file    File
 	dropped bool
 }
 
-// Attach makes a file the target with that number, and gives its view. A change to
-// the view is an Append. A checkpoint discards the changes of targets that have no file.
-func (l *Log) Attach(target int64, file File) device.Store {
-	l.views[target] = &view{log: l, target: target, file: file}
+// Attach makes a file the target with that number, and gives its view. A checkpoint
+// discards the changes of targets that have no file.
+func (l *Log) Attach(target int64, file File) *View {
+	l.views[target] = &View{log: l, target: target, file: file}
 	return l.views[target]
 }
 
@@ -32,14 +32,20 @@ func (l *Log) Drop(target int64) {
 	}
 }
 
-func (v *view) find(offset, limit int64) (length, at int64) {
+func (v *View) find(offset, limit int64) (length, at int64) {
 	if length, at = v.log.active.find(v.target, offset, limit); at == unchanged {
 		return v.log.sealed.find(v.target, offset, length)
 	}
 	return length, at
 }
 
-func (v *view) Read(p []byte, offset int64) (err error) {
+// InFile reports whether the target's own file has all of a range as it stands.
+func (v *View) InFile(offset, length int64) bool {
+	n, at := v.find(offset, length)
+	return !v.dropped && at == unchanged && n == length
+}
+
+func (v *View) Read(p []byte, offset int64) (err error) {
 	if v.dropped {
 		return errDropped
 	}
@@ -58,16 +64,18 @@ func (v *view) Read(p []byte, offset int64) (err error) {
 	return err
 }
 
-func (v *view) Write(p []byte, offset int64) error {
+// Write is an Append.
+func (v *View) Write(p []byte, offset int64) error {
 	return v.log.Append(Change{v.target, offset, int64(len(p)), p})
 }
 
-func (v *view) Zero(offset, length int64) error {
+// Zero is an Append.
+func (v *View) Zero(offset, length int64) error {
 	return v.log.Append(Change{v.target, offset, length, nil})
 }
 
 // Extent joins the target's holes and the ranges that the log zeroes.
-func (v *view) Extent(offset, limit int64) (length int64, hole bool) {
+func (v *View) Extent(offset, limit int64) (length int64, hole bool) {
 	const farthest = 1 << 30 // bounds the time that one call takes
 	for limit = min(limit, farthest); length < limit; {
 		n, at := v.find(offset+length, limit-length)

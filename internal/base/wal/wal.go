@@ -67,7 +67,7 @@ type Background func(work, done func())
 // A Log is the changes that have yet to reach their targets for certain.
 type Log struct {
 	file  File
-	views map[int64]*view
+	views map[int64]*View
 	// head is the first record that is still needed, and next is where the next goes.
 	head, next position
 	blank      bool
@@ -89,7 +89,7 @@ type Log struct {
 // Open reads the log in a file of FileSize bytes, and changes nothing.
 func Open(file File) (*Log, error) {
 	l := &Log{
-		file: file, views: map[int64]*view{}, session: rand.Uint64(),
+		file: file, views: map[int64]*View{}, session: rand.Uint64(),
 		reserved: [2]int64{0, segmentStart(1)}, active: newIndex(), sealed: newIndex(),
 	}
 	return l, l.load()

@@ -111,6 +111,7 @@ func (im *Image) NewArray(queue *device.Queue, f *arrayfile.File, seed *uint64) 
 	if a.Array, err = arrays.Create(queue, plan, rand.Text(), records, a.log, members, a.options()); err != nil {
 		return nil, err
 	}
+	private.Of(a).ReportHeld(a.held)
 	return a, a.saveManifest()
 }
 
@@ -153,6 +154,7 @@ func (im *Image) OpenArray(queue *device.Queue) (_ *Array, err error) {
 	} else if err != nil {
 		return nil, err
 	}
+	private.Of(a).ReportHeld(a.held)
 	for i, m := range a.Status().Members {
 		switch {
 		case m.Failure == "" || roster[i].Failed:
@@ -214,27 +216,33 @@ func (a *Array) NewMember(member int, p *profile.Profile, replaced json.RawMessa
 // the next drive.
 func (a *Array) release(member int, run Runner) (label func(device.Store) error, err error) {
 	var worked chan struct{}
+	m, _ := a.Members[member].Contents.(*memberStore)
 	stopped := run(func() {
 		if a.successor, label, err = private.Of(a).Successor(member); err != nil {
 			return
 		}
-		if m, ok := a.Members[member].Contents.(*memberStore); ok {
-			m.Store = removed{}
+		if worked = a.worked; m != nil {
+			m.Store, m.view = removed{}, nil
 		}
-		worked = a.worked
 	})
+	if err = errors.Join(stopped, err); err != nil {
+		return nil, err
+	}
 	if worked != nil {
 		<-worked
 	}
+	if m != nil {
+		m.direct.working.Wait()
+	}
 	// A power loss must not take the array back to when it needed the old drive.
-	return label, errors.Join(stopped, err, a.Sync())
+	return label, a.Sync()
 }
 
 // Install starts the rebuild of a member on a drive from NewMember.
 func (a *Array) Install(member int, d *Drive) error {
 	a.Members[member] = d
 	if m, ok := d.Contents.(*memberStore); ok {
-		a.attach(a.successor, m)
+		m.attach(a.successor)
 	}
 	err := a.Replace(member, asMember(d))
 	if err != nil && a.log != nil {

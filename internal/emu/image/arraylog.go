@@ -68,7 +68,10 @@ func (a *Array) openRecords(file *store.File, err error) (device.Store, error) {
 	if err := a.openLog(arrays.NeedsLog(records)); err != nil {
 		return nil, err
 	}
-	view := a.view(arrays.RecordsTarget(), records)
+	var view device.Store = records
+	if a.log != nil {
+		view = a.log.Attach(arrays.RecordsTarget(), records)
+	}
 	switch {
 	case a.live():
 		return view, a.log.Start(a.background)
@@ -124,11 +127,11 @@ func (a *Array) loadLog(file *store.File, opened error) (err error) {
 	return nil
 }
 
-func (a *Array) view(target int64, file *loggedFile) device.Store {
-	if a.log == nil {
-		return file
+// held passes on a request's wait for the host's disk, if a loop serves the array.
+func (a *Array) held(d time.Duration) {
+	if a.image.post != nil {
+		a.image.held(d)
 	}
-	return a.log.Attach(target, file)
 }
 
 // background is a wal.Background. Its work runs off the loop, if there is one.

@@ -20,6 +20,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -86,6 +87,7 @@ type Image struct {
 	// through post.
 	moving sync.WaitGroup
 	post   func(func()) error
+	held   func(time.Duration)
 }
 
 // Temporary gives an image with no folder, in mode Scratch or TimingOnly.
@@ -185,15 +187,17 @@ func (im *Image) NewStore(name string, size int64) (device.Store, error) {
 	case TimingOnly:
 		return nil, nil
 	case Scratch:
-		return im.wrap(im.keep(store.Scratch(size)))
+		s, err := im.keep(store.Scratch(size))
+		return im.wrap(name, s), err
 	}
-	return im.wrap(im.keep(store.Create(im.path(name), size)))
+	s, err := im.keep(store.Create(im.path(name), size))
+	return im.wrap(name, s), err
 }
 
 // OpenStore opens a file that NewStore made. In mode ReadOnly it drops changes.
 func (im *Image) OpenStore(name string, size int64) (device.Store, error) {
-	s, err := im.wrap(im.keep(store.Open(im.path(name), size, im.Persistent())))
-	if err == nil && im.mode == Extract {
+	s, err := im.keep(store.Open(im.path(name), size, im.Persistent()))
+	if s = im.wrap(name, s); err == nil && im.mode == Extract {
 		return im.overlay(s, size)
 	}
 	if err == nil && !im.Persistent() {

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync"
 
 	"flashemu/device"
 	"flashemu/internal/base/store"
@@ -27,13 +28,12 @@ type contents struct {
 	// Store is file, or a store.Moved on it while a remap cannot be completed.
 	device.Store
 	// file is nil in an image that is only read.
-	file  *store.File
-	drive *Drive
+	file        *store.File
+	drive       *Drive
+	nonblocking *store.Nonblocking
+	// working counts the requests that use the file off the loop.
+	working sync.WaitGroup
 }
-
-// MoveInBackground has remaps move their bytes on a goroutine of their own, and
-// come back through post, which runs a function where it may touch the drives.
-func (im *Image) MoveInBackground(post func(func()) error) { im.post = post }
 
 // Move implements private.Mover.
 func (c *contents) Move(dst, src, length int64, done func(error)) {
@@ -124,6 +124,9 @@ func (c *contents) complete(m *store.Mover, copied bool) device.Store {
 func (d *Drive) movable(s device.Store) (device.Store, error) {
 	if s == nil {
 		return nil, nil
+	}
+	if m, ok := s.(*memberStore); ok {
+		return m, nil // An array's drives are never remapped.
 	}
 	c := &contents{Store: s, drive: d}
 	c.file, _ = s.(*store.File)

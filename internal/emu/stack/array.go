@@ -173,7 +173,6 @@ func (a *array) addSample(s *Sample) {
 	}
 	last.members, last.membersUnwritten, last.host = s.BytesRead, s.UnwrittenBytesRead, host.BytesRead
 	s.Reads, s.BytesRead, s.UnwrittenBytesRead = host.Reads, host.BytesRead, last.hostUnwritten
-	s.LogWaits = private.Of(a).LogWaits()
 	for _, m := range host.Members {
 		s.MemberFailures = append(s.MemberFailures, m.Failure)
 	}
