@@ -18,8 +18,8 @@ import (
 const chunk = 64 << 10
 
 // A File is a device.Store in a sparse file. A write has reached the host's page
-// cache when it returns, so it outlives the process. Sync may run beside the
-// other methods, which one goroutine calls.
+// cache when it returns, so it outlives the process. Goroutines may use it at once,
+// if none changes bytes that another uses.
 type File struct {
 	name string
 	fd   int
@@ -118,13 +118,13 @@ func (f *File) seek(offset int64, whence int) int64 {
 
 func (f *File) mark(offset, length int64) {
 	for i := offset / chunk; i*chunk < offset+length; i++ {
-		f.touched[i/64] |= 1 << (i % 64)
+		atomic.OrUint64(&f.touched[i/64], 1<<(i%64))
 	}
 }
 
 func (f *File) untouched(offset, length int64) bool {
 	for i := offset / chunk; i*chunk < offset+length; i++ {
-		if f.touched[i/64]>>(i%64)&1 != 0 {
+		if atomic.LoadUint64(&f.touched[i/64])>>(i%64)&1 != 0 {
 			return false
 		}
 	}
@@ -200,7 +200,7 @@ func (f *File) punch(offset, length int64) error {
 func (f *File) unmark(offset, length int64) {
 	for i, end := (offset+chunk-1)/chunk, (offset+length)/chunk; i < end; {
 		width := min(end-i, 64-i%64)
-		f.touched[i/64] &^= ^uint64(0) >> (64 - width) << (i % 64)
+		atomic.AndUint64(&f.touched[i/64], ^(^uint64(0) >> (64 - width) << (i % 64)))
 		i += width
 	}
 }

@@ -152,7 +152,10 @@ func (d *Drive) holesTellUnits() bool {
 	return d.mappingUnit() >= block
 }
 
-func (d *Drive) needsAllocation() bool { return d.Profile.Variant() || !d.holesTellUnits() }
+// needsAllocation is false for an array's member, whose changes pass it by in the log.
+func (d *Drive) needsAllocation() bool {
+	return d.image.LabelSize == 0 && (d.Profile.Variant() || !d.holesTellUnits())
+}
 
 func (d *Drive) useAllocation(open func(name string, size int64) (device.Store, error)) error {
 	unit := d.mappingUnit()

@@ -65,8 +65,10 @@ func (c *contents) run(r *device.Request, work store.Work, w private.Waiter) {
 	}
 	im := c.drive.image
 	post := im.post
+	c.working.Add(1)
 	im.moving.Go(func() {
 		finish := work()
+		c.working.Done()
 		_ = post(func() { w.HostDone(c.afterChange(r, finish())) }) // A stopped loop has no one left to answer.
 	})
 }

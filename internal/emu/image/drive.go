@@ -62,14 +62,6 @@ func (d *Drive) closeFiles() {
 	}
 }
 
-// stores lists the drive's own among those that the image syncs.
-func (d *Drive) stores() []device.Store {
-	if d.allocation == nil {
-		return []device.Store{d.Contents}
-	}
-	return []device.Store{d.Contents, d.allocation.units.file}
-}
-
 // NewDrive makes an empty drive in a folder of the image.
 func (im *Image) NewDrive(folder string, queue *device.Queue, p *profile.Profile) (*Drive, error) {
 	return im.newDrive(folder, queue, p, Directly)

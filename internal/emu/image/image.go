@@ -70,8 +70,12 @@ type Image struct {
 	elastic atomic.Bool
 	// Losses says what Salvage had to replace, and what a failing disk may have cost.
 	Losses []string
+	// Notices says what opening has done, or would do, about an array's members.
+	Notices []string
 	// LabelSize is set before the drives of an array are made or opened.
 	LabelSize int64
+	// asMember, while one of them is, stands between it and its contents file.
+	asMember func(*store.File) device.Store
 
 	// An array's drive may be replaced while others are saved or synced. saving
 	// guards drives, and listing guards stores.
@@ -181,10 +185,12 @@ func (im *Image) NewStore(name string, size int64) (device.Store, error) {
 	case TimingOnly:
 		return nil, nil
 	case Scratch:
-		return im.keep(store.Scratch(size))
+		s, err := im.keep(store.Scratch(size))
+		return im.wrap(name, s), err
 	}
 	defer inheritOwner(im.path(name))
-	return im.keep(store.Create(im.path(name), size))
+	s, err := im.keep(store.Create(im.path(name), size))
+	return im.wrap(name, s), err
 }
 
 // OpenStore opens a file that NewStore made. In mode ReadOnly it drops changes.
@@ -193,7 +199,7 @@ func (im *Image) OpenStore(name string, size int64) (device.Store, error) {
 	if err == nil {
 		im.repair(name, s.(*store.File))
 	}
-	if err == nil && im.mode == Extract {
+	if s = im.wrap(name, s); err == nil && im.mode == Extract {
 		return im.overlay(s, size)
 	}
 	if err == nil && !im.Persistent() {

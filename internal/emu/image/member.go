@@ -24,7 +24,12 @@ func (im *Image) KeepsContents() bool {
 
 // Label is the LabelSize bytes that follow the drive's own in its contents file,
 // and so go wherever those are copied. A write to it is durable when it returns.
-func (d *Drive) Label() device.Store { return label{d.Contents, d.Size()} }
+func (d *Drive) Label() device.Store {
+	if m, ok := d.Contents.(*memberStore); ok && d.image.mode == ReadWrite {
+		return label{m.file, d.Size()}
+	}
+	return label{d.Contents, d.Size()}
+}
 
 type label struct {
 	store device.Store
@@ -40,7 +45,7 @@ func (l label) Extent(offset, limit int64) (int64, bool) {
 
 func (l label) Write(p []byte, offset int64) error {
 	err := l.store.Write(p, l.start+offset)
-	if file, ok := l.store.(*store.File); ok && err == nil {
+	if file, ok := l.store.(*loggedFile); ok && err == nil {
 		err = file.Sync()
 	}
 	return err
@@ -63,11 +68,9 @@ func (im *Image) forget(d *Drive) {
 	}
 	im.listing.Lock()
 	defer im.listing.Unlock()
-	for _, s := range d.stores() {
-		if file, ok := s.(*store.File); ok && slices.Contains(im.stores, file) {
-			im.stores = slices.DeleteFunc(im.stores, func(f *store.File) bool { return f == file })
-			_ = file.Close()
-		}
+	if m, ok := d.Contents.(*memberStore); ok && slices.Contains(im.stores, m.file.File) {
+		im.stores = slices.DeleteFunc(im.stores, func(f *store.File) bool { return f == m.file.File })
+		_ = m.file.Close()
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync"
 
 	"flashemu/device"
 	"flashemu/internal/base/store"
@@ -30,6 +31,8 @@ type contents struct {
 	file        *store.File
 	drive       *Drive
 	nonblocking *store.Nonblocking
+	// working counts the requests that use the file off the loop.
+	working sync.WaitGroup
 }
 
 // Move implements private.Mover.
@@ -123,6 +126,9 @@ func (c *contents) complete(m *store.Mover, copied bool) device.Store {
 func (d *Drive) movable(s device.Store) (device.Store, error) {
 	if s == nil {
 		return nil, nil
+	}
+	if m, ok := s.(*memberStore); ok {
+		return m, nil // An array's drives are never remapped.
 	}
 	c := &contents{Store: s, drive: d}
 	c.file, _ = s.(*store.File)
