@@ -54,6 +54,11 @@ func (n *Nonblocking) Read(p []byte, offset int64) (Work, error) {
 		return nil, f.Read(p, offset)
 	}
 	if n.wary > 0 && !n.mayBeCached(offset, len(p)) {
+		// A hole is not cached either. To ask for it takes the lock that a trim holds.
+		if n.punches == 0 && f.seek(offset, unix.SEEK_DATA) >= offset+int64(len(p)) {
+			clear(p)
+			return nil, nil
+		}
 		return n.readLater(p, offset), nil
 	}
 	// This cannot block, so Go's scheduler need not know.

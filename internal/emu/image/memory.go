@@ -56,6 +56,7 @@ func (d *Drive) openSums() (device.Store, error) {
 		if err != nil {
 			return nil, err
 		}
+		inheritOwner(path)
 		d.sums = file
 		return file, nil
 	}
