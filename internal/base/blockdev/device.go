@@ -159,6 +159,13 @@ func (d Device) beneath() []Device {
 	return matching(filepath.Join(d.dir, "slaves", "*"))
 }
 
+// Under gives the device that path is, or those of its file system: several for a
+// btrfs that spans them, and none for one like NFS.
+func Under(path string) []Device { return beneathFile(path) }
+
+// Dir is the device's folder in sysfs.
+func (d Device) Dir() string { return d.dir }
+
 // beneathFile gives the device that path is, or those of its file system.
 func beneathFile(path string) []Device {
 	// AT_STATX_DONT_SYNC keeps a stalled FUSE or network server out of it.

@@ -39,7 +39,7 @@ var planFlagNames = []string{"runtime", "write", "control", "seed"}
 
 // newPlanFlags registers the LOAD flags but those in omit, and planFlagNames.
 func newPlanFlags(cmd *cobra.Command, omit ...string) *planFlags {
-	p := &planFlags{cmd: cmd, plan: measure.Plan{Spec: load.Default()}, seed: 1}
+	p := &planFlags{cmd: cmd, plan: measure.Plan{Spec: load.Default()}, opts: target.Options{Wait: target.StartupWait}, seed: 1}
 	f, spec := cmd.Flags(), &p.plan.Spec
 	spec.AddFlags(f, omit...)
 	allowList := func(name string, list func(*pflag.Flag)) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"runtime"
 	"syscall"
 	"time"
@@ -65,6 +64,9 @@ type nbdClient struct {
 	next    int
 	payload []byte
 	out     []byte
+	// flushing marks the slots whose write is done, and waits for the flush that
+	// stands in for FUA on a server without it.
+	flushing map[int]bool
 
 	in []byte
 	// reading is the slot whose data is arriving, of which left bytes are due.
@@ -77,9 +79,9 @@ func openNBD(ctx context.Context, t *Target, opts Options) error {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
+	ctx, cancel := context.WithTimeout(ctx, opts.Wait+handshakeTimeout)
 	defer cancel()
-	conn, err := new(net.Dialer).DialContext(ctx, at.network, at.place)
+	conn, err := dial(ctx, at.network, at.place, opts.Wait)
 	if err != nil {
 		return usage.Errorf("no NBD server answers at %s: %w", t.Name, err)
 	}
@@ -120,7 +122,7 @@ func dupSocket(conn syscall.Conn) (fd int, err error) {
 func newNBDClient(fd int, e export, writable bool) *nbdClient {
 	return &nbdClient{
 		core: newCore(e.size, writable), export: e, fd: fd,
-		in: make([]byte, 0, batchBytes), out: make([]byte, 0, batchBytes),
+		in: make([]byte, 0, batchBytes), out: make([]byte, 0, batchBytes), flushing: map[int]bool{},
 	}
 }
 
@@ -216,15 +218,15 @@ func (c *nbdClient) pack() {
 		slot := c.queued[c.next]
 		c.next++
 		r := c.slots[slot]
+		if r.Op == device.Flush || c.flushing[slot] {
+			c.header(0, cmdFlush, slot, 0, 0)
+			continue
+		}
 		var flags uint16
-		if r.FUA && r.Op != device.Read && r.Op != device.Flush && c.flags&exportFUA != 0 {
+		if wantsFUA(r) && c.flags&exportFUA != 0 {
 			flags = cmdFlagFUA
 		}
-		offset, length := r.Offset, r.Length
-		if r.Op == device.Flush {
-			offset, length = 0, 0
-		}
-		c.header(flags, nbdCommands[r.Op].command, slot, offset, length)
+		c.header(flags, nbdCommands[r.Op].command, slot, r.Offset, r.Length)
 		if r.Op == device.Write {
 			if c.payload = r.Data; r.Data == nil {
 				c.payload = c.randomData(r.Length)
@@ -232,6 +234,8 @@ func (c *nbdClient) pack() {
 		}
 	}
 }
+
+func wantsFUA(r *device.Request) bool { return r.FUA && r.Op != device.Read && r.Op != device.Flush }
 
 func (c *nbdClient) header(flags, command uint16, slot int, offset, length int64) {
 	out := be.AppendUint16(be.AppendUint16(be.AppendUint32(c.out, magicRequest), flags), command)
@@ -261,11 +265,16 @@ func (c *nbdClient) receive() error {
 		if magic != magicReply || slot >= uint64(len(c.slots)) || c.slots[slot] == nil {
 			return errors.New("the server sent a reply that matches no request")
 		}
+		flushed := c.flushing[int(slot)]
+		delete(c.flushing, int(slot))
 		switch r := c.slots[slot]; {
 		case code != 0: // The protocol's codes are Linux's.
 			c.finish(int(slot), unix.Errno(code))
 		case r.Op == device.Read && r.Length > 0:
 			c.reading, c.left = int(slot), r.Length
+		case wantsFUA(r) && !flushed && c.flags&(exportFUA|exportFlush) == exportFlush:
+			// Only now, as a flush covers the writes that have been answered.
+			c.flushing[int(slot)], c.queued = true, append(c.queued, int(slot))
 		default:
 			c.finish(int(slot), nil)
 		}

@@ -53,6 +53,8 @@ type Options struct {
 	Depth int
 	// Control is the emulator's control socket, where it cannot be found.
 	Control string
+	// Wait is how long a server that is not there yet gets to start.
+	Wait time.Duration
 }
 
 // A Target is an open Drive and what is known about it.
