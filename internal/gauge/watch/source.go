@@ -3,13 +3,6 @@ package watch
 import (
 	"context"
 	"fmt"
-	"os"
-	"path/filepath"
-	"strconv"
-	"strings"
-	"time"
-
-	"golang.org/x/sys/unix"
 
 	"flashemu/internal/base/usage"
 	"flashemu/internal/emu/control"
@@ -23,6 +16,7 @@ import (
 type totals struct {
 	seconds     float64
 	read, write result.Totals
+	flushes     flushCounters
 }
 
 // A Source is the counters of a block device in the kernel, or of an emulator.
@@ -33,6 +27,8 @@ type Source struct {
 	sample func(context.Context) (totals, error)
 	// step is the resolution of the latency sums, in seconds.
 	step float64
+	// block is the device's smallest write, if its counters take flushes for writes.
+	block int64
 }
 
 // Open finds the counters for name: a control socket, an emulator's NBD URI or
@@ -40,7 +36,7 @@ type Source struct {
 func Open(ctx context.Context, name string) (*Source, error) {
 	switch {
 	case target.IsURI(name):
-		t, err := target.Open(ctx, name, target.Options{})
+		t, err := target.Open(ctx, name, target.Options{Wait: target.StartupWait})
 		if err != nil {
 			return nil, err
 		}
@@ -77,78 +73,7 @@ func openEmulator(ctx context.Context, name, socket string) (*Source, error) {
 		if err != nil {
 			return totals{}, fmt.Errorf("the drive is gone: %v", err) //nolint:errorlint // By now it is no error of usage.
 		}
-		return totals{stat.Serving.Seconds, stat.Serving.Read, stat.Serving.Write}, nil
+		return totals{seconds: stat.Serving.Seconds, read: stat.Serving.Read, write: stat.Serving.Write, flushes: flushCounters{ios: stat.Flushes}}, nil
 	}
 	return s, nil
-}
-
-func openKernel(ctx context.Context, name string) (*Source, error) {
-	var st unix.Stat_t
-	if err := unix.Stat(name, &st); err != nil {
-		return nil, usage.Errorf("%s: %w; give a block device, a path on one, or a control socket", name, err)
-	}
-	number := st.Dev
-	if st.Mode&unix.S_IFMT == unix.S_IFBLK {
-		number = st.Rdev
-	}
-	dir, err := filepath.EvalSymlinks(fmt.Sprintf("/sys/dev/block/%d:%d", unix.Major(number), unix.Minor(number)))
-	if err != nil {
-		return nil, usage.Errorf("%s is not on one block device; give the device itself, or a control socket", name)
-	}
-	// A partition shares its disk's queue. Device-mapper and md have the switch too.
-	for _, queue := range []string{dir, filepath.Dir(dir)} {
-		path := filepath.Join(queue, "queue/iostats")
-		if on, _ := os.ReadFile(path); string(on) == "0\n" {
-			return nil, usage.Errorf("the kernel keeps no counters for %s; write 1 to %s", name, path)
-		}
-	}
-	s := &Source{Name: name, Description: "the kernel's counters for /dev/" + filepath.Base(dir), Slowdown: 1}
-	if e := target.Beneath(ctx, name); e != nil {
-		s.Slowdown = e.Slowdown
-	}
-	k := kernel{tick: time.Millisecond.Seconds() / s.Slowdown}
-	s.step = k.tick
-	began := time.Now()
-	s.sample = func(context.Context) (totals, error) {
-		line, err := os.ReadFile(filepath.Join(dir, "stat"))
-		if err != nil {
-			return totals{}, fmt.Errorf("the device is gone: %w", err)
-		}
-		t, err := k.parse(string(line))
-		t.seconds = time.Since(began).Seconds()
-		return t, err
-	}
-	return s, nil
-}
-
-// kernel reads /sys/block/NAME/stat, as Linux's Documentation/block/stat.rst has it.
-type kernel struct {
-	// tick is a millisecond of wall time on the drive's clock.
-	tick float64
-	// The sums of latency are milliseconds in 32 bits, which a busy drive wraps
-	// in hours. last holds them as read, and ticks unwrapped.
-	last  [2]uint32
-	ticks [2]uint64
-}
-
-func (k *kernel) parse(line string) (totals, error) {
-	const sector = 512
-	var t totals
-	fields := strings.Fields(line)
-	var n [8]uint64 // Requests, merges, sectors and milliseconds: of reads, then of writes.
-	for i := range n {
-		err := strconv.ErrSyntax
-		if i < len(fields) {
-			n[i], err = strconv.ParseUint(fields[i], 10, 54)
-		}
-		if err != nil {
-			return t, fmt.Errorf("the kernel's counters are not as expected: %.200q", line)
-		}
-	}
-	for i, side := range []*result.Totals{&t.read, &t.write} {
-		now := uint32(n[4*i+3])
-		k.ticks[i], k.last[i] = k.ticks[i]+uint64(now-k.last[i]), now
-		*side = result.Totals{IOs: int64(n[4*i]), Bytes: int64(n[4*i+2]) * sector, Seconds: float64(k.ticks[i]) * k.tick}
-	}
-	return t, nil
 }

@@ -29,6 +29,7 @@ type Reading struct {
 	Seconds float64 `json:"seconds"`
 	Read    Flow    `json:"read"`
 	Write   Flow    `json:"write"`
+	Flush   Flow    `json:"flush"`
 	// InFlight is the mean number of requests under way.
 	InFlight float64 `json:"in_flight"`
 	Slowdown float64 `json:"slowdown"`
@@ -43,13 +44,16 @@ type Reading struct {
 	AtMost float64 `json:"break_even_at_most_seconds,omitempty"`
 }
 
-// A Flow is the reads or the writes of a Reading.
+// A Flow is the reads, the writes or the flushes of a Reading.
 type Flow struct {
 	IOs            int64   `json:"ios"`
 	Bytes          int64   `json:"bytes"`
 	IOPS           float64 `json:"iops"`
 	BytesPerSecond float64 `json:"bytes_per_second"`
-	Latency        struct {
+	// Counted is there if IOs is an estimate. It is the kernel's count, which takes
+	// some flushes for writes.
+	Counted int64 `json:"ios_with_flushes,omitempty"`
+	Latency struct {
 		Mean float64 `json:"mean"`
 		// Coarse says that the counter's steps leave Mean uncertain by over 10%.
 		Coarse bool `json:"coarse,omitempty"`
@@ -99,17 +103,27 @@ func Follow(ctx context.Context, s *Source, costs Costs, interval time.Duration,
 
 func (s *Source) between(from, to totals) Reading {
 	r := Reading{Kind: Kind, Version: Version, Target: s.Name, Seconds: (to.seconds - from.seconds) / s.Slowdown, Slowdown: s.Slowdown}
-	flow := func(from, to result.Totals) (f Flow) {
-		f.IOs, f.Bytes = to.IOs-from.IOs, to.Bytes-from.Bytes
-		f.IOPS, f.BytesPerSecond = float64(f.IOs)/r.Seconds, float64(f.Bytes)/r.Seconds
-		if waited := to.Seconds - from.Seconds; f.IOs > 0 {
-			f.Latency.Mean, f.Latency.Coarse = 1e6*waited/float64(f.IOs), waited < 10*s.step
-			r.InFlight += waited / r.Seconds
+	flow := func(t result.Totals) Flow {
+		f := Flow{IOs: t.IOs, Bytes: t.Bytes, IOPS: float64(t.IOs) / r.Seconds, BytesPerSecond: float64(t.Bytes) / r.Seconds}
+		if t.IOs > 0 {
+			f.Latency.Mean, f.Latency.Coarse = 1e6*t.Seconds/float64(t.IOs), t.Seconds < 10*s.step
 		}
 		return f
 	}
-	r.Read, r.Write = flow(from.read, to.read), flow(from.write, to.write)
+	reads, counted := since(from.read, to.read), since(from.write, to.write)
+	writes, flushes := counted, result.Totals{IOs: to.flushes.ios - from.flushes.ios}
+	if s.block > 0 {
+		writes, flushes = separateFlushes(counted, from.flushes, to.flushes, s.block)
+	}
+	r.Read, r.Write, r.Flush, r.InFlight = flow(reads), flow(writes), flow(flushes), (reads.Seconds+counted.Seconds)/r.Seconds
+	if s.block > 0 && flushes.IOs > 0 {
+		r.Write.Counted = counted.IOs
+	}
 	return r
+}
+
+func since(from, to result.Totals) result.Totals {
+	return result.Totals{IOs: to.IOs - from.IOs, Bytes: to.Bytes - from.Bytes, Seconds: to.Seconds - from.Seconds}
 }
 
 func (c Costs) price(r *Reading) {
@@ -134,7 +148,7 @@ func (c Costs) price(r *Reading) {
 }
 
 // Lines come one by one, so their columns have fixed widths.
-const row = "%7s  %9s %11s %9s  %10s %11s %9s  %9s  %s\n"
+const row = "%7s  %9s %11s %9s  %10s %11s %9s  %9s  %9s  %s\n"
 
 // WriteHeader says what is watched, and names the columns of Reading.WriteLine.
 func WriteHeader(w io.Writer, s *Source, c Costs) {
@@ -148,7 +162,7 @@ func WriteHeader(w io.Writer, s *Source, c Costs) {
 		fmt.Fprintf(w, "Peak: %s.\n", c.Peak.Inputs.Drive.Describe())
 	}
 	fmt.Fprintf(w, "Prices: %s.\n\n", c.Inputs.Prices())
-	fmt.Fprintf(w, row, "time", "read IOPS", "bandwidth", "latency", "write IOPS", "bandwidth", "latency", "in flight", "break-even")
+	fmt.Fprintf(w, row, "time", "read IOPS", "bandwidth", "latency", "write IOPS", "bandwidth", "latency", "flushes/s", "in flight", "break-even")
 }
 
 // WriteLine prints r for people.
@@ -165,7 +179,11 @@ func (r Reading) WriteLine(w io.Writer, c Costs) {
 		case f.Latency.Coarse:
 			latency = "~" + latency
 		}
-		cells = append(cells, units.ShortCount(f.IOPS), units.Size(int64(f.BytesPerSecond))+"/s", latency)
+		iops := units.ShortCount(f.IOPS)
+		if 20*r.Flush.IOs > f.Counted && f.Counted > 0 { // Fewer flushes cannot change the figure much.
+			iops = "~" + iops
+		}
+		cells = append(cells, iops, units.Size(int64(f.BytesPerSecond))+"/s", latency)
 	}
 	interval := "-"
 	switch {
@@ -176,5 +194,5 @@ func (r Reading) WriteLine(w io.Writer, c Costs) {
 	case r.AtMost > 0:
 		interval = fmt.Sprintf("at most %s for %s", units.Seconds(r.AtMost), units.Size((r.Read.Bytes+r.Write.Bytes)/(r.Read.IOs+r.Write.IOs)))
 	}
-	fmt.Fprintf(w, row, append(cells, fmt.Sprintf("%.2f", r.InFlight), interval)...)
+	fmt.Fprintf(w, row, append(cells, units.ShortCount(r.Flush.IOPS), fmt.Sprintf("%.2f", r.InFlight), interval)...)
 }

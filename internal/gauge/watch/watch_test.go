@@ -14,7 +14,7 @@ import (
 // follow gives the readings of a kernel whose counters are these lines, a second apart.
 func follow(slowdown float64, costs Costs, lines ...string) (readings []Reading, err error) {
 	k, n := kernel{tick: 1e-3 / slowdown}, 0
-	s := &Source{Name: "d", Slowdown: slowdown, step: k.tick, sample: func(context.Context) (totals, error) {
+	s := &Source{Name: "d", Slowdown: slowdown, step: k.tick, block: sector, sample: func(context.Context) (totals, error) {
 		t, err := k.parse(lines[n])
 		n++
 		t.seconds = float64(n)
@@ -52,6 +52,36 @@ func TestKernelCounters(t *testing.T) {
 	}
 	if _, err := follow(1, paper(), "5 0 0 0 0 0 0 0", "4 0 0 0 0 0 0 0"); err == nil {
 		t.Error("counters that run backwards must be an error")
+	}
+}
+
+// The counters are those of a loop device without FUA, under 200 writes by fio.
+func TestFlushesAreNotWrites(t *testing.T) {
+	for name, c := range map[string]struct{ writes, sectors, flushes, ofDisk, ofJournals, want int64 }{
+		"fsync after each":     {writes: 399, sectors: 1600, flushes: 199, want: 200},
+		"O_SYNC":               {writes: 400, sectors: 1600, flushes: 400, want: 200},
+		"O_SYNC by libaio":     {writes: 200, sectors: 1600, flushes: 200, want: 200},
+		"ext4's commits":       {writes: 600, sectors: 8000, flushes: 400, ofJournals: 400, want: 600},
+		"flushes alone":        {writes: 50, flushes: 50, want: 0},
+		"half of a disk":       {writes: 400, sectors: 1600, flushes: 400, ofDisk: 800, want: 200},
+		"a disk with no cache": {writes: 200, sectors: 200, want: 200},
+	} {
+		to := totals{
+			seconds: 1, write: result.Totals{IOs: c.writes, Bytes: c.sectors * sector},
+			flushes: flushCounters{ios: c.flushes, writes: max(c.ofDisk, c.writes), ofJournals: c.ofJournals},
+		}
+		if r := (&Source{Slowdown: 1, block: sector}).between(totals{}, to); r.Write.IOs != c.want {
+			t.Errorf("%s: %d writes, want %d", name, r.Write.IOs, c.want)
+		}
+	}
+	readings, err := follow(1, paper(), strings.Repeat("0 ", 17), "0 0 0 0 400 0 1600 600 0 0 0 0 0 0 0 200 500")
+	if err != nil {
+		t.Fatal(err)
+	}
+	r := readings[0]
+	if text := line(r, paper()); r.Flush.IOPS != 200 || r.Write.Counted != 400 || math.Round(r.Write.Latency.Mean) != 500 ||
+		!strings.Contains(text, "~200") || !strings.Contains(text, "for 4.0 KiB") {
+		t.Errorf("%+v prints as %s", r, text)
 	}
 }
 
