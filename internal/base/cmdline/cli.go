@@ -22,11 +22,18 @@ func Root(root *cobra.Command, commands ...*cobra.Command) *cobra.Command {
 	return root
 }
 
-// Execute runs root and returns the exit status: 0 done, 1 failed, 2 wrong
+// Execute runs root with the program's arguments.
+func Execute(root *cobra.Command) int { return Run(root, os.Args[1:]) }
+
+// Run runs root with args and returns the exit status: 0 done, 1 failed, 2 wrong
 // usage or input.
-func Execute(root *cobra.Command) int {
-	started := false
-	noteStart(root, &started)
+func Run(root *cobra.Command, args []string) int {
+	started := false // An error from before the start is cobra's, about flags or arguments.
+	atStart(root, func(cmd *cobra.Command) error {
+		started = true
+		return reportRepeats(cmd, args)
+	})
+	root.SetArgs(args)
 	cmd, err := root.ExecuteC()
 	if err == nil {
 		return 0
@@ -42,17 +49,18 @@ func Execute(root *cobra.Command) int {
 	return 1
 }
 
-// noteStart makes every command set *started as it begins. An error from
-// before that moment is cobra's, about flags or arguments.
-func noteStart(cmd *cobra.Command, started *bool) {
+// atStart makes every command call first as it begins.
+func atStart(cmd *cobra.Command, first func(*cobra.Command) error) {
 	if run := cmd.RunE; run != nil {
 		cmd.RunE = func(cmd *cobra.Command, args []string) error {
-			*started = true
+			if err := first(cmd); err != nil {
+				return err
+			}
 			return run(cmd, args)
 		}
 	}
 	for _, sub := range cmd.Commands() {
-		noteStart(sub, started)
+		atStart(sub, first)
 	}
 }
 
