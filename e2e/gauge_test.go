@@ -149,3 +149,17 @@ func TestWatchSendsNoRequest(t *testing.T) {
 		t.Errorf("watching read %d times", reads)
 	}
 }
+
+func TestGaugeOnBtrfs(t *testing.T) {
+	s := serve(t, "--size=256M", "--timing=off", "--attach")
+	run(t, "mkfs.btrfs", "-q", s.Device)
+	dir := mountOn(t, s.Device, "-o", "compress")
+	run(t, "sh", "-c", `cd "$0" && head -c 1M /dev/urandom > plain && yes | head -c 1M > packed && sync -f .`, dir)
+	gaugeEnds(t, 2, "multiples of 4KiB", "measure", dir+"/plain", "--bs=512")
+	gaugeEnds(t, 2, "from the page cache", "measure", dir+"/packed")
+	watching(t, dir, 50<<12, func() {
+		if r := measured(t, dir+"/plain", "--ios=50"); warnsOf(r, "page cache") {
+			t.Errorf("a plain file: %q", r.Warnings)
+		}
+	})
+}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"strings"
 
@@ -46,7 +45,7 @@ func openFile(ctx context.Context, t *Target, opts Options) error {
 	if err != nil {
 		return err
 	}
-	size, err := t.inspect(file)
+	size, err := t.inspect(file, opts.Write)
 	var engine *aio
 	if err == nil {
 		engine, err = newAIO(file, size, t.Kind == Block, opts)
@@ -124,7 +123,7 @@ func checkFileUnused(path string) error {
 }
 
 // inspect gives the size, and learns the alignment and what may mislead.
-func (t *Target) inspect(file *os.File) (int64, error) {
+func (t *Target) inspect(file *os.File, write bool) (int64, error) {
 	fd := int(file.Fd())
 	size, err := unix.Seek(fd, 0, unix.SEEK_END)
 	if err != nil {
@@ -144,47 +143,7 @@ func (t *Target) inspect(file *os.File) (int64, error) {
 		}
 		t.Align = max(t.Align, int64(st.Dio_offset_align))
 	}
-	var fs unix.Statfs_t
-	_ = unix.Fstatfs(fd, &fs) // Without it the type is unknown.
-	switch uint32(fs.Type) {
-	case unix.TMPFS_MAGIC:
-		t.Warnings = append(t.Warnings, "the file is on tmpfs, so this measures memory and not a drive")
-	case unix.BTRFS_SUPER_MAGIC:
-		// It states no alignment, and serves anything finer than its block from the page cache.
-		t.Align = max(t.Align, int64(fs.Bsize))
-	}
-	if len(blockdev.Under(t.Name)) > 0 && readsAreCached(fd, size, t.Align) {
-		t.Warnings = append(t.Warnings, "the file system serves direct reads of this file from the page cache, as it does for compressed data, "+
-			"so this measures memory and not a drive; use an uncompressed file, or the block device")
-	}
-	return size, nil
-}
-
-// readsAreCached reads a few of the file's blocks twice, and reports whether a second
-// read sent nothing to a block device.
-func readsAreCached(fd int, size, block int64) bool {
-	const samples = 8
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	if _, err := os.Stat("/proc/thread-self/io"); err != nil {
-		return false // This kernel does not count a thread's I/O.
-	}
-	buffer := aligned(block)
-	for i := range int64(samples) {
-		at, err := unix.Seek(fd, size/samples*i, unix.SEEK_DATA)
-		var sectors [2]int64
-		for pass := 0; pass < len(sectors) && err == nil; pass++ {
-			var used unix.Rusage
-			if _, err = unix.Pread(fd, buffer, at/block*block); err == nil {
-				err = unix.Getrusage(unix.RUSAGE_THREAD, &used)
-			}
-			sectors[pass] = int64(used.Inblock)
-		}
-		if err == nil && sectors[1] == sectors[0] {
-			return true
-		}
-	}
-	return false
+	return size, t.inspectFileSystem(fd, size, write)
 }
 
 // holesBefore also counts space from fallocate, unless it has been read through
