@@ -43,6 +43,7 @@ type Run struct {
 	Scatter *Scatter `json:"scatter,omitempty"`
 	// Warnings says why the figures may not mean what they seem to.
 	Warnings []string `json:"warnings,omitempty"`
+	Origin   Origin   `json:"-"`
 }
 
 // Load records the load of a Run, in fio's words. ReadMix is a percentage and
@@ -72,7 +73,8 @@ type Side struct {
 	Latency        Latency `json:"latency_us"`
 }
 
-// Latency sums up a distribution of times, in microseconds.
+// Latency sums up a distribution of times, in microseconds. In a Run that was read
+// from fio's output, a figure that fio did not record is 0.
 type Latency struct {
 	Mean float64 `json:"mean"`
 	P50  float64 `json:"p50"`

@@ -1,64 +1,90 @@
-// Package resultfile reads results back. A file holds Documents, which are
-// JSON objects; those of flashemu, flashgauge and fio that describe a load give
-// Runs; and a Peak is the run that stands for what a drive can do.
+// Package resultfile reads results back. Files hold Documents, which are JSON
+// objects or fio's text; those of flashemu, flashgauge and fio that describe a load
+// give Runs; and a Peak is the run that stands for what a drive can do.
 package resultfile
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 
-	"flashemu/internal/base/textfile"
-	"flashemu/internal/base/units"
 	"flashemu/internal/base/usage"
 	"flashemu/internal/result"
-)
-
-const (
-	// MaxFileSize admits an hour of fio's json+ at a status a second.
-	MaxFileSize = 256 * units.MiB
-	// MaxDocuments bounds the JSON objects of one file, and the runs they hold.
-	MaxDocuments = 100_000
 )
 
 // KindFio is the kind given to fio's output, and to the Runs made from it.
 const KindFio = "fio"
 
-// A Document is one JSON object of a file.
+// resultForms completes "holds no ...".
+const resultForms = "result of flashgauge or flashemu (--json) or of fio (--output-format=json, normal or terse)"
+
+// A Document is one result in a file.
 type Document struct {
 	// File is where it was read, and Source adds the line, for messages.
 	File, Source string
 	Kind         string
 	Version      int
-	JSON         json.RawMessage
+	// JSON is nil for fio's output and logs.
+	JSON json.RawMessage
+	Log  *Log
+
+	line int
+	fio  *fioOutput
+	// unnamed marks one from a folder or archive, which may be left out if it is unsound.
+	unnamed bool
 }
 
-// Documents gives the JSON objects in the file at path, or in stdin if path is
-// "-". Text around them is skipped, as fio mixes its messages with its JSON.
-func Documents(path string, stdin io.Reader) ([]Document, error) {
-	in := stdin
-	if path == "-" {
-		path = "standard input"
-	} else {
-		f, err := os.Open(path)
+func newDocument(file string, line int) Document {
+	return Document{File: file, Source: fmt.Sprintf("%s:%d", file, line), line: line}
+}
+
+// split gives the results in a file's text. Text around them is skipped, as fio mixes
+// its messages with its results.
+func split(name string, text []byte) ([]Document, error) {
+	if isLogName(name) {
+		doc := newDocument(name, 1)
+		log, err := parseLog(name, text)
+		doc.Kind, doc.Log = KindFioLog, log
+		return []Document{doc}, err
+	}
+	var docs []Document
+	// fio can write one result in several formats at once. The first of these tells most.
+	for _, format := range []func(string, []byte) ([]Document, error){splitJSON, splitNormal, splitTerse} {
+		found, err := format(name, text)
 		if err != nil {
-			return nil, usage.Wrap(err)
+			return nil, err
 		}
-		defer f.Close()
-		in = f
+		known := map[string]bool{}
+		for _, d := range docs {
+			if d.fio != nil {
+				known[d.fio.fingerprint()] = true
+			}
+		}
+		docs = append(docs, slices.DeleteFunc(found, func(d Document) bool { return d.fio != nil && known[d.fio.fingerprint()] })...)
 	}
-	text, err := textfile.ReadAll(in, MaxFileSize)
-	if err != nil {
-		return nil, usage.Errorf("%s: %w", path, err)
+	if len(docs) == 0 {
+		return nil, fmt.Errorf("%s holds no %s", name, resultForms)
 	}
-	docs, err := split(path, text)
-	return docs, usage.Wrap(err)
+	slices.SortStableFunc(docs, func(a, b Document) int { return cmp.Compare(a.line, b.line) })
+	return docs, nil
+}
+
+// appendDocument adds doc to a file's documents, or puts it in the place of the last
+// if that was an earlier report of the same fio.
+func appendDocument(docs []Document, doc Document) ([]Document, error) {
+	if n := len(docs); n > 0 && doc.fio != nil && docs[n-1].fio != nil && doc.fio.supersedes(docs[n-1].fio) {
+		docs = docs[:n-1]
+	}
+	if len(docs) == MaxDocuments {
+		return nil, fmt.Errorf("%s holds more than the limit of %d results; split it", doc.File, MaxDocuments)
+	}
+	return append(docs, doc), nil
 }
 
 // excerpt is how many bytes of broken JSON a message quotes: enough for a key.
@@ -66,19 +92,15 @@ const excerpt = 32
 
 var objectStart = regexp.MustCompile(`\{\s*"`)
 
-func split(name string, text []byte) ([]Document, error) {
-	var docs []Document
+func splitJSON(name string, text []byte) (docs []Document, err error) {
 	line := 1
 	advance := func(n int) {
 		line += bytes.Count(text[:n], []byte("\n"))
 		text = text[n:]
 	}
 	for at := objectStart.FindIndex(text); at != nil; at = objectStart.FindIndex(text) {
-		if len(docs) == MaxDocuments {
-			return nil, fmt.Errorf("%s holds more than the limit of %d results; split it", name, MaxDocuments)
-		}
 		advance(at[0])
-		doc := Document{File: name, Source: fmt.Sprintf("%s:%d", name, line)}
+		doc := newDocument(name, line)
 		if err := json.NewDecoder(bytes.NewReader(text)).Decode(&doc.JSON); err != nil {
 			if syntax := new(json.SyntaxError); errors.As(err, &syntax) {
 				end := min(int(syntax.Offset), len(text))
@@ -92,10 +114,9 @@ func split(name string, text []byte) ([]Document, error) {
 		if err := doc.identify(); err != nil {
 			return nil, err
 		}
-		docs = append(docs, doc)
-	}
-	if len(docs) == 0 {
-		return nil, fmt.Errorf("%s holds no JSON result; write one with --json, or with fio's --output-format=json", name)
+		if docs, err = appendDocument(docs, doc); err != nil {
+			return nil, err
+		}
 	}
 	return docs, nil
 }
@@ -113,7 +134,9 @@ func (d *Document) identify() error {
 	d.Kind, d.Version = strings.ToLower(strings.TrimSpace(head.Kind)), head.Version
 	switch {
 	case head.Fio != "":
-		d.Kind = KindFio
+		return d.decodeFio()
+	case d.Kind == KindFio || d.Kind == KindFioLog:
+		return fmt.Errorf("%s: no program writes JSON of kind %q; give fio's own output", d.Source, d.Kind)
 	case d.Kind == "" && (head.Read != nil || head.Write != nil):
 		d.Kind = result.KindMeasure // Written by hand, or cut down with jq.
 	}

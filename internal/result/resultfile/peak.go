@@ -27,18 +27,22 @@ const (
 // A Series is the runs of one load on one target, by rising depth.
 type Series []result.Run
 
+// Partition sorts items by a key, in order of first appearance.
+func Partition[S ~[]T, T any, K comparable](items S, key func(T) K) (parts []S) {
+	index := map[K]int{}
+	for _, item := range items {
+		k := key(item)
+		if _, ok := index[k]; !ok {
+			index[k], parts = len(parts), append(parts, nil)
+		}
+		parts[index[k]] = append(parts[index[k]], item)
+	}
+	return parts
+}
+
 // Group sorts runs into series, in order of first appearance.
 func Group(runs []result.Run) []Series {
-	var all []Series
-	index := map[[2]string]int{}
-	for _, run := range runs {
-		key := [2]string{run.Target, Pattern(run)}
-		if _, ok := index[key]; !ok {
-			index[key] = len(all)
-			all = append(all, nil)
-		}
-		all[index[key]] = append(all[index[key]], run)
-	}
+	all := Partition(Series(runs), func(r result.Run) [2]string { return [2]string{r.Target, Pattern(r)} })
 	for _, s := range all {
 		slices.SortStableFunc(s, func(a, b result.Run) int { return cmp.Compare(Depth(a), Depth(b)) })
 	}
@@ -88,6 +92,7 @@ func FindPeak(runs []result.Run, filter Filter) (Peak, error) {
 		}
 	}
 	left = prefer(left, func(r result.Run) bool { return !Sequential(r) })
+	left = Undisturbed(left)
 	left = prefer(left, func(r result.Run) bool { return r.Read.IOPS > 0 })
 	left = prefer(left, func(r result.Run) bool { return BlockSize(r) == usualBlock })
 	all := Group(left)
@@ -97,10 +102,20 @@ func FindPeak(runs []result.Run, filter Filter) (Peak, error) {
 	if slices.ContainsFunc(left, func(r result.Run) bool { return r.Target != peak.Run.Target }) {
 		peak.Warnings = append(peak.Warnings, fmt.Sprintf("the runs are of several targets; this is the fastest, %s", peak.Run.Target))
 	}
-	if len(series) < len(runs) {
-		peak.Notes = append(peak.Notes, fmt.Sprintf("Of %d runs, this takes %s.", len(runs), Describe(peak.Run)))
+	from := ""
+	if file := peak.Run.Origin.File; file != "" {
+		from = ", from " + file
+	}
+	if len(series) < len(runs) || from != "" {
+		peak.Notes = append(peak.Notes, fmt.Sprintf("Of %d runs, this takes %s%s.", len(runs), Describe(peak.Run), from))
 	}
 	return peak, nil
+}
+
+// Undisturbed leaves out the runs that shared their drive or only verified, if there
+// are others.
+func Undisturbed(runs []result.Run) []result.Run {
+	return prefer(runs, func(r result.Run) bool { return r.Origin.Beside == "" && !r.Origin.Verify })
 }
 
 func keep(runs []result.Run, wanted func(result.Run) bool) []result.Run {
@@ -138,12 +153,19 @@ func (p *Peak) addWarnings() {
 	if Sequential(p.Run) {
 		warn("the load was sequential, which can overstate random IOPS; measure randread or randrw")
 	}
-	deepest := p.Series[len(p.Series)-1]
+	// A depth may have been reached in several ways, and its fastest run counts.
+	fastestOfLast := func(s Series) result.Run {
+		return Series(keep(s, func(r result.Run) bool { return Depth(r) == Depth(s[len(s)-1]) })).Fastest()
+	}
+	deepest := fastestOfLast(p.Series)
 	depth, reached := Depth(deepest), InFlight(deepest)
 	shallower := keep(p.Series, func(r result.Run) bool { return Depth(r) > 0 && Depth(r) < depth })
 	switch {
+	case p.Run.Origin.Partial: // Its own warnings say why.
+		p.Light = true
+	case p.Run.Kind == KindFio && p.Run.Limit == result.LimitClient: // More depth would not help.
 	case len(shallower) > 0:
-		before := shallower[len(shallower)-1]
+		before := fastestOfLast(shallower)
 		gain := IOPS(deepest) / IOPS(before)
 		if p.Light = Depth(p.Run) == depth && gain > math.Pow(float64(depth)/float64(Depth(before)), risingExponent); p.Light {
 			warn("IOPS still rose %.0f%% from depth %d to %d, so the drive's peak is higher; measure at greater depths",

@@ -3,6 +3,7 @@ package resultfile
 import (
 	"bytes"
 	"encoding/json"
+	"io"
 	"math"
 	"os"
 	"path/filepath"
@@ -16,19 +17,28 @@ import (
 	"flashemu/internal/result"
 )
 
-// The files in testdata are fio 3.33's output, with less white space.
+// The files in testdata are fio's output, with less white space: of 3.33, unless their
+// names give a version.
 func fixture(t testing.TB, name string) string {
 	t.Helper()
-	text, err := os.ReadFile(filepath.Join("testdata", name+".json"))
+	if filepath.Ext(name) == "" {
+		name += ".json"
+	}
+	text, err := os.ReadFile(filepath.Join("testdata", name))
 	if err != nil {
 		t.Fatal(err)
 	}
 	return string(text)
 }
 
+func load(r io.Reader) ([]result.Run, error) {
+	runs, _, err := Load([]string{"-"}, r)
+	return runs, err
+}
+
 func read(t *testing.T, text string) []result.Run {
 	t.Helper()
-	runs, err := Read("-", strings.NewReader(text))
+	runs, err := load(strings.NewReader(text))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -128,12 +138,12 @@ func TestContainersAndEncodings(t *testing.T) {
 
 func TestRefusals(t *testing.T) {
 	for text, want := range map[string]string{
-		"":                                  "holds no JSON",
+		"":                                  "holds no result",
 		"read: IOPS=35k":                    "--output-format=json",
 		fixture(t, "single")[:900]:          "cut short",
 		fixture(t, "failed"):                `job "a" failed: no such file`,
 		fixture(t, "mixed"):                 "unified_rw_reporting",
-		`{"fio version":"fio-2.2.10"}`:      "fio 3 or later",
+		`{"fio version":"fio-2.2.10"}`:      "no fio job read or wrote",
 		`{"kind":"sim","format_version":2}`: "format version 2",
 		`{"kind":"stat"}`:                   `kind "stat" is not a measurement`,
 		`{"kind":"sweep","runs":[]}`:        "no runs",
@@ -142,7 +152,7 @@ func TestRefusals(t *testing.T) {
 		"{\"read\":\n{\"iops\":NaN}}":       `standard input:2: broken JSON at the end of '{"read": {"iops":N'`,
 		strings.Repeat(`{"a":`, 20_000):     "broken JSON",
 	} {
-		if _, err := Read("-", strings.NewReader(text)); !usage.Is(err) || !strings.Contains(err.Error(), want) {
+		if _, err := load(strings.NewReader(text)); !usage.Is(err) || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.40q gives %v, want %q", text, err, want)
 		}
 	}
@@ -180,9 +190,19 @@ func TestFindPeak(t *testing.T) {
 func FuzzRead(f *testing.F) {
 	f.Add([]byte(`{"kind":"sweep","runs":[{"load":{"bs":512},"read":{"iops":5}}]}`))
 	f.Add([]byte(`x {"fio version":"fio-3","jobs":[{"job options":{"numjobs":"2"},"read":{"total_ios":1,"io_bytes":512,"iops":1,"runtime":1,"clat_ns":{"percentile":{"99.0":5}}}}]}`))
-	f.Add([]byte(fixture(f, "single")))
+	fuzzLoad(f, "single", "numjobs", "stonewall", "fio-2.1.3.json")
+}
+
+func FuzzNormal(f *testing.F) { fuzzLoad(f, "beside.txt", "fio-2.2.10.txt") }
+
+func FuzzTerse(f *testing.F) { fuzzLoad(f, "beside.terse", "appended.terse", "fio-2.2.10.terse") }
+
+func fuzzLoad(f *testing.F, seeds ...string) {
+	for _, name := range seeds {
+		f.Add([]byte(fixture(f, name)))
+	}
 	f.Fuzz(func(t *testing.T, text []byte) {
-		runs, err := Read("-", bytes.NewReader(text))
+		runs, err := load(bytes.NewReader(text))
 		if err != nil {
 			if !usage.Is(err) {
 				t.Fatalf("not marked as wrong input: %v", err)

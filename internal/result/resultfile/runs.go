@@ -1,9 +1,11 @@
 package resultfile
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"math"
+	"slices"
 	"strings"
 	"unicode"
 
@@ -15,49 +17,117 @@ import (
 // maxFigure bounds every figure of a run, so that products of them stay finite.
 const maxFigure = 1e18
 
-// Read gives the runs in the file at path, or in stdin if path is "-". The file
-// holds runs, sweeps or fio's output, one after another. There is at least one
-// run, and every error is a usage error that names the file.
-func Read(path string, stdin io.Reader) ([]result.Run, error) {
-	docs, err := Documents(path, stdin)
+// Load gives the runs at paths, of which there is at least one, and the Files that
+// they are from. Every error is a usage error that names the file.
+func Load(paths []string, stdin io.Reader) ([]result.Run, *Files, error) {
+	files, err := Open(paths, stdin, HoldsRuns)
+	if err != nil {
+		return nil, nil, err
+	}
+	runs, err := files.Runs()
+	return runs, files, err
+}
+
+// HoldsRuns reports whether documents of a kind describe a load.
+func HoldsRuns(kind string) bool {
+	return kind == result.KindSim || kind == result.KindMeasure || kind == result.KindSweep || kind == KindFio
+}
+
+// Runs gives the runs of all documents. One from a folder or archive that has none,
+// like that of a failed job, adds to the Warnings.
+func (f *Files) Runs() ([]result.Run, error) {
+	var all []result.Run
+	var first error
+	several := slices.ContainsFunc(f.Documents, func(d Document) bool { return d.File != f.Documents[0].File })
+	for _, doc := range f.Documents {
+		runs, err := doc.soundRuns()
+		if err != nil && !doc.unnamed {
+			return nil, usage.Wrap(err)
+		} else if err != nil {
+			f.Warnings, first = append(f.Warnings, leftOut(err)), cmp.Or(first, err)
+		}
+		for i := 0; several && i < len(runs); i++ {
+			runs[i].Origin.File = doc.File
+		}
+		if all = append(all, runs...); len(all) > MaxDocuments {
+			return nil, usage.Errorf("%s: more than the limit of %d runs; give fewer", doc.Source, MaxDocuments)
+		}
+	}
+	if len(all) == 0 {
+		return nil, usage.Wrap(first)
+	}
+	return all, nil
+}
+
+func (d Document) soundRuns() (sound []result.Run, err error) {
+	runs, err := d.runs()
 	if err != nil {
 		return nil, err
 	}
-	return Runs(docs)
+	for _, run := range runs {
+		if err := sanitize(&run); err != nil {
+			return nil, fmt.Errorf("%s: %w", d.Source, err)
+		}
+		sound = append(sound, splitBySize(run)...)
+	}
+	return sound, nil
 }
 
-// HoldsRuns reports whether Runs takes the document.
-func (d Document) HoldsRuns() bool {
-	return d.Kind == result.KindSim || d.Kind == result.KindMeasure || d.Kind == result.KindSweep || d.Kind == KindFio
-}
-
-// Runs gives the runs of one file's documents.
-func Runs(docs []Document) ([]result.Run, error) {
-	var all []result.Run
-	for i, doc := range docs {
-		if i+1 < len(docs) && supersedes(docs[i+1], doc) {
-			continue
-		}
-		runs, err := doc.runs()
-		if err != nil {
-			return nil, usage.Wrap(err)
-		}
-		for j := range runs {
-			if err := sanitize(&runs[j]); err != nil {
-				return nil, usage.Errorf("%s: %w", doc.Source, err)
-			}
-		}
-		if all = append(all, runs...); len(all) > MaxDocuments {
-			return nil, usage.Errorf("%s: more than the limit of %d runs; split the file", doc.Source, MaxDocuments)
+// splitBySize makes two runs of one whose readers and writers used different sizes, as
+// the mean of those is no block that was ever moved.
+func splitBySize(r result.Run) []result.Run {
+	if r.Load.BlockSize != 0 || r.Load.Trace != "" || r.Cuckoo != nil || r.Read.IOs == 0 || r.Write.IOs == 0 {
+		return []result.Run{r}
+	}
+	reads, writes := r, r
+	reads.Write, writes.Read = result.Side{}, result.Side{}
+	if a, b := float64(BlockSize(reads)), float64(BlockSize(writes)); max(a, b) < 1.5*min(a, b) {
+		return []result.Run{r}
+	}
+	runs := []result.Run{reads, writes}
+	for i, op := range []string{"read", "write"} {
+		runs[i].Load.Depth, runs[i].Load.RW = 0, ""
+		if r.Load.RW != "" {
+			runs[i].Load.RW = patternName(!Sequential(r), op)
 		}
 	}
-	return all, nil
+	setBeside(runs, nil)
+	return runs
+}
+
+func patternName(random bool, op string) string {
+	if random {
+		return "rand" + op
+	}
+	return op
+}
+
+// setBeside tells each of the runs that shared a drive about the others, and about
+// loads that are no runs.
+func setBeside(runs []result.Run, others []string) {
+	var names []string
+	for _, r := range runs {
+		names = append(names, Pattern(r))
+	}
+	for i := range runs {
+		if beside := slices.Concat(names[:i], names[i+1:], others); len(beside) > 0 {
+			r := &runs[i]
+			r.Origin.Beside, r.Origin.Partial = Few(beside), true
+			r.Warnings = append(slices.Clip(r.Warnings), fmt.Sprintf("%s ran beside %s, so it had only a share of the drive", names[i], r.Origin.Beside))
+		}
+	}
 }
 
 func (d Document) runs() ([]result.Run, error) {
 	switch d.Kind {
 	case KindFio:
-		return fioRuns(d)
+		runs, err := d.fio.runs()
+		if err != nil {
+			return nil, fmt.Errorf("%s: %s", d.Source, printable(err.Error()))
+		}
+		return runs, nil
+	case KindFioLog:
+		return nil, fmt.Errorf("%s is one of fio's logs%s", d.File, logAdvice)
 	case result.KindSim, result.KindMeasure:
 		var run result.Run
 		err := d.Decode(&run, result.RunVersion)
@@ -77,7 +147,7 @@ func (d Document) runs() ([]result.Run, error) {
 	if d.Kind != "" {
 		what = fmt.Sprintf("a result of kind %q", d.Kind)
 	}
-	return nil, fmt.Errorf("%s: %s is not a measurement; give the JSON of flashgauge measure, flashemu sim or fio", d.Source, what)
+	return nil, fmt.Errorf("%s: %s is not a measurement; give a result of flashgauge measure, flashemu sim or fio", d.Source, what)
 }
 
 // sanitize refuses impossible figures, and makes a run's text safe for a terminal.
@@ -94,14 +164,15 @@ func sanitize(r *result.Run) error {
 		side := [...]string{"read.", "write."}[i]
 		fields = append(fields, field{side + "iops", s.IOPS}, field{side + "ios", float64(s.IOs)},
 			field{side + "bytes", float64(s.Bytes)}, field{side + "bytes_per_second", s.BytesPerSecond},
-			field{side + "latency_us.mean", s.Latency.Mean}, field{side + "latency_us.p99", s.Latency.P99})
+			field{side + "latency_us.mean", s.Latency.Mean}, field{side + "latency_us.p99", s.Latency.P99},
+			field{side + "latency_us.p50", s.Latency.P50}, field{side + "latency_us.max", s.Latency.Max})
 	}
 	for _, f := range fields {
 		if !(f.value >= 0 && f.value <= maxFigure) {
 			return fmt.Errorf("%s = %g is impossible", f.key, f.value)
 		}
 	}
-	for _, s := range []*string{&r.Target, &r.Load.RW, &r.Load.Dist, &r.Load.Trace} {
+	for _, s := range []*string{&r.Target, &r.Load.RW, &r.Load.Dist, &r.Load.Trace, &r.Origin.Job, &r.Origin.Engine, &r.Origin.Beside} {
 		*s = printable(*s)
 	}
 	r.Load.RW = strings.ToLower(r.Load.RW)
@@ -163,12 +234,19 @@ func Pattern(r result.Run) string {
 	var words []string
 	if size := BlockSize(r); size > 0 {
 		words = append(words, units.BlockSize(size))
+		if r.Origin.MeanSize {
+			words[0] = "mixed-size"
+		}
 	}
 	switch {
 	case r.Load.Trace != "":
 		words = append(words, "trace "+r.Load.Trace)
 	case r.Load.RW != "":
 		words = append(words, r.Load.RW)
+	case r.Write.IOPS == 0 && r.Read.IOPS > 0:
+		words = append(words, "reads")
+	case r.Read.IOPS == 0 && r.Write.IOPS > 0:
+		words = append(words, "writes")
 	default:
 		words = append(words, "requests")
 	}
@@ -177,6 +255,12 @@ func Pattern(r result.Run) string {
 	}
 	if r.Load.Dist != "" && r.Load.Dist != "uniform" {
 		words = append(words, r.Load.Dist)
+	}
+	if r.Origin.Verify {
+		words = append(words, "(verify pass)")
+	}
+	if r.Origin.Beside != "" {
+		words = append(words, "(beside "+r.Origin.Beside+")")
 	}
 	return strings.Join(words, " ")
 }
