@@ -12,6 +12,7 @@ import (
 	"html/template"
 	"io"
 	"maps"
+	"path/filepath"
 	"slices"
 	"strings"
 	"text/tabwriter"
@@ -45,6 +46,8 @@ const (
 type Report struct {
 	Title    string
 	Sections []*Section
+	// Warnings and Notes name the files of a folder or archive that are left out.
+	Warnings, Notes []string
 }
 
 // A Section shows one result, or several of a kind that gain from comparison.
@@ -81,18 +84,19 @@ type handler struct {
 const kindRuns = "measure, sim, sweep, fio"
 
 var handlers = map[string]handler{
-	kindRuns:        {allFiles, runsSection},
-	breakeven.Kind:  {allFiles, decoding(breakeven.Version, breakevenSection)},
-	result.KindStat: {eachFile, decoding(result.StatVersion, statSection)},
-	sweep.Kind:      {eachFile, sweepSection},
-	watch.Kind:      {eachFile, decoding(watch.Version, watchSection)},
-	failslow.Kind:   {eachDocument, single(failslow.Version, failslowSection)},
-	provision.Kind:  {eachDocument, single(provision.Version, provisionSection)},
-	mqssd.Kind:      {eachDocument, single(mqssd.Version, fitSection)},
-	lsm.Kind:        {eachDocument, single(lsm.Version, lsmSection)},
-	memlatency.Kind: {eachDocument, single(memlatency.Version, kvSection)},
-	kvstudy.Kind:    {eachDocument, single(kvstudy.Version, cuckooSection)},
-	ann.Kind:        {eachDocument, single(ann.Version, annSection)},
+	kindRuns:              {allFiles, runsSection},
+	resultfile.KindFioLog: {allFiles, logsSection},
+	breakeven.Kind:        {allFiles, decoding(breakeven.Version, breakevenSection)},
+	result.KindStat:       {eachFile, decoding(result.StatVersion, statSection)},
+	sweep.Kind:            {eachFile, sweepSection},
+	watch.Kind:            {eachFile, decoding(watch.Version, watchSection)},
+	failslow.Kind:         {eachDocument, single(failslow.Version, failslowSection)},
+	provision.Kind:        {eachDocument, single(provision.Version, provisionSection)},
+	mqssd.Kind:            {eachDocument, single(mqssd.Version, fitSection)},
+	lsm.Kind:              {eachDocument, single(lsm.Version, lsmSection)},
+	memlatency.Kind:       {eachDocument, single(memlatency.Version, kvSection)},
+	kvstudy.Kind:          {eachDocument, single(kvstudy.Version, cuckooSection)},
+	ann.Kind:              {eachDocument, single(ann.Version, annSection)},
 }
 
 // errIncomplete is a section's refusal of a result that lacks what it shows.
@@ -119,56 +123,99 @@ func single[T any](version int, section func(T) (*Section, error)) sectionBuilde
 	return decoding(version, func(_ []string, results []T) (*Section, error) { return section(results[0]) })
 }
 
-// Build reads the files at paths, where "-" is stdin. Sections follow the files' order.
+// shown reports whether a report takes a kind from a folder or archive. A sweep's table
+// must be named, as its section reads the file.
+func shown(kind string) bool {
+	_, ok := handlers[kind]
+	return resultfile.HoldsRuns(kind) || ok && kind != sweep.Kind
+}
+
+// documents gives the results at paths. A sweep's table may be CSV, so it is one
+// document with no JSON.
+func (r *Report) documents(paths []string, stdin io.Reader) (docs []resultfile.Document, err error) {
+	isTable := func(path string) bool { return path != "-" && sweep.IsTable(path) }
+	for len(paths) > 0 {
+		n := slices.IndexFunc(paths, isTable)
+		if n == 0 {
+			docs, paths = append(docs, resultfile.Document{File: paths[0], Source: paths[0], Kind: sweep.Kind}), paths[1:]
+			continue
+		} else if n < 0 {
+			n = len(paths)
+		}
+		files, err := resultfile.Open(paths[:n], stdin, shown)
+		if err != nil {
+			return nil, err
+		}
+		docs, paths = append(docs, files.Documents...), paths[n:]
+		r.Warnings, r.Notes = append(r.Warnings, files.Warnings...), append(r.Notes, files.Notes...)
+	}
+	return docs, nil
+}
+
+// Build reads the results at paths, where "-" is stdin. Sections follow the files' order,
+// but for that of fio's logs, which is last.
 func Build(title string, paths []string, stdin io.Reader) (Report, error) {
 	type key struct {
-		kind      string
-		file, doc int
+		kind, file string
+		doc        int
+	}
+	r := Report{Title: title}
+	docs, err := r.documents(paths, stdin)
+	if err != nil {
+		return Report{}, err
 	}
 	var order []key
 	groups := map[key][]resultfile.Document{}
-	for f, path := range paths {
-		docs, err := documents(path, stdin)
-		if err != nil {
-			return Report{}, err
+	for d, doc := range docs {
+		k := key{doc.Kind, doc.File, d}
+		if resultfile.HoldsRuns(doc.Kind) {
+			k.kind = kindRuns
 		}
-		for d, doc := range docs {
-			k := key{doc.Kind, f, d}
-			if doc.HoldsRuns() {
-				k.kind = kindRuns
-			}
-			h, ok := handlers[k.kind]
-			switch {
-			case !ok:
-				return Report{}, usage.Errorf("%s: a report cannot show JSON of kind %q; it takes %s",
-					doc.Source, doc.Kind, units.List(slices.Sorted(maps.Keys(handlers))))
-			case h.scope == eachFile:
-				k.doc = 0
-			case h.scope == allFiles:
-				k.file, k.doc = 0, 0
-			}
-			if groups[k] == nil {
-				order = append(order, k)
-			}
-			groups[k] = append(groups[k], doc)
+		h, ok := handlers[k.kind]
+		switch {
+		case !ok:
+			return Report{}, usage.Errorf("%s: a report cannot show JSON of kind %q; it takes %s",
+				doc.Source, doc.Kind, units.List(slices.Sorted(maps.Keys(handlers))))
+		case h.scope == eachFile:
+			k.doc = 0
+		case h.scope == allFiles:
+			k.file, k.doc = "", 0
 		}
+		if groups[k] == nil {
+			order = append(order, k)
+		}
+		groups[k] = append(groups[k], doc)
+	}
+	if i := slices.Index(order, key{kind: resultfile.KindFioLog}); i >= 0 { // They are the detail behind the results.
+		order = append(slices.Delete(order, i, i+1), key{kind: resultfile.KindFioLog})
 	}
 	if len(order) > MaxSections {
 		return Report{}, usage.Errorf("the files make %d sections, more than the limit of %d; make several reports", len(order), MaxSections)
 	}
-	r := Report{Title: title}
 	for _, k := range order {
 		s, err := handlers[k.kind].build(groups[k])
 		if err != nil {
 			return Report{}, err
 		}
-		for _, doc := range groups[k] {
-			s.Sources = append(s.Sources, doc.File)
-		}
-		s.Sources, s.Warnings, s.Notes = slices.Compact(s.Sources), dedupeRemarks(s.Warnings), dedupeRemarks(s.Notes)
+		s.Sources, s.Warnings, s.Notes = sources(groups[k]), dedupeRemarks(s.Warnings), dedupeRemarks(s.Notes)
 		r.Sections = append(r.Sections, s)
 	}
 	return r, nil
+}
+
+// sources names the documents' files, or the folders of many.
+func sources(docs []resultfile.Document) (names []string) {
+	for _, inFolder := range resultfile.Partition(docs, func(d resultfile.Document) string { return filepath.Dir(d.File) }) {
+		files := resultfile.Partition(inFolder, func(d resultfile.Document) string { return d.File })
+		if len(files) > fewLoads {
+			names = append(names, fmt.Sprintf("%d files in %s/", len(files), filepath.Dir(inFolder[0].File)))
+			continue
+		}
+		for _, file := range files {
+			names = append(names, file[0].File)
+		}
+	}
+	return names
 }
 
 // dedupeRemarks drops repeated remarks, and counts those past the limit.
@@ -226,7 +273,7 @@ var pageSource string
 
 // HTML gives the page.
 func (r Report) HTML() ([]byte, error) {
-	page, err := template.New("page").Funcs(template.FuncMap{"list": units.List}).Parse(pageSource)
+	page, err := template.New("page").Funcs(template.FuncMap{"list": resultfile.Few, "few": dedupeRemarks}).Parse(pageSource)
 	if err != nil {
 		return nil, err
 	}

@@ -22,6 +22,7 @@ import (
 	"flashemu/internal/gauge/failslow"
 	"flashemu/internal/gauge/watch"
 	"flashemu/internal/result"
+	"flashemu/internal/result/resultfile"
 )
 
 // markup stands in every text of the samples that a user can choose.
@@ -65,7 +66,7 @@ func samples() []sample {
 	workload := provision.Workload{Name: markup, Profile: locality.LogNormal{Count: 1e9, Rate: 4e8, Sigma: 1.2}}
 	return []sample{
 		{one, 1, "18.5k IOPS"},
-		{result.NewSweep(depthSweep()), 3, "at depth 8"},
+		{result.NewSweep(depthSweep()), 4, "at depth 8"},
 		{must(breakeven.Compute(in)), 1, "34.8 s"},
 		{must(provision.Compute(workload, provision.Machine{DRAM: 1e9, DRAMBandwidth: 300e9}, in)), 2, "Not viable"},
 		{fit, 3, "MQSSD fits the writes"},
@@ -132,6 +133,8 @@ func TestEmptyAndLaterResultsAreRefused(t *testing.T) {
 	for kind := range handlers {
 		if kind == kindRuns {
 			kind = result.KindSweep
+		} else if kind == resultfile.KindFioLog {
+			continue
 		}
 		if _, _, err := page([]byte(`{"kind":"` + kind + `","format_version":99}`)); !usage.Is(err) || !strings.Contains(err.Error(), "version 99") {
 			t.Errorf("a later %s gives %v", kind, err)

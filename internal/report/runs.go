@@ -1,8 +1,8 @@
 package report
 
 import (
+	"cmp"
 	"fmt"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -25,69 +25,24 @@ func blockTick(v float64) string { return units.BlockSize(int64(v)) }
 
 // runsSection sets the runs of all files side by side.
 func runsSection(docs []resultfile.Document) (*Section, error) {
-	runs, err := namedRuns(docs)
+	files := &resultfile.Files{Documents: docs}
+	runs, err := files.Runs()
 	if err != nil {
 		return nil, err
 	}
-	v := runsView{&Section{Title: "Measurements"}, slices.ContainsFunc(runs, func(r result.Run) bool { return r.Target != runs[0].Target })}
-	if !v.several && runs[0].Target != "" {
+	v := runsView{&Section{Title: "Measurements", Warnings: files.Warnings}, sortIntoCurves(runs)}
+	if !slices.ContainsFunc(runs, func(r result.Run) bool { return r.Target != runs[0].Target }) && runs[0].Target != "" {
 		v.Title += " of " + runs[0].Target
 	}
-	var curves []resultfile.Series
-	var loose []result.Run
-	all := resultfile.Group(runs)
-	for _, series := range all {
-		if depths := slices.CompactFunc(slices.Clone(series), sameDepth); len(series) > 1 && len(depths) == len(series) {
-			curves = append(curves, series)
-		} else {
-			loose = append(loose, series...)
-		}
-	}
-	v.describe(all)
-	v.plotCurves(curves)
-	v.plotSingleRuns(loose)
-	v.tabulate(runs)
+	v.describe()
+	v.plotCurves()
+	v.plotSingleRuns()
+	v.tabulate()
 	if len(runs) == 1 && runs[0].Drive != nil {
 		v.plotDrive(*runs[0].Drive)
 	}
 	return v.Section, nil
 }
-
-// namedRuns reads each file's runs. With several files, the file stands for the
-// target, as one drive before and after aging has the same name.
-func namedRuns(docs []resultfile.Document) (all []result.Run, err error) {
-	files := slices.CompactFunc(slices.Clone(docs), func(a, b resultfile.Document) bool { return a.File == b.File })
-	short := map[string]bool{}
-	for _, f := range files {
-		short[filepath.Base(f.File)] = true
-	}
-	for len(docs) > 0 {
-		n := 1
-		for n < len(docs) && docs[n].File == docs[0].File {
-			n++
-		}
-		runs, err := resultfile.Runs(docs[:n])
-		if err != nil {
-			return nil, err
-		}
-		name := docs[0].File
-		if len(short) == len(files) {
-			name = strings.TrimSuffix(filepath.Base(name), ".json")
-		}
-		mixed := slices.ContainsFunc(runs, func(r result.Run) bool { return r.Target != runs[0].Target })
-		for i := 0; len(files) > 1 && i < len(runs); i++ {
-			if mixed {
-				runs[i].Target = name + ", " + runs[i].Target
-			} else {
-				runs[i].Target = name
-			}
-		}
-		all, docs = append(all, runs...), docs[n:]
-	}
-	return all, nil
-}
-
-func sameDepth(a, b result.Run) bool { return resultfile.Depth(a) == resultfile.Depth(b) }
 
 // latency is that of a run's reads, or of its writes if it has none.
 func latency(r result.Run) result.Latency {
@@ -99,39 +54,45 @@ func latency(r result.Run) result.Latency {
 
 func bandwidth(r result.Run) float64 { return r.Read.BytesPerSecond + r.Write.BytesPerSecond }
 
+// micros prints a latency, or a dash for one that was not recorded.
+func micros(us float64) string {
+	if us == 0 {
+		return "–"
+	}
+	return units.Micros(us)
+}
+
 type runsView struct {
 	*Section
-	// several is set when the runs are of several targets, so names include the
-	// target.
-	several bool
+	curves []*curve
 }
 
-func (v runsView) name(r result.Run, load string) string {
-	if v.several {
-		return r.Target + ": " + load
-	}
-	return load
-}
-
-func (v runsView) describe(all []resultfile.Series) {
+func (v runsView) describe() {
+	all := v.curves
 	if len(all) > fewLoads {
-		v.say("Of %d loads, these two have the most IOPS and the most bandwidth.", len(all))
-		by := func(of func(result.Run) float64) resultfile.Series {
-			best := all[0]
-			for _, s := range all {
-				if of(s.Fastest()) > of(best.Fastest()) {
-					best = s
-				}
-			}
-			return best
+		by := func(of func(result.Run) float64) *curve {
+			return slices.MaxFunc(all, func(a, b *curve) int { return cmp.Compare(of(a.runs.Fastest()), of(b.runs.Fastest())) })
 		}
-		all = []resultfile.Series{by(resultfile.IOPS), by(bandwidth)}
+		all = slices.Compact([]*curve{by(resultfile.IOPS), by(bandwidth)})
+		v.say("Of %d loads, %s the most IOPS and the most bandwidth.", len(v.curves), [...]string{1: "this one has", 2: "these two have"}[len(all)])
 	}
-	for _, series := range all {
-		r := series.Fastest()
-		sentence := fmt.Sprintf("%s does %s IOPS (%s), with a mean latency of %s and a p99 of %s.", v.name(r, resultfile.Describe(r)),
-			units.ShortCount(resultfile.IOPS(r)), units.Bandwidth(bandwidth(r)), units.Micros(latency(r).Mean), units.Micros(latency(r).P99))
-		if peak, err := resultfile.FindPeak(series, resultfile.Filter{}); err == nil && peak.Light {
+	for _, c := range all {
+		r := c.runs.Fastest()
+		sentence := fmt.Sprintf("%s does %s IOPS (%s)", c.describe(r), units.ShortCount(resultfile.IOPS(r)), units.Bandwidth(bandwidth(r)))
+		var latencies []string
+		if mean := latency(r).Mean; mean > 0 {
+			latencies = append(latencies, "a mean latency of "+units.Micros(mean))
+		}
+		if p99 := latency(r).P99; p99 > 0 {
+			latencies = append(latencies, "a p99 of "+units.Micros(p99))
+		}
+		if len(latencies) > 0 {
+			sentence += ", with " + units.List(latencies)
+		}
+		sentence += "."
+		if peak, err := resultfile.FindPeak(c.runs, resultfile.Filter{}); r.Limit == result.LimitClient {
+			sentence += " The measuring client set that rate, not the drive."
+		} else if err == nil && peak.Light && !r.Origin.Partial {
 			sentence += " A deeper queue would likely get more."
 		}
 		if c := r.Cuckoo; c != nil {
@@ -142,47 +103,69 @@ func (v runsView) describe(all []resultfile.Series) {
 	}
 }
 
-// plotCurves draws the sweeps of depth. Many are split by target and pattern.
-func (v runsView) plotCurves(curves []resultfile.Series) {
-	var titles []string
-	groups := map[string][]resultfile.Series{}
-	for _, series := range curves {
-		title := ""
-		if len(curves) > fewLines {
-			title = ", " + v.name(series[0], series[0].Load.RW)
-		}
-		if groups[title] == nil {
-			titles = append(titles, title)
-		}
-		groups[title] = append(groups[title], series)
+// plotCurves draws the sweeps of depth. Many are split by folder, target and pattern.
+func (v runsView) plotCurves() {
+	curves := slices.DeleteFunc(slices.Clone(v.curves), func(c *curve) bool { return len(c.runs) == 1 })
+	groups := [][]*curve{curves}
+	if len(curves) > fewLines {
+		groups = resultfile.Partition(curves, func(c *curve) [3]string { return [3]string{c.folder, c.runs[0].Target, c.runs[0].Load.RW} })
 	}
-	depth := chart.Axis{Label: "queue depth", Log: true, Format: func(d float64) string { return strconv.FormatFloat(d, 'f', -1, 64) }}
-	for _, title := range titles {
-		group := groups[title]
-		plot := func(name string, y chart.Axis, of func(result.Run) float64) {
-			c := chart.Lines{Title: name + title, X: depth, Y: y}
-			for _, series := range group {
-				line := chart.Series{Name: v.name(series[0], resultfile.Pattern(series[0]))}
-				for _, r := range series {
-					line.Add(float64(resultfile.Depth(r)), of(r))
-				}
-				c.Series = append(c.Series, line)
-			}
-			v.plot(c)
+	for _, group := range groups {
+		for some := range slices.Chunk(group, chart.MaxSeries) {
+			v.plotTogether(some, len(some) < len(curves))
 		}
-		sizes := slices.ContainsFunc(group, func(s resultfile.Series) bool {
-			return resultfile.BlockSize(s[0]) != resultfile.BlockSize(group[0][0])
-		})
-		plot("IOPS", chart.Axis{Label: "IOPS", Log: sizes}, resultfile.IOPS)
-		if sizes {
-			plot("Bandwidth", chart.Axis{Label: "bandwidth", Format: units.Bandwidth}, bandwidth)
-		}
-		plot("Tail latency", chart.Axis{Label: "p99", Log: true, Format: units.Micros}, func(r result.Run) float64 { return latency(r).P99 })
 	}
 }
 
+// plotTogether draws curves in shared plots. If there are others, the titles say what
+// these have in common.
+func (v runsView) plotTogether(curves []*curve, others bool) {
+	names, title := make([]string, len(curves)), ""
+	for i, c := range curves {
+		names[i] = c.name()
+	}
+	if others {
+		names, title = tellApart(curves)
+	}
+	depth := func(r result.Run) float64 { return float64(resultfile.Depth(r)) }
+	depthAxis := chart.Axis{Label: "queue depth", Log: true, Format: func(d float64) string { return strconv.FormatFloat(d, 'f', -1, 64) }}
+	if slices.ContainsFunc(curves, func(c *curve) bool { return c.runs[0].Origin.Jobs > 1 }) {
+		depthAxis.Label += ", of all jobs together"
+	}
+	// Further figures are dashed, in the colour of the first.
+	plot := func(name string, xAxis, yAxis chart.Axis, x func(result.Run) float64, ys ...func(result.Run) float64) {
+		lines := chart.Lines{Title: strings.TrimSuffix(name+", "+title, ", "), X: xAxis, Y: yAxis}
+		for i, c := range curves {
+			line := chart.Series{Name: names[i]}
+			for _, y := range ys {
+				for _, r := range c.runs {
+					line.Add(x(r), y(r))
+				}
+				lines.Series, line = append(lines.Series, line), chart.Series{Style: chart.Dashed}
+			}
+		}
+		v.plot(lines)
+	}
+	sizes := slices.ContainsFunc(curves, func(c *curve) bool {
+		return resultfile.BlockSize(c.runs[0]) != resultfile.BlockSize(curves[0].runs[0])
+	})
+	mean, p99 := func(r result.Run) float64 { return latency(r).Mean }, func(r result.Run) float64 { return latency(r).P99 }
+	iopsAxis := chart.Axis{Label: "IOPS", Log: sizes}
+	plot("IOPS", depthAxis, iopsAxis, depth, resultfile.IOPS)
+	if sizes {
+		plot("Bandwidth", depthAxis, chart.Axis{Label: "bandwidth", Format: units.Bandwidth}, depth, bandwidth)
+	}
+	latencyAxis, figures := chart.Axis{Label: "mean latency", Log: true, Format: units.Micros}, []func(result.Run) float64{mean}
+	if len(curves) <= fewLines/2 && slices.ContainsFunc(curves[0].runs, func(r result.Run) bool { return p99(r) > 0 }) {
+		latencyAxis.Label, figures = "mean latency; p99 dashed", append(figures, p99)
+	}
+	plot("Latency against IOPS", iopsAxis, latencyAxis, resultfile.IOPS, figures...)
+	plot("Tail latency", depthAxis, chart.Axis{Label: "p99", Log: true, Format: units.Micros}, depth, p99)
+}
+
 // plotSingleRuns draws the runs that are part of no sweep of depth.
-func (v runsView) plotSingleRuns(runs []result.Run) {
+func (v runsView) plotSingleRuns() {
+	runs := slices.DeleteFunc(slices.Clone(v.curves), func(c *curve) bool { return len(c.runs) > 1 })
 	if len(runs) > fewBars {
 		v.Notes = append(v.Notes, fmt.Sprintf("Of the runs that are no sweep of depth, the first %d are plotted.", fewBars))
 		runs = runs[:fewBars]
@@ -190,8 +173,9 @@ func (v runsView) plotSingleRuns(runs []result.Run) {
 	iops := chart.Bars{Title: "IOPS", Value: chart.Axis{Label: "IOPS"}, Stacked: true, Horizontal: true, Series: []chart.BarSeries{{Name: "read"}, {Name: "write"}}}
 	latencies := chart.Bars{Title: "Latency", Categories: []string{"mean", "p50", "p90", "p99", "p99.9", "max"}, Value: chart.Axis{Log: true, Format: units.Micros}}
 	course := chart.Lines{Title: "IOPS over time", X: chart.Axis{Label: "time", Format: units.Seconds}, Y: chart.Axis{Label: "IOPS"}}
-	for _, r := range runs {
-		name := v.name(r, resultfile.Describe(r))
+	for _, c := range runs {
+		r := c.runs[0]
+		name := c.describe(r)
 		iops.Categories = append(iops.Categories, name)
 		for i, side := range []result.Side{r.Read, r.Write} {
 			iops.Series[i].Values = append(iops.Series[i].Values, side.IOPS)
@@ -220,29 +204,45 @@ func (v runsView) plotSingleRuns(runs []result.Run) {
 	v.plot(course)
 }
 
-func (v runsView) tabulate(runs []result.Run) {
-	v.row("Load", "Side", "IOPS", "Bandwidth", "Mean", "p50", "p99", "p99.9", "Max")
-	var firsts []result.Run
-	warnings := map[string][]string{}
-	for _, r := range runs {
-		name := v.name(r, resultfile.Describe(r))
-		for i, side := range []result.Side{r.Read, r.Write} {
-			if l := side.Latency; side.IOPS > 0 {
-				v.row(name, [...]string{"read", "write"}[i], units.ShortCount(side.IOPS), units.Bandwidth(side.BytesPerSecond),
-					units.Micros(l.Mean), units.Micros(l.P50), units.Micros(l.P99), units.Micros(l.P999), units.Micros(l.Max))
+func (v runsView) tabulate() {
+	v.row("Load", "Side", "IOPS", "Bandwidth", "Mean", "p50", "p99", "p99.9", "Max", "Limit")
+	// A warning is given once, with the runs that it is about.
+	type warned struct {
+		text string
+		runs []string
+	}
+	var warnings []*warned
+	index, total := map[string]*warned{}, 0
+	for _, c := range v.curves {
+		for _, r := range c.runs {
+			name := c.describe(r)
+			for i, side := range []result.Side{r.Read, r.Write} {
+				if l := side.Latency; side.IOPS > 0 {
+					v.row(name, [...]string{"read", "write"}[i], units.ShortCount(side.IOPS), units.Bandwidth(side.BytesPerSecond),
+						micros(l.Mean), micros(l.P50), micros(l.P99), micros(l.P999), micros(l.Max), r.Limit)
+				}
+			}
+			for _, text := range r.Warnings {
+				shape := resultfile.Shape(text)
+				if index[shape] == nil {
+					index[shape] = &warned{text: text}
+					warnings = append(warnings, index[shape])
+				}
+				index[shape].runs = append(index[shape].runs, name)
+			}
+			if total++; r.Errors > 0 {
+				v.Warnings = append(v.Warnings, fmt.Sprintf("%s: %d requests failed", name, r.Errors))
 			}
 		}
-		if _, ok := warnings[r.Target]; !ok {
-			firsts = append(firsts, r)
-		}
-		warnings[r.Target] = append(warnings[r.Target], r.Warnings...)
-		if r.Errors > 0 {
-			v.Warnings = append(v.Warnings, fmt.Sprintf("%s: %d requests failed", name, r.Errors))
-		}
 	}
-	for _, r := range firsts {
-		for _, w := range resultfile.Distinct(warnings[r.Target]) {
-			v.Warnings = append(v.Warnings, v.name(r, w))
+	for _, w := range warnings {
+		switch n := len(w.runs); {
+		case n == total && len(v.curves) == 1:
+			v.Warnings = append(v.Warnings, w.text)
+		case n == 1:
+			v.Warnings = append(v.Warnings, w.runs[0]+": "+w.text)
+		default:
+			v.Warnings = append(v.Warnings, fmt.Sprintf("%s, and likewise %d more: %s", w.runs[0], n-1, w.text))
 		}
 	}
 }

@@ -3,7 +3,6 @@ package report
 import (
 	"cmp"
 	"fmt"
-	"io"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,15 +13,6 @@ import (
 	"flashemu/internal/result/resultfile"
 	"flashemu/internal/sim/sweep"
 )
-
-// documents gives a file's results. A sweep's table may be CSV, so it is one
-// document with no JSON, and its section reads the file.
-func documents(path string, stdin io.Reader) ([]resultfile.Document, error) {
-	if path != "-" && sweep.IsTable(path) {
-		return []resultfile.Document{{File: path, Source: path, Kind: sweep.Kind}}, nil
-	}
-	return resultfile.Documents(path, stdin)
-}
 
 // A metric is a column of a sweep's table that gets a plot, unless it is all zero.
 type metric struct {

@@ -36,9 +36,20 @@ func Paper(platform Platform, design Design, blockSize int64) Inputs {
 // Wear prices the drives that writes use up. Every price buys ServiceLife of
 // use, so a drive that wears out sooner is bought more than once.
 type Wear struct {
-	// Endurance is in program/erase cycles; 0 leaves wear out.
+	// Endurance is in program/erase cycles. RatedBytes is instead a data sheet's TBW,
+	// which counts the host's writes. With neither, wear is left out.
 	Endurance   float64 `json:"endurance"`
+	RatedBytes  float64 `json:"rated_bytes,omitempty"`
 	ServiceLife float64 `json:"service_life_seconds"`
+}
+
+// lifetimeBytes is what the host can write before the drive wears out, or 0 if wear is
+// left out.
+func (in Inputs) lifetimeBytes() float64 {
+	if in.Wear.Endurance > 0 {
+		return in.Wear.Endurance * in.Drive.Capacity / in.Mix.WriteAmplification
+	}
+	return in.Wear.RatedBytes
 }
 
 // Parts splits an interval by what a request to flash costs, in seconds.
@@ -89,8 +100,8 @@ func Compute(in Inputs) (Result, error) {
 		DRAMBandwidth: block * p.DRAMPrice / p.DRAMBandwidth / rent,
 		SSD:           in.Drive.Price / r.IOPS / rent,
 	}
-	if written := r.IOPS * (1 - in.Mix.ReadShare) * block * in.Mix.WriteAmplification; in.Wear.Endurance > 0 && written > 0 {
-		r.LifetimeSeconds = in.Wear.Endurance * in.Drive.Capacity / written
+	if written := r.IOPS * (1 - in.Mix.ReadShare) * block; in.lifetimeBytes() > 0 && written > 0 {
+		r.LifetimeSeconds = in.lifetimeBytes() / written
 		r.Parts.Wear = r.Parts.SSD * max(in.Wear.ServiceLife/r.LifetimeSeconds-1, 0)
 	}
 	r.Seconds = r.Parts.Host + r.Parts.DRAMBandwidth + r.Parts.SSD + r.Parts.Wear
@@ -121,7 +132,7 @@ func (in Inputs) check() error {
 	for _, p := range []input{
 		{"a core's price", in.Platform.CorePrice}, {"the host's IOPS", in.Limits.HostIOPS}, {"the p99 target", in.Limits.P99},
 		{"the mean latency target", in.Limits.Mean}, {"the endurance", in.Wear.Endurance}, {"the share of reads", in.Mix.ReadShare},
-		{"the share of writes", 1 - in.Mix.ReadShare},
+		{"the share of writes", 1 - in.Mix.ReadShare}, {"the rated bytes written", in.Wear.RatedBytes},
 	} {
 		if !(p.value >= 0) || math.IsInf(p.value, 0) {
 			return fmt.Errorf("%s is %g; it must be a number, zero or above", p.name, p.value)

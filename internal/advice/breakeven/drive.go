@@ -34,12 +34,13 @@ type Drive struct {
 	Sense    float64 `json:"sense_seconds,omitempty"`
 }
 
-// A Point is the IOPS and read latency, in seconds, measured at one queue depth.
+// A Point is the IOPS and read latency, in seconds, measured at one queue depth. A
+// latency that was not recorded is 0, and absent from the JSON.
 type Point struct {
 	Depth int     `json:"iodepth"`
 	IOPS  float64 `json:"iops"`
-	Mean  float64 `json:"mean_seconds"`
-	P99   float64 `json:"p99_seconds"`
+	Mean  float64 `json:"mean_seconds,omitempty"`
+	P99   float64 `json:"p99_seconds,omitempty"`
 }
 
 // A Limit names what caps a rate.
@@ -182,7 +183,7 @@ func (d Drive) measuredWithin(t target) (float64, error) {
 	case iops > 0:
 		return iops, nil
 	case t.of(quickest) == 0:
-		return 0, fmt.Errorf("the measurement has no read latency to hold it against")
+		return 0, fmt.Errorf("the measurement did not record that latency of reads")
 	case quickest.Depth > 1:
 		return 0, fmt.Errorf("the best measured is %s, at depth %d; measure lower depths too, or allow more", units.Seconds(t.of(quickest)), quickest.Depth)
 	}

@@ -24,7 +24,16 @@ func (r Result) Interval() string {
 
 // Line sums the result up in one line.
 func (r Result) Line() string {
-	return fmt.Sprintf("Break-even: %s for a %s block, limited by %s.", r.Interval(), units.BlockSize(r.Inputs.Mix.BlockSize), r.Limit.Phrase())
+	return fmt.Sprintf("Break-even: %s for a %s block, limited by %s%s.",
+		r.Interval(), units.BlockSize(r.Inputs.Mix.BlockSize), r.Limit.Phrase(), r.Inputs.AtWhoseCosts())
+}
+
+// AtWhoseCosts ends a sentence whose figure rests on prices that are not the user's.
+func (in Inputs) AtWhoseCosts() string {
+	if in.OwnPrices {
+		return ""
+	}
+	return ", at the paper's costs"
 }
 
 // Advice says what the interval means, and what would shorten it.
@@ -34,14 +43,17 @@ func (r Result) Advice() []string {
 	switch p := r.Parts; {
 	case r.upperBound() && p.Wear == 0:
 		advice = append(advice, "The drive can likely do more than was measured, and then the interval is shorter.")
-	case p.Wear > max(p.SSD, p.Host):
+	case p.Wear > max(p.SSD, p.Host, p.DRAMBandwidth):
 		advice = append(advice, fmt.Sprintf("Wear is the largest cost: at this rate of writes the drive lasts %s.", units.Seconds(r.LifetimeSeconds)))
 	case r.IOPS < r.Inputs.Drive.PeakIOPS && p.Wear == 0:
 		advice = append(advice, fmt.Sprintf("Only %s of the drive's peak can be used; with all of it the interval would be %s.",
 			units.Percent(r.IOPS/r.Inputs.Drive.PeakIOPS), units.Seconds(free)))
-	case p.Host > p.SSD:
-		advice = append(advice, fmt.Sprintf("The host's processor costs more than the drive: no drive brings the interval below %s.",
-			units.Seconds(p.Host+p.DRAMBandwidth)))
+	case max(p.Host, p.DRAMBandwidth) > p.SSD:
+		largest := "The host's processor"
+		if p.DRAMBandwidth > p.Host {
+			largest = "DRAM bandwidth"
+		}
+		advice = append(advice, fmt.Sprintf("%s is the largest cost: no drive brings the interval below %s.", largest, units.Seconds(p.Host+p.DRAMBandwidth)))
 	default:
 		advice = append(advice, "The drive is the largest cost: more IOPS for its price would shorten the interval most.")
 	}
@@ -76,7 +88,7 @@ func (r Result) Write(w io.Writer) {
 	row("host processor", r.Parts.Host, "-")
 	row("DRAM bandwidth", r.Parts.DRAMBandwidth, "-")
 	row("SSD", r.Parts.SSD, units.Seconds(r.ClassicSeconds))
-	if r.Inputs.Wear.Endurance > 0 {
+	if r.Inputs.lifetimeBytes() > 0 {
 		row("wear", r.Parts.Wear, "-")
 	}
 	row("break-even", r.Seconds, units.Seconds(r.ClassicSeconds))
@@ -88,13 +100,26 @@ func (r Result) Write(w io.Writer) {
 	fmt.Fprintf(w, "\nDrive\t%s\n", in.Drive.Describe())
 	if in.Drive.Source == FromDesign || in.Wear.Endurance > 0 {
 		fmt.Fprintf(w, "Mix\t%s reads, write amplification %s\n", units.Percent(in.Mix.ReadShare), units.Number(in.Mix.WriteAmplification))
+	} else if in.Wear.RatedBytes > 0 {
+		fmt.Fprintf(w, "Mix\t%s reads\n", units.Percent(in.Mix.ReadShare))
 	}
 	if r.LifetimeSeconds > 0 {
-		fmt.Fprintf(w, "Wear\t%s cycles of %s last %s, against a service life of %s\n", units.ShortCount(in.Wear.Endurance),
-			units.DecimalSize(in.Drive.Capacity), units.Seconds(r.LifetimeSeconds), units.Seconds(in.Wear.ServiceLife))
+		fmt.Fprintf(w, "Wear\t%s last %s, against a service life of %s\n", in.rating(), units.Seconds(r.LifetimeSeconds), units.Seconds(in.Wear.ServiceLife))
 	}
 	fmt.Fprintf(w, "Host\t%s, %s IOPS a core\nPrices\t%s\n", in.Platform.Name, units.ShortCount(in.Platform.CoreIOPS), in.Prices())
 	result.WriteRemarks(w, r.Warnings, r.Notes)
+}
+
+// rating states the drive's endurance.
+func (in Inputs) rating() string {
+	if in.Wear.Endurance > 0 {
+		return fmt.Sprintf("%s cycles of %s", units.ShortCount(in.Wear.Endurance), units.DecimalSize(in.Drive.Capacity))
+	}
+	rating := units.DecimalSize(in.Wear.RatedBytes) + " written"
+	if in.Drive.Capacity > 0 {
+		rating += fmt.Sprintf(" (%s drive writes)", units.ShortCount(in.Wear.RatedBytes/in.Drive.Capacity))
+	}
+	return rating
 }
 
 // WriteBounds prints what each limit allows, and marks the one that binds.

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 
 	"flashemu/internal/advice/locality"
 	"flashemu/internal/advice/throughput"
@@ -120,8 +121,14 @@ func Compute(s Study) (Result, error) {
 		r.Notes = append(r.Notes, fmt.Sprintf("Some mixes are left out, as %v.", uncovered))
 	}
 	r.Study, r.Warnings = s, throughput.Warnings(s.Machines)
+	if i := slices.IndexFunc(s.DRAM, func(dram float64) bool { return dram >= s.Store.bytes() }); i >= 0 {
+		r.Warnings = append(r.Warnings, fmt.Sprintf("all %s of items fit in %s of DRAM, so from there on a GET's rate is the DRAM's and says nothing of the drive",
+			units.DecimalSize(s.Store.bytes()), units.DecimalSize(s.DRAM[i])))
+	}
 	return r, nil
 }
+
+func (s Store) bytes() float64 { return s.Items * float64(s.ItemSize) }
 
 func (s Study) curve(m throughput.Machine, sigma, gets float64) (Curve, error) {
 	store := s.Store

@@ -15,14 +15,24 @@ func (c Curve) Mix() string {
 	return units.Number(100*c.GetShare) + ":" + units.Number(100-100*c.GetShare)
 }
 
-// Summary gives each machine's first curve at the largest DRAM, in a sentence.
+// Summary gives each machine's first curve in a sentence, at the largest DRAM that
+// leaves some of the items to the drive.
 func (r Result) Summary() []string {
 	var lines []string
 	for i, c := range r.Curves {
 		if len(c.Points) == 0 || i > 0 && c.Machine == r.Curves[i-1].Machine {
 			continue
 		}
-		p := c.Points[len(c.Points)-1]
+		p := c.Points[0]
+		for _, larger := range c.Points {
+			if larger.DRAM < r.Study.Store.bytes() {
+				p = larger
+			}
+		}
+		if p.DRAM >= r.Study.Store.bytes() && c.GetShare == 1 {
+			lines = append(lines, fmt.Sprintf("On %s every item fits in %s of DRAM, so no GET reaches the drive.", c.Machine, units.DecimalSize(p.DRAM)))
+			continue
+		}
 		lines = append(lines, fmt.Sprintf("%s does %s operations a second at GET:PUT %s, σ = %g and %s of DRAM, limited by %s.",
 			c.Machine, units.ShortCount(p.PerSecond), c.Mix(), c.Sigma, units.DecimalSize(p.DRAM), p.Phrase()))
 	}

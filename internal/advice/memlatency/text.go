@@ -13,20 +13,25 @@ import (
 func (r Result) Summary() []string {
 	s := r.System
 	upTo := func(latency float64) string {
-		switch {
-		case latency == 0:
-			return "never, however short the latency"
-		case latency >= maxLatency:
+		if latency >= maxLatency {
 			return "at any latency"
 		}
 		return "up to a latency of " + units.Seconds(latency)
+	}
+	loss := fmt.Sprintf("The loss stays within %s %s.", units.Percent(s.MaxLoss), upTo(r.Bearable))
+	if r.Bearable == 0 {
+		loss = fmt.Sprintf("The loss is over %s even at DRAM's latency.", units.Percent(s.MaxLoss))
+	}
+	pays := "1 or more " + upTo(r.Worthwhile)
+	if r.Worthwhile == 0 {
+		pays = "below 1 even at DRAM's latency"
 	}
 	limit := map[string]string{string(LimitCores): "the processor", string(LimitSSDIOPS): "the SSD's IOPS", string(LimitSSDBandwidth): "the SSD's bandwidth"}
 	return []string{
 		fmt.Sprintf("On memory of %s the store does %s operations a second, %.1f%% fewer than on DRAM, limited by %s.",
 			units.Seconds(r.Latency), units.ShortCount(r.Ops), 100*r.Loss, limit[string(r.Limit)]),
-		fmt.Sprintf("The loss stays within %s %s.", units.Percent(s.MaxLoss), upTo(r.Bearable)),
-		fmt.Sprintf("Its cost-performance ratio is %.2f, and 1 or more %s.", r.CostPerformance, upTo(r.Worthwhile)),
+		loss,
+		fmt.Sprintf("Its cost-performance ratio is %.2f, and %s.", r.CostPerformance, pays),
 	}
 }
 

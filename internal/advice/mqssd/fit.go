@@ -37,7 +37,7 @@ func FitRuns(runs []result.Run) (Fit, error) {
 			continue
 		}
 		if len(reads)+len(writes) > 0 && run.Target != fit.Target {
-			return Fit{}, usage.Errorf("the runs are of %s and of %s; fit one drive at a time", fit.Target, run.Target)
+			return Fit{}, usage.Errorf("the runs are of %q and of %q; fit one drive at a time", fit.Target, run.Target)
 		}
 		fit.Target = run.Target
 		if run.Read.IOPS > 0 {
@@ -49,7 +49,7 @@ func FitRuns(runs []result.Run) (Fit, error) {
 	}
 	fit.Warnings = resultfile.Distinct(warnings)
 	if left := len(runs) - len(reads) - len(writes); left > 0 {
-		fit.Notes = append(fit.Notes, fmt.Sprintf("Left out: %d of %d runs, which are mixed, skewed, traced, empty or smaller than a page.", left, len(runs)))
+		fit.Notes = append(fit.Notes, fmt.Sprintf("Left out: %d of %d runs, which are mixed, skewed, traced, throttled, verifying, beside another load, empty or smaller than a page.", left, len(runs)))
 	}
 	fit.Read, fit.Write = fit.side("read", reads), fit.side("write", writes)
 	if len(fit.Sides()) == 0 {
@@ -63,7 +63,8 @@ func sampleOf(run result.Run) (Sample, bool) {
 	s.PerPage = 1e6 / resultfile.IOPS(run) * PageSize / float64(s.BlockSize)
 	pure := (run.Read.IOPS > 0) != (run.Write.IOPS > 0)
 	uniform := run.Load.Trace == "" && (run.Load.Dist == "" || run.Load.Dist == "uniform")
-	return s, pure && uniform && s.K > 0 && s.K <= math.MaxInt32 && s.BlockSize >= PageSize && s.PerPage > 1e-9 && s.PerPage < 1e12
+	plain := !run.Origin.Partial && !run.Origin.Verify && !run.Origin.MeanSize
+	return s, pure && uniform && plain && s.K > 0 && s.K <= math.MaxInt32 && s.BlockSize >= PageSize && s.PerPage > 1e-9 && s.PerPage < 1e12
 }
 
 func (f *Fit) side(name string, samples []Sample) *Side {

@@ -2,38 +2,28 @@ package mqssd
 
 import (
 	"fmt"
-	"io"
-	"strings"
+	"slices"
 
 	"flashemu/internal/base/usage"
-	"flashemu/internal/result"
 	"flashemu/internal/result/resultfile"
 )
 
-// Load gives the fit in a file, or fits the runs of one or more. The path "-"
-// is stdin.
-func Load(paths []string, stdin io.Reader) (Fit, error) {
-	var all []result.Run
-	for _, path := range paths {
-		docs, err := resultfile.Documents(path, stdin)
-		if err != nil {
-			return Fit{}, err
+// Load gives the fit that files hold, or fits their runs. name stands for them in errors.
+func Load(files *resultfile.Files, name string) (Fit, error) {
+	docs := files.Documents
+	if i := slices.IndexFunc(docs, func(d resultfile.Document) bool { return d.Kind == Kind }); i >= 0 {
+		if len(docs) > 1 {
+			return Fit{}, usage.Errorf("%s is a finished fit, which cannot be joined with other results; give it alone, or give the runs", docs[i].Source)
 		}
-		if docs[0].Kind == Kind {
-			if len(paths) > 1 || len(docs) > 1 {
-				return Fit{}, usage.Errorf("%s is a finished fit, which cannot be joined with other results; give it alone, or give the runs", docs[0].Source)
-			}
-			return Decode(docs[0])
-		}
-		runs, err := resultfile.Runs(docs)
-		if err != nil {
-			return Fit{}, err
-		}
-		all = append(all, runs...)
+		return Decode(docs[i])
 	}
-	fit, err := FitRuns(all)
+	runs, err := files.Runs()
 	if err != nil {
-		return Fit{}, fmt.Errorf("%s: %w", strings.Join(paths, ", "), err)
+		return Fit{}, err
+	}
+	fit, err := FitRuns(runs)
+	if err != nil {
+		return Fit{}, fmt.Errorf("%s: %w", name, err)
 	}
 	return fit, nil
 }

@@ -14,6 +14,7 @@ import (
 
 	"flashemu/internal/base/usage"
 	"flashemu/internal/result"
+	"flashemu/internal/result/resultfile"
 )
 
 var depths = []float64{1, 2, 4, 8, 16, 32, 64, 128}
@@ -154,7 +155,11 @@ func FuzzLoad(f *testing.F) {
 		f.Add(text)
 	}
 	f.Fuzz(func(t *testing.T, text []byte) {
-		fit, err := Load([]string{"-"}, bytes.NewReader(text))
+		files, err := resultfile.Open([]string{"-"}, bytes.NewReader(text), resultfile.HoldsRuns)
+		if err != nil {
+			return
+		}
+		fit, err := Load(files, "-")
 		if err != nil {
 			return
 		}

@@ -16,9 +16,9 @@ func (r Result) Summary() []string {
 	if r.Best != nil && r.Best.Bytes == 0 {
 		lines = append(lines, "The drives can carry the whole load, and no block is touched often enough to be worth caching.")
 	} else if r.Least != nil && r.Best != nil {
-		why := "caches what is touched within the break-even interval of " + units.Seconds(r.BreakEvenSeconds)
+		why := "caches what is touched within the break-even interval of " + units.Seconds(r.BreakEvenSeconds) + r.BreakEven.Inputs.AtWhoseCosts()
 		if r.Best.Bytes == r.Least.Bytes {
-			why = "is the same, as more would cost more than the requests that it saves"
+			why = "is the same, as more would cost more than the requests that it saves" + r.BreakEven.Inputs.AtWhoseCosts()
 		}
 		lines = append(lines, fmt.Sprintf("The least DRAM is %s. The best, %s, %s.", units.DecimalSize(r.Least.Bytes), units.DecimalSize(r.Best.Bytes), why))
 	}

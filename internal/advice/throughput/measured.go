@@ -36,13 +36,13 @@ type peak struct {
 func Measure(runs []result.Run) (*Measured, error) {
 	m := &Measured{}
 	var target string
-	for _, series := range resultfile.Group(runs) {
+	for _, series := range resultfile.Group(resultfile.Undisturbed(runs)) {
 		run := series.Fastest()
 		if resultfile.Sequential(run) || resultfile.IOPS(run) < 1e-6 || resultfile.BlockSize(run) <= 0 {
 			continue
 		}
 		if len(m.peaks) > 0 && run.Target != target {
-			return nil, usage.Errorf("the runs are of %s and of %s; give one drive's", target, run.Target)
+			return nil, usage.Errorf("the runs are of %q and of %q; give one drive's", target, run.Target)
 		}
 		target = run.Target
 		found, err := resultfile.FindPeak(series, resultfile.Filter{})

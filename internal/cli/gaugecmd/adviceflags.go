@@ -3,7 +3,6 @@ package gaugecmd
 import (
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -38,19 +37,9 @@ func aboveZero[T int64 | float64](parse func(string) (T, error)) func(string) (T
 	}
 }
 
-// amountFlag takes a rate, count or price above zero, like 2.5 or 57.4M.
+// amountFlag takes a rate or count above zero, like 2.5, 780,000 or 57.4M.
 func amountFlag(target *float64) pflag.Value {
-	parse := func(text string) (float64, error) {
-		if v, err := strconv.ParseFloat(strings.TrimSpace(text), 64); err == nil && !math.IsNaN(v) {
-			return v, nil
-		}
-		n, err := units.ParseCount(text)
-		if err != nil {
-			return 0, fmt.Errorf("%q is not a number; write it like 2.5, 20k or 1.5M", text)
-		}
-		return float64(n), nil
-	}
-	return cmdline.Flag(target, "N", aboveZero(parse), units.ShortCount)
+	return cmdline.Flag(target, "N", aboveZero(units.ParseAmount), units.ShortCount)
 }
 
 // wholeFlag takes a whole number above zero.

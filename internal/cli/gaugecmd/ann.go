@@ -23,7 +23,6 @@ of both the reduced and the full vector.`,
 		Example: `  flashgauge ann
   flashgauge ann --platform gpu --full-size 3k --promote 8 --visits 5000
   flashgauge ann --measured drive.json --vectors 1G --dram 16GB,64GB`,
-		Args: cobra.NoArgs,
 	}
 	machines, s, f := newMachineFlags(cmd), ann.Default(), cmd.Flags()
 	var sizes []int64

@@ -10,12 +10,13 @@ import (
 
 func breakevenCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use:   "breakeven [URI|DEVICE|FILE]",
+		Use:   "breakeven [URI|DEVICE|FILE | RESULT...]",
 		Short: "Say how long a block must stay idle before flash is cheaper than DRAM",
 		Long: `Say how long a block must stay idle before flash is cheaper than DRAM.
 
 Given a target, it first measures that with random reads, at doubling depths
-until IOPS is flat. --rwmixread adds writes, and then needs --write.
+until IOPS is flat. --rwmixread adds writes, and then needs --write. Given results
+of measure, sim or fio, in files, folders or archives, it takes their peak.
 
 Gray's classic rule counts the drive alone. The calibrated rule adds the host's
 processor and DRAM bandwidth, and uses only the IOPS that the host and a latency
@@ -26,8 +27,8 @@ give your own.`,
   flashgauge breakeven --platform gpu --nand slc --bs 512
   flashgauge breakeven --bs 512 --ssds 4 --host-iops 100M --p99 13us
   flashgauge breakeven --iops 1.5M --ssd-price 400 --dram-price 4
-  flashgauge breakeven --measured fio.json`,
-		Args: cobra.MaximumNArgs(1),
+  flashgauge breakeven fio.json
+  flashgauge breakeven results/ --ssd-price '$1,200' --dram-price 4 --rwmixread 70 --endurance 600TBW`,
 	}
 	costs := newCostFlags(cmd).withPrices().withHost().withLatency().withWear()
 	source := newSourceFlags(costs).withIOPS()

@@ -2,10 +2,13 @@ package gaugecmd
 
 import (
 	"cmp"
+	"os"
 
 	"github.com/spf13/cobra"
 
 	"flashemu/internal/advice/breakeven"
+	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/image"
 	"flashemu/internal/result/resultfile"
 	"flashemu/internal/workload/load"
 )
@@ -24,6 +27,9 @@ func newPeakFlags(cmd *cobra.Command) peakFlags {
 // inputs measures the target in args, or else leaves the drive to source. The
 // load only reads, unless the user gave --rwmixread.
 func (p peakFlags) inputs(args []string, source *sourceFlags, mix breakeven.Mix) (in breakeven.Inputs, err error) {
+	if args, err = source.measured.takeResults(args); err != nil {
+		return in, err
+	}
 	if len(args) == 0 {
 		if err := refuseGiven(p.cmd, "without a target to measure", append([]string{"iodepth", "footprint"}, planFlagNames...)...); err != nil {
 			return in, err
@@ -36,10 +42,8 @@ func (p peakFlags) inputs(args []string, source *sourceFlags, mix breakeven.Mix)
 	}
 	p.seekPeak()
 	_, err = source.costs.pricedInputs(mix)
-	if source.costs.endurance == 0 {
-		err = cmp.Or(err, refuseGiven(p.cmd, "to a measured drive, except for the cost of wear", "write-amp"))
-	}
-	if err = cmp.Or(err, refuseGiven(p.cmd, "with a target to measure", "measured"), source.refuseDesign(), p.resolve()); err != nil {
+	err = cmp.Or(err, source.costs.refuseWriteAmp("to a measured drive"))
+	if err = cmp.Or(err, source.refuseDesign(), p.resolve()); err != nil {
 		return in, err
 	}
 	runs, err := p.run(args[0])
@@ -47,4 +51,28 @@ func (p peakFlags) inputs(args []string, source *sourceFlags, mix breakeven.Mix)
 		return in, err
 	}
 	return source.costs.measured(runs, resultfile.Filter{})
+}
+
+// smallestDrive is the size below which a file is more likely a mistake than a target.
+const smallestDrive = 64 << 10
+
+// takeResults takes the arguments that are results as if they followed --measured, and
+// gives the target that is left, if any.
+func (m *measuredFlag) takeResults(args []string) (targets []string, err error) {
+	for _, arg := range args {
+		info, err := os.Stat(arg)
+		small := err == nil && info.Mode().IsRegular() && info.Size() < smallestDrive
+		if arg == "-" || small || resultfile.Is(arg) || err == nil && info.IsDir() && !image.Is(arg) {
+			m.paths = append(m.paths, arg)
+		} else {
+			targets = append(targets, arg)
+		}
+	}
+	switch {
+	case len(targets) > 0 && m.given():
+		return nil, usage.Errorf("%s is not a file of results, as %s is; give results, or one target to measure", targets[0], m.paths[0])
+	case len(targets) > 1:
+		return nil, usage.Errorf("%s and %s are not files of results; give results, or one target to measure", targets[0], targets[1])
+	}
+	return targets, nil
 }

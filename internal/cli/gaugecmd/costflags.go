@@ -20,10 +20,11 @@ import (
 type costFlags struct {
 	cmd                            *cobra.Command
 	platform, nand                 string
-	dramPrice, ssdPrice, corePrice float64
+	dramPrice, ssdPrice, corePrice price
 	coreIOPS                       float64
 	limits                         breakeven.Limits
-	endurance, years, capacity     float64
+	endurance                      endurance
+	years, capacity                float64
 	writeAmp                       float64
 }
 
@@ -42,9 +43,9 @@ func newCostFlags(cmd *cobra.Command) *costFlags {
 // withPrices registers the user's own prices.
 func (c *costFlags) withPrices() *costFlags {
 	f := c.cmd.Flags()
-	f.Var(amountFlag(&c.dramPrice), "dram-price", "your price for a GB of DRAM, in any currency; needs --ssd-price")
-	f.Var(amountFlag(&c.ssdPrice), "ssd-price", "your price for one drive; needs --dram-price")
-	f.Var(rangeFlag(&c.corePrice, 0, largestInput), "core-price", "your price for one core (default: the paper's, relative to DRAM)")
+	f.Var(priceFlag(&c.dramPrice, "/GB", false), "dram-price", "your price for a GB of DRAM, in any currency; needs --ssd-price")
+	f.Var(priceFlag(&c.ssdPrice, "", false), "ssd-price", "your price for one drive; needs --dram-price")
+	f.Var(priceFlag(&c.corePrice, "/core", true), "core-price", "your price for one core (default: the paper's, relative to DRAM)")
 	f.Var(amountFlag(&c.coreIOPS), "core-iops", "the IOPS that one core can issue (default: 1M for cpu, 4M for gpu)")
 	return c
 }
@@ -68,7 +69,7 @@ func (c *costFlags) withLatency() *costFlags {
 // withWear registers the cost of wear.
 func (c *costFlags) withWear() *costFlags {
 	f := c.cmd.Flags()
-	f.Var(amountFlag(&c.endurance), "endurance", "add the cost of wear, for flash that lasts this many program/erase cycles")
+	f.Var(enduranceFlag(&c.endurance), "endurance", "add the cost of wear, for a drive rated like 600TBW or 0.3DWPD, or flash of so many program/erase cycles")
 	f.Var(amountFlag(&c.years), "service-years", "the years of use that the prices buy, for the cost of wear")
 	f.Var(bytesFlag(&c.capacity), "capacity", "the flash that --ssd-price buys, for the cost of wear")
 	return c.withWriteAmp()
@@ -88,27 +89,51 @@ func (c *costFlags) inputs(design breakeven.Design, mix breakeven.Mix) (breakeve
 	}
 	in.Platform.CoreIOPS = cmp.Or(c.coreIOPS, in.Platform.CoreIOPS)
 	if given := firstGiven(c.cmd, "dram-price", "ssd-price", "core-price"); given != "" {
-		if c.dramPrice == 0 || c.ssdPrice == 0 {
+		if err := oneCurrency(c.dramPrice, c.ssdPrice, c.corePrice); err != nil {
+			return in, err
+		}
+		if c.dramPrice.amount == 0 || c.ssdPrice.amount == 0 {
 			return in, usage.Errorf("--%s cannot be mixed with the paper's prices, which count NAND dies; give both --dram-price and --ssd-price", given)
 		}
 		if c.cmd.Flags().Changed("core-price") {
-			in.Platform.CorePrice = c.corePrice
+			in.Platform.CorePrice = c.corePrice.amount
 		} else {
 			gigabytes := in.Platform.CorePrice / in.Platform.DRAMPrice
-			in.Platform.CorePrice = gigabytes * c.dramPrice
+			in.Platform.CorePrice = gigabytes * c.dramPrice.amount
 			in.Notes = append(in.Notes, fmt.Sprintf("A core is assumed to cost as much as %s GB of DRAM, as in the paper; --core-price sets it.", units.Number(gigabytes)))
 		}
-		in.OwnPrices, in.Platform.DRAMPrice, in.Drive.Price = true, c.dramPrice, c.ssdPrice
+		in.OwnPrices, in.Platform.DRAMPrice, in.Drive.Price = true, c.dramPrice.amount, c.ssdPrice.amount
 	}
+	return in, c.addWear(&in)
+}
+
+func (c *costFlags) pricesWear() bool { return c.endurance != endurance{} }
+
+// refuseWriteAmp refuses --write-amp for a drive whose IOPS do not depend on it, unless
+// its wear does.
+func (c *costFlags) refuseWriteAmp(when string) error {
+	if c.endurance.cycles > 0 {
+		return nil
+	}
+	return refuseGiven(c.cmd, when+", except for the cost of wear with --endurance in cycles", "write-amp")
+}
+
+func (c *costFlags) addWear(in *breakeven.Inputs) error {
+	e := c.endurance
 	switch {
-	case c.endurance == 0:
-		return in, refuseGiven(c.cmd, "without --endurance", "service-years", "capacity")
-	case in.OwnPrices && c.capacity == 0:
-		return in, usage.Errorf("--endurance needs --capacity, the flash that --ssd-price buys")
+	case !c.pricesWear():
+		return refuseGiven(c.cmd, "without --endurance", "service-years", "capacity")
+	case in.OwnPrices && c.capacity == 0 && e.bytes == 0:
+		return usage.Errorf("--endurance needs --capacity, the flash that --ssd-price buys, unless it is in TBW")
+	case in.OwnPrices || c.capacity > 0:
+		in.Drive.Capacity = c.capacity
 	}
-	in.Wear = breakeven.Wear{Endurance: c.endurance, ServiceLife: c.years * units.Year}
-	in.Drive.Capacity = cmp.Or(c.capacity, in.Drive.Capacity)
-	return in, nil
+	if e.drivesADay > 0 {
+		e.bytes = e.drivesADay * in.Drive.Capacity * 365 * warrantyYears
+		in.Notes = append(in.Notes, fmt.Sprintf("DWPD is taken to be rated for a warranty of %d years; for another, give TBW.", warrantyYears))
+	}
+	in.Wear = breakeven.Wear{Endurance: e.cycles, RatedBytes: e.bytes, ServiceLife: c.years * units.Year}
+	return nil
 }
 
 // pricedInputs gives the inputs for a drive whose IOPS are given or measured, so
@@ -139,7 +164,7 @@ func (c *costFlags) measured(runs []result.Run, filter resultfile.Filter) (break
 	if c.cmd.Flags().Changed("write-amp") {
 		in.Mix.WriteAmplification = c.writeAmp
 	}
-	if c.endurance > 0 && in.Mix.ReadShare == 1 {
+	if c.pricesWear() && in.Mix.ReadShare == 1 {
 		in.Notes = append(in.Notes, "The measured load only reads, so it causes no wear.")
 	}
 	return in, nil

@@ -7,7 +7,6 @@ import (
 	"flashemu/internal/advice/breakeven"
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/units"
-	"flashemu/internal/base/usage"
 	"flashemu/internal/result/resultfile"
 )
 
@@ -16,7 +15,7 @@ import (
 type sourceFlags struct {
 	costs    *costFlags
 	iops     float64
-	measured string
+	measured *measuredFlag
 	class    string
 	parts    breakeven.Design
 }
@@ -26,9 +25,8 @@ var designFlagNames = []string{"ssd-class", "dies", "planes", "program", "comman
 
 // newSourceFlags registers --measured and the parts of a design.
 func newSourceFlags(costs *costFlags) *sourceFlags {
-	s := &sourceFlags{costs: costs, class: "next"}
+	s := &sourceFlags{costs: costs, class: "next", measured: newMeasuredFlag(costs.cmd, "the drive")}
 	f := costs.cmd.Flags()
-	f.StringVar(&s.measured, "measured", "", "take the drive from a `FILE` of flashgauge measure, flashemu sim or fio JSON; - is standard input")
 	f.Var(cmdline.Choice(&s.class, "next", "normal"), "ssd-class", "first principles: Storage-Next, or a normal SSD that gains nothing below 4 KiB")
 	f.Var(wholeFlag(&s.parts.Channels), "channels", "first principles: channels (default 20)")
 	f.Var(wholeFlag(&s.parts.Dies), "dies", "first principles: dies on a channel (default 4)")
@@ -64,7 +62,7 @@ func (s *sourceFlags) refuseDesign() error {
 // among the file's runs, but only if the user gave them.
 func (s *sourceFlags) inputs(mix breakeven.Mix) (breakeven.Inputs, error) {
 	switch {
-	case s.costs.cmd.Flags().Changed("measured"):
+	case s.measured.given():
 		return s.fromFile(mix)
 	case s.iops > 0:
 		return s.fromNumber(mix)
@@ -74,20 +72,15 @@ func (s *sourceFlags) inputs(mix breakeven.Mix) (breakeven.Inputs, error) {
 
 func (s *sourceFlags) fromFile(mix breakeven.Mix) (in breakeven.Inputs, err error) {
 	cmd := s.costs.cmd
-	if err := s.refuseDesign(); err != nil {
+	if err := cmp.Or(s.refuseDesign(), s.costs.refuseWriteAmp("to a measured drive")); err != nil {
 		return in, err
-	}
-	if s.costs.endurance == 0 {
-		if err := refuseGiven(cmd, "to a measured drive, except for the cost of wear", "write-amp"); err != nil {
-			return in, err
-		}
 	}
 	if _, err := s.costs.pricedInputs(mix); err != nil {
 		return in, err
 	}
-	runs, err := resultfile.Read(s.measured, cmd.InOrStdin())
+	runs, err := s.measured.runs()
 	if err != nil {
-		return in, fmt.Errorf("--measured: %w", err)
+		return in, err
 	}
 	var filter resultfile.Filter
 	if cmd.Flags().Changed("bs") {
@@ -97,7 +90,7 @@ func (s *sourceFlags) fromFile(mix breakeven.Mix) (in breakeven.Inputs, err erro
 		filter.ReadShare = &mix.ReadShare
 	}
 	if in, err = s.costs.measured(runs, filter); err != nil {
-		return in, usage.Errorf("--measured %s: %w", s.measured, err)
+		return in, s.measured.unfit(err)
 	}
 	return in, nil
 }
@@ -109,10 +102,10 @@ func (s *sourceFlags) fromNumber(mix breakeven.Mix) (in breakeven.Inputs, err er
 	if err == nil && !timed {
 		err = refuseGiven(c.cmd, "with --iops, except for a latency target", "channels", "sense")
 	}
-	if err == nil && c.endurance == 0 {
-		err = refuseGiven(c.cmd, "with --iops, except for the cost of wear", "rwmixread", "write-amp")
+	if err == nil && !c.pricesWear() {
+		err = refuseGiven(c.cmd, "with --iops, except for the cost of wear", "rwmixread")
 	}
-	if err != nil {
+	if err = cmp.Or(err, c.refuseWriteAmp("with --iops")); err != nil {
 		return in, err
 	}
 	in, err = c.pricedInputs(mix)

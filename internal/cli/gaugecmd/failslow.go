@@ -29,11 +29,11 @@ func failslowCommand() *cobra.Command {
 		Short: "Find a drive that has become slower than it was, or than its peers",
 		Long: `Find a drive that has become slower than it was, or than its peers.
 
-Each argument is a drive: a file of results from flashgauge measure, flashemu sim
-or fio, or a URI or block device to measure now. With --baseline each is held
-against that earlier result, and otherwise against the median of them all. Only
-like loads are compared. A drive is flagged when it has lost more than the
-tolerance by a margin that the noise of the runs cannot explain.
+Each argument is a drive: a file, folder or archive of results from flashgauge
+measure, flashemu sim or fio, or a URI or block device to measure now. With
+--baseline each is held against that earlier result, and otherwise against the
+median of them all. Only like loads are compared. A drive is flagged when it has
+lost more than the tolerance by a margin that the noise of the runs cannot explain.
 
 Exit status: 0 if no drive is flagged, 1 if one is, 2 for wrong input.
 
@@ -49,7 +49,7 @@ study and not a check, so its exit status is 0.`,
 	cmd.Flags().Lookup("iodepth").DefValue = fmt.Sprint(failslowDepth)
 	rules := failslow.DefaultRules()
 	f := cmd.Flags()
-	f.StringVar(&s.baseline, "baseline", "", "compare with the earlier result in `FILE`; a URI or device is given its loads")
+	f.StringArrayVar(&s.baseline, "baseline", nil, "compare with the earlier results in `FILE`, or a folder; a URI or device is given their loads (repeatable)")
 	f.Var(percentFlag(&rules.Tolerance), "tolerance", "the share of its IOPS that a drive may lose")
 	f.Var(rangeFlag(&rules.TailFactor, 1, 1e6), "tail-factor", "how many times its p99 latency may grow")
 	f.Var(rangeFlag(&rules.Confidence, 0.5, 0.999999), "confidence", "how sure to be that noise is not the cause")
@@ -65,7 +65,7 @@ study and not a check, so its exit status is 0.`,
 		if err != nil {
 			return err
 		}
-		r, err := failslow.Compare(subjects, s.baseline != "", rules)
+		r, err := failslow.Compare(subjects, len(s.baseline) > 0, rules)
 		if err == nil {
 			err = printFailslow(cmd, r)
 		}
@@ -88,7 +88,7 @@ func printFailslow(cmd *cobra.Command, r failslow.Result) error {
 // subjectFlags say where the drives to compare come from.
 type subjectFlags struct {
 	*planFlags
-	baseline string
+	baseline []string
 }
 
 // isLive reports whether name is a drive to measure now, and not a result file.
@@ -99,11 +99,11 @@ func isLive(name string) bool {
 
 // gather reads every file before it measures any drive.
 func (s *subjectFlags) gather(names []string) ([]failslow.Subject, error) {
-	if s.cmd.Flags().Changed("baseline") {
-		if s.baseline == "" || isLive(s.baseline) {
+	if len(s.baseline) > 0 {
+		if slices.Contains(s.baseline, "") || slices.ContainsFunc(s.baseline, isLive) {
 			return nil, usage.Errorf("--baseline takes a file of results; write one with flashgauge measure --json")
 		}
-		names = slices.Concat([]string{s.baseline}, names)
+		names = slices.Concat([]string{resultfile.Few(s.baseline)}, names)
 	}
 	if len(names) < 2 {
 		return nil, usage.Errorf("there is nothing to compare; give two drives or more, one and --baseline, or --profile")
@@ -113,7 +113,11 @@ func (s *subjectFlags) gather(names []string) ([]failslow.Subject, error) {
 		if isLive(name) {
 			continue
 		}
-		runs, err := resultfile.Read(name, s.cmd.InOrStdin())
+		paths := []string{name}
+		if i == 0 && len(s.baseline) > 0 {
+			paths = s.baseline
+		}
+		runs, err := loadRuns(s.cmd, paths)
 		if err != nil {
 			return nil, err
 		}

@@ -6,6 +6,7 @@ import (
 	"flashemu/internal/advice/mqssd"
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/usage"
+	"flashemu/internal/result/resultfile"
 )
 
 func fitCommand() *cobra.Command {
@@ -19,8 +20,9 @@ request and a transfer for each 4 KiB page, both as functions of concurrency.
 This gives them for reads and for writes, with R², beside the DAM, PDAM and
 Affine models. flashgauge lsm takes the result.
 
-FILE is the JSON of flashgauge measure, flashemu sim or fio, or - for standard
-input. It needs randread or randwrite at two or more sizes and depths.`,
+FILE holds results of flashgauge measure, flashemu sim or fio. It may be a folder,
+an archive, or - for standard input. Together they need randread or randwrite at
+two or more sizes and depths.`,
 		Example: `  flashgauge fit reads.json writes.json
   flashgauge fit sweep.json --json > fit.json`,
 	}
@@ -50,5 +52,10 @@ func (r *resultFiles) fit(cmd *cobra.Command, args []string) (mqssd.Fit, error) 
 	if len(paths) == 0 {
 		return mqssd.Fit{}, usage.Errorf("name a file of measurements, or - for standard input; see '%s --help'", cmd.CommandPath())
 	}
-	return mqssd.Load(paths, cmd.InOrStdin())
+	files, err := resultfile.Open(paths, cmd.InOrStdin(), resultfile.HoldsRuns)
+	if err != nil {
+		return mqssd.Fit{}, err
+	}
+	defer logLeftOut(cmd, files)
+	return mqssd.Load(files, resultfile.Few(paths))
 }

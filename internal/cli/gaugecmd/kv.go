@@ -7,7 +7,6 @@ import (
 
 	"flashemu/internal/advice/memlatency"
 	"flashemu/internal/base/cmdline"
-	"flashemu/internal/base/usage"
 	"flashemu/internal/result/resultfile"
 )
 
@@ -27,7 +26,6 @@ locality, see 'flashgauge kv cuckoo'.`,
 		Example: `  flashgauge kv --latency 5us
   flashgauge kv --measured drive.json --cores 16 --accesses 20 --max-loss 10%
   flashgauge kv cuckoo --gets 90`,
-		Args: cobra.NoArgs,
 	}
 	cmd.AddCommand(kvCuckooCommand())
 	s, f := memlatency.Default(), cmd.Flags()
@@ -49,14 +47,15 @@ locality, see 'flashgauge kv cuckoo'.`,
 	f.Var(wholeFlag(&s.SSDs), "ssds", "the number of drives")
 	f.Var(amountFlag(&s.SSDIOPS), "iops", "one drive's peak IOPS")
 	f.Var(bandwidthFlag(&s.SSDBandwidth), "ssd-bandwidth", "one drive's bandwidth")
-	measured := f.String("measured", "", "take the drive's limits from a `FILE` of flashgauge measure, flashemu sim or fio JSON; - is standard input")
+	measured := newMeasuredFlag(cmd, "the drive's limits")
+	cmd.Args = measured.operands
 	f.Var(rangeFlag(&s.MaxLoss, 0, 0.99), "max-loss", "the loss of throughput that can be borne")
 	f.Var(rangeFlag(&s.DRAMShare, 0, 0.99), "dram-share", "the replaced DRAM's share of the server's price (c)")
 	f.Var(rangeFlag(&s.BitCost, 0, 100), "bit-cost", "the slower memory's price for a GB, relative to DRAM's (b)")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		switch given := firstGiven(cmd, "iops", "ssd-bandwidth"); {
-		case f.Changed("measured"):
-			if s, err = withMeasuredSSD(cmd, s, *measured); err != nil {
+		case measured.given():
+			if s, err = withMeasuredSSD(cmd, s, measured); err != nil {
 				return err
 			}
 		case f.Changed("iops") && f.Changed("ssd-bandwidth"):
@@ -73,20 +72,20 @@ locality, see 'flashgauge kv cuckoo'.`,
 	return cmd
 }
 
-func withMeasuredSSD(cmd *cobra.Command, s memlatency.System, path string) (memlatency.System, error) {
+func withMeasuredSSD(cmd *cobra.Command, s memlatency.System, measured *measuredFlag) (memlatency.System, error) {
 	if err := refuseGiven(cmd, "to a measured drive", "iops", "ssd-bandwidth"); err != nil {
 		return s, err
 	}
-	runs, err := resultfile.Read(path, cmd.InOrStdin())
+	runs, err := measured.runs()
 	if err != nil {
-		return s, fmt.Errorf("--measured: %w", err)
+		return s, err
 	}
 	var filter resultfile.Filter
 	if cmd.Flags().Changed("bs") {
 		filter.BlockSize = s.IOSize
 	}
 	if s, err = s.WithRuns(runs, filter); err != nil {
-		return s, usage.Errorf("--measured %s: %w", path, err)
+		return s, measured.unfit(err)
 	}
 	return s, nil
 }

@@ -21,8 +21,7 @@ The drive is from first principles, or --measured. A mix with PUTs needs
 measurements of both reads and writes.`,
 		Example: `  flashgauge kv cuckoo
   flashgauge kv cuckoo --platform gpu --gets 95 --dram 64GB,1TB
-  flashgauge kv cuckoo --measured drive.json --items 2G --item-size 256`,
-		Args: cobra.NoArgs,
+  flashgauge kv cuckoo --measured drive.json --items 20G --item-size 256`,
 	}
 	machines, s, f := newMachineFlags(cmd), kvstudy.Default(), cmd.Flags()
 	machines.source.costs.withWriteAmp()

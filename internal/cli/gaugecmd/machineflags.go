@@ -11,8 +11,6 @@ import (
 
 	"flashemu/internal/advice/breakeven"
 	"flashemu/internal/advice/throughput"
-	"flashemu/internal/base/usage"
-	"flashemu/internal/result/resultfile"
 )
 
 // machineFlags choose the machines of a case study: the paper's four, narrowed
@@ -24,6 +22,7 @@ type machineFlags struct {
 
 func newMachineFlags(cmd *cobra.Command) *machineFlags {
 	m := &machineFlags{source: newSourceFlags(newCostFlags(cmd).withHost()), utilisation: throughput.PaperUtilisation}
+	cmd.Args = m.source.measured.operands
 	f := cmd.Flags()
 	addDRAMBandwidthFlag(cmd, &m.bandwidth)
 	f.Var(rangeFlag(&m.utilisation, 0.01, 1), "utilisation", "the share of the drives' peak IOPS to use")
@@ -87,19 +86,19 @@ func (m *machineFlags) machines() ([]throughput.Machine, error) {
 // measured gives the drive of --measured, or nil without that flag.
 func (m *machineFlags) measured() (*throughput.Measured, error) {
 	cmd := m.source.costs.cmd
-	if !cmd.Flags().Changed("measured") {
+	if !m.source.measured.given() {
 		return nil, nil
 	}
 	if err := cmp.Or(m.source.refuseDesign(), refuseGiven(cmd, "to a measured drive", "nand", "write-amp")); err != nil {
 		return nil, err
 	}
-	runs, err := resultfile.Read(m.source.measured, cmd.InOrStdin())
+	runs, err := m.source.measured.runs()
 	if err != nil {
-		return nil, fmt.Errorf("--measured: %w", err)
+		return nil, err
 	}
 	drive, err := throughput.Measure(runs)
 	if err != nil {
-		return nil, usage.Errorf("--measured %s: %w", m.source.measured, err)
+		return nil, m.source.measured.unfit(err)
 	}
 	return drive, nil
 }

@@ -119,7 +119,7 @@ func writeBreakevenLine(w io.Writer, runs []result.Run) {
 	}
 	paper := breakeven.Paper(breakeven.CPU(), breakeven.PaperDesign("slc"), 0)
 	if r, err := breakeven.Compute(paper.WithPeak(peak)); err == nil {
-		fmt.Fprintf(w, "%s\nThat is at the prices of Zhang et al.; `flashgauge breakeven TARGET` finds the peak and takes yours.\n", r.Line())
+		fmt.Fprintf(w, "%s\n`flashgauge breakeven TARGET` finds the peak, and takes your prices in place of those of Zhang et al.\n", r.Line())
 	}
 }
 

@@ -125,6 +125,9 @@ func (p *planFlags) resolve() error {
 
 // withTarget calls use with the named target open.
 func (p *planFlags) withTarget(name string, use func(context.Context, *target.Target) error) error {
+	if resultfile.IsText(name) {
+		return usage.Errorf("%s holds results, and is no drive to measure; give it to flashgauge breakeven or report", name)
+	}
 	ctx, stop := cmdline.Interruptible(p.cmd)
 	defer stop()
 	t, err := target.Open(ctx, name, p.opts)

@@ -36,10 +36,10 @@ first principles, or 1 with --iops or --measured, unless you give --ssds.`,
 		Example: `  flashgauge provision --platform gpu --bs 512 --p99 13us --dram 128GB
   flashgauge provision --measured drive.json --data 2TB --throughput 8GB/s --dram 64GiB
   flashgauge provision --trace web.csv --iops 800k --speedup 100`,
-		Args: cobra.NoArgs,
 	}
 	costs := newCostFlags(cmd).withPrices().withHost().withLatency().withWear()
 	source := newSourceFlags(costs).withIOPS()
+	cmd.Args = source.measured.operands
 	mix := breakeven.PaperMix(4 * units.KiB)
 	addMixFlags(cmd, &mix)
 	var host provision.Machine
@@ -48,7 +48,7 @@ first principles, or 1 with --iops or --measured, unless you give --ssds.`,
 	explainPaperHost(cmd, "4 from first principles, otherwise 1")
 	accesses := newAccessFlags(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		if accesses.trace == "-" && source.measured == "-" {
+		if accesses.trace == "-" && slices.Contains(source.measured.paths, "-") {
 			return usage.Errorf("--trace and --measured cannot both be standard input")
 		}
 		in, err := source.inputs(mix)

@@ -9,6 +9,7 @@ import (
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/usage"
 	"flashemu/internal/report"
+	"flashemu/internal/result/resultfile"
 )
 
 func reportCommand() *cobra.Command {
@@ -18,11 +19,13 @@ func reportCommand() *cobra.Command {
 		Long: `Make one HTML page with plots and a few sentences from result files.
 
 A FILE holds the --json output of any other flashgauge command, of flashemu sim,
-stat or age, a table of flashemu sweep, or fio's JSON; - is standard input.
-Measurements from several files share their plots, and so do break-even
-intervals. The page needs nothing else and runs no script. It replaces an
-earlier report, but no other file.`,
+stat or age, a table of flashemu sweep, or fio's results or logs. It may be a
+folder, an archive, or - for standard input. Measurements from several files
+share their plots, and a sweep with a file for each run becomes curves. The page
+needs nothing else and runs no script. It replaces an earlier report, but no
+other file.`,
 		Example: `  flashgauge report before.json after.json -o aging.html
+  flashgauge report fio-results.tar.gz
   flashgauge ann --json | flashgauge report - --title "Search on flash"`,
 		Args: cobra.MinimumNArgs(1),
 	}
@@ -36,6 +39,7 @@ earlier report, but no other file.`,
 		if err != nil {
 			return err
 		}
+		logLeftOut(cmd, &resultfile.Files{Warnings: r.Warnings, Notes: r.Notes})
 		page, err := r.HTML()
 		if err != nil {
 			return err

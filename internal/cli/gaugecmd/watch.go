@@ -3,6 +3,7 @@ package gaugecmd
 import (
 	"cmp"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -12,6 +13,7 @@ import (
 	"flashemu/internal/base/units"
 	"flashemu/internal/base/usage"
 	"flashemu/internal/gauge/watch"
+	"flashemu/internal/result/resultfile"
 )
 
 // minInterval keeps watching from becoming a load on an emulator's loop.
@@ -32,18 +34,25 @@ unless --measured or --iops gives the peak. With --json each reading is a line.`
 		Example: `  flashgauge watch /dev/nvme0n1
   flashgauge watch /var/lib/rocksdb --measured sweep.json
   flashgauge watch /tmp/ssd.ctl --interval 5s --count 12 --json`,
-		Args: cobra.ExactArgs(1),
 	}
-	source := (&sourceFlags{costs: newCostFlags(cmd).withPrices()}).withIOPS()
+	source := (&sourceFlags{costs: newCostFlags(cmd).withPrices(), measured: newMeasuredFlag(cmd, "the drive's peak")}).withIOPS()
 	mix := breakeven.PaperMix(4 * units.KiB)
 	interval, runtime, count := time.Second, time.Duration(0), int64(0)
 	f := cmd.Flags()
-	f.StringVar(&source.measured, "measured", "", "take the drive's peak from a `FILE` of flashgauge measure, flashemu sim or fio JSON")
 	f.Var(blockFlag(&mix.BlockSize), "bs", "the block size of the peak")
 	f.Var(cmdline.Duration(&interval), "interval", "the time between readings")
 	f.Var(wholeFlag(&count), "count", "stop after this many readings (default: at Ctrl-C)")
 	f.Var(runtimeFlag(&runtime), "runtime", "stop after this long")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		// A shell makes further arguments of --measured *.json.
+		for source.measured.given() && len(args) > 1 && slices.ContainsFunc(args, resultfile.Is) {
+			i := slices.IndexFunc(args, resultfile.Is)
+			source.measured.paths = append(source.measured.paths, args[i])
+			args = slices.Delete(args, i, i+1)
+		}
+		if len(args) != 1 {
+			return usage.Errorf("name one drive to watch, not %d; see '%s --help'", len(args), cmd.CommandPath())
+		}
 		if interval < minInterval {
 			return usage.Errorf("--interval %v is below the limit of %v", interval, minInterval)
 		}

@@ -171,7 +171,7 @@ func (rules Rules) judge(runs, reference []result.Run, risk float64) Comparison 
 	case all(runs, inside) && all(reference, inside):
 		c.correctByModel(runs, reference, floor)
 	case c.Verdict == Slow && !all(runs, func(run result.Run) bool { return run.Limit != result.LimitClient }):
-		c.Verdict, c.Reason = Unsure, c.Reason+", but flashgauge itself was the limit; measure on a quieter host"
+		c.Verdict, c.Reason = Unsure, c.Reason+", but the measuring program itself was the limit; measure on a quieter host"
 	}
 	return c
 }

@@ -24,7 +24,7 @@ const (
 func Plans(baseline Subject, runtime time.Duration) (plans []measure.Plan, writes bool, err error) {
 	var seen []string
 	for _, run := range baseline.Runs {
-		if slices.Contains(seen, loadName(run)) {
+		if run.Origin.Verify || slices.Contains(seen, loadName(run)) {
 			continue
 		}
 		seen = append(seen, loadName(run))
@@ -38,7 +38,8 @@ func Plans(baseline Subject, runtime time.Duration) (plans []measure.Plan, write
 		plan := measure.Plan{Spec: spec, Patterns: []string{l.RW}, Sizes: []int64{l.BlockSize}, Depths: []int{l.Depth}}
 		plan.Span.Runtime = cmp.Or(runtime, time.Duration(min(max(wall, minRuntime.Seconds()), maxRuntime.Seconds())*1e9))
 		w, invalid := plan.Validate()
-		if err != nil || invalid != nil || l.Trace != "" || run.Kind == result.KindSim || len(plans) == measure.MaxRuns {
+		plain := !run.Origin.Partial && !run.Origin.MeanSize
+		if err != nil || invalid != nil || l.Trace != "" || run.Kind == result.KindSim || !plain || len(plans) == measure.MaxRuns {
 			return nil, false, usage.Errorf("%s: its %s cannot be run again here; measure the drive yourself, and give the result's file",
 				baseline.Name, loadName(run))
 		}
