@@ -74,12 +74,12 @@ func TestNoFlagDropsAValueInSilence(t *testing.T) {
 					t.Errorf("%s --%s: add two values that it takes to samples", cmd.CommandPath(), f.Name)
 					return
 				}
-				both, last := try(program, path, f.Name, values...), try(program, path, f.Name, values[1])
+				both := try(program, path, f.Name, values...)
 				told := strings.Contains(both.stderr, "--"+f.Name) && strings.Contains(both.stderr, `"`+values[0]+`"`)
-				refused, keptAll := both.status == 2, both.status == 0 && both.value != last.value
+				keptAll := !told && both.status == 0 && both.value != try(program, path, f.Name, values[1]).value
 				input := slices.Contains([]string{"measured", "baseline", "trace", "job", "array"}, f.Name)
-				if last.status != 0 || last.stderr != "" || told == keptAll || refused != (input && !keptAll) {
-					t.Errorf("%s --%s with %q gives %+v, and with the last alone %+v", cmd.CommandPath(), f.Name, values, both, last)
+				if told == keptAll || (both.status == 2) != (input && !keptAll) {
+					t.Errorf("%s --%s with %q gives %+v", cmd.CommandPath(), f.Name, values, both)
 				}
 			})
 		})

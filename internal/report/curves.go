@@ -46,7 +46,11 @@ func (c *curve) name() string { return c.label.String() }
 // describe names one of the curve's runs.
 func (c *curve) describe(r result.Run) string {
 	l := c.label
-	l[labelPattern] = resultfile.Describe(r)
+	how := label{labelJobs: l[labelJobs], labelEngine: l[labelEngine]}.String()
+	l[labelPattern], l[labelJobs], l[labelEngine] = resultfile.Describe(r), "", ""
+	if how != "" {
+		return l.String() + " (" + how + ")"
+	}
 	return l.String()
 }
 
@@ -75,7 +79,8 @@ func sortIntoCurves(runs []result.Run) (curves []*curve) {
 		first[c.family()] = i
 	}
 	slices.SortStableFunc(curves, func(a, b *curve) int {
-		return cmp.Or(cmp.Compare(first[a.family()], first[b.family()]), cmp.Compare(resultfile.BlockSize(a.runs[0]), resultfile.BlockSize(b.runs[0])))
+		return cmp.Or(cmp.Compare(first[a.family()], first[b.family()]), cmp.Compare(resultfile.BlockSize(a.runs[0]), resultfile.BlockSize(b.runs[0])),
+			cmp.Compare(a.runs[0].Origin.Jobs, b.runs[0].Origin.Jobs), cmp.Compare(a.numbered(), b.numbered()))
 	})
 	setLabels(curves)
 	return curves
@@ -84,6 +89,14 @@ func sortIntoCurves(runs []result.Run) (curves []*curve) {
 // family is the same for curves that differ in little but their request size.
 func (c *curve) family() string {
 	return fmt.Sprint(c.folder, "\x00", c.runs[0].Target, "\x00", c.runs[0].Load.RW)
+}
+
+// numbered is a key that sorts sources by the numbers in their names.
+func (c *curve) numbered() (key string) {
+	for _, n := range digits.FindAllString(filepath.Base(c.source), -1) {
+		key += fmt.Sprintf("%020s", n)
+	}
+	return key
 }
 
 func newCurve(runs []result.Run, source string) *curve {

@@ -3,6 +3,7 @@ package report
 import (
 	"cmp"
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -150,16 +151,22 @@ func (v runsView) plotTogether(curves []*curve, others bool) {
 		return resultfile.BlockSize(c.runs[0]) != resultfile.BlockSize(curves[0].runs[0])
 	})
 	mean, p99 := func(r result.Run) float64 { return latency(r).Mean }, func(r result.Run) float64 { return latency(r).P99 }
-	iopsAxis := chart.Axis{Label: "IOPS", Log: sizes}
+	least, most := math.Inf(1), 0.0
+	for _, c := range curves {
+		peak := resultfile.IOPS(c.runs.Fastest())
+		least, most = min(least, peak), max(most, peak)
+	}
+	iopsAxis := chart.Axis{Label: "IOPS", Log: sizes || most > 20*least} // A slow curve must not lie on the axis.
 	plot("IOPS", depthAxis, iopsAxis, depth, resultfile.IOPS)
 	if sizes {
 		plot("Bandwidth", depthAxis, chart.Axis{Label: "bandwidth", Format: units.Bandwidth}, depth, bandwidth)
 	}
-	latencyAxis, figures := chart.Axis{Label: "mean latency", Log: true, Format: units.Micros}, []func(result.Run) float64{mean}
+	name, latencyAxis := "Latency against IOPS", chart.Axis{Label: "mean", Log: true, Format: units.Micros}
+	figures := []func(result.Run) float64{mean}
 	if len(curves) <= fewLines/2 && slices.ContainsFunc(curves[0].runs, func(r result.Run) bool { return p99(r) > 0 }) {
-		latencyAxis.Label, figures = "mean latency; p99 dashed", append(figures, p99)
+		name, latencyAxis.Label, figures = name+" (p99 dashed)", "latency", append(figures, p99)
 	}
-	plot("Latency against IOPS", iopsAxis, latencyAxis, resultfile.IOPS, figures...)
+	plot(name, iopsAxis, latencyAxis, resultfile.IOPS, figures...)
 	plot("Tail latency", depthAxis, chart.Axis{Label: "p99", Log: true, Format: units.Micros}, depth, p99)
 }
 

@@ -31,7 +31,7 @@ func (t *Target) inspectFileSystem(fd int, size int64, write bool) error {
 		return nil
 	case unix.BTRFS_SUPER_MAGIC:
 		// It states no alignment, and serves anything finer than its block from the page cache.
-		t.Align = max(t.Align, int64(fs.Bsize))
+		t.Align = max(t.Align, int64(fs.Bsize)) //nolint:unconvert // It is narrower on some machines.
 		if flags, err := unix.IoctlGetUint32(fd, unix.FS_IOC_GETFLAGS); write && err == nil && flags&flagNoCOW == 0 {
 			t.Warnings = append(t.Warnings, "btrfs may take direct writes to a file with checksums through the page cache, one at a time; "+
 				"for the drive's own rate, use a file that had chattr +C while empty")
@@ -59,16 +59,14 @@ func readsAreCached(fd int, size, block int64) bool {
 	buffer := aligned(block)
 	for i := range int64(samples) {
 		at, err := unix.Seek(fd, size/samples*i, unix.SEEK_DATA)
-		var sectors [2]int64
-		for pass := 0; pass < len(sectors) && err == nil; pass++ {
-			var used unix.Rusage
+		var used [2]unix.Rusage
+		for pass := 0; pass < len(used) && err == nil; pass++ {
 			if _, err = unix.Pread(fd, buffer, at/block*block); err == nil {
-				err = unix.Getrusage(unix.RUSAGE_THREAD, &used)
+				err = unix.Getrusage(unix.RUSAGE_THREAD, &used[pass])
 			}
-			sectors[pass] = int64(used.Inblock)
 		}
 		// Space that was never written is no read of the drive either, and has its own warning.
-		if err == nil && sectors[1] == sectors[0] && slices.Max(buffer) > 0 {
+		if err == nil && used[1].Inblock == used[0].Inblock && slices.Max(buffer) > 0 {
 			return true
 		}
 	}

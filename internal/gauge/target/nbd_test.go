@@ -58,7 +58,7 @@ func TestDialWaitsForAServer(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer os.RemoveAll(dir)
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	path, dialled := filepath.Join(dir, "s"), make(chan error)
 	go func() {
 		conn, err := dial(context.Background(), "unix", path, time.Minute)

@@ -166,8 +166,7 @@ func (s *fioSide) modernise() {
 	if s.KiB == nil {
 		s.Bytes *= 1024
 	}
-	const microsecond = 1e3
-	s.Submission, s.Completion, s.Total = s.OldSubmission.times(microsecond), s.OldCompletion.times(microsecond), s.OldTotal.times(microsecond)
+	s.Submission, s.Completion, s.Total = s.OldSubmission.fromMicros(), s.OldCompletion.fromMicros(), s.OldTotal.fromMicros()
 	if s.IOs == 0 {
 		s.countRequests()
 	}

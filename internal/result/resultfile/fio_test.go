@@ -167,7 +167,7 @@ func TestUnrecordedLatencyIsAbsent(t *testing.T) {
 func TestEveryFormatGivesTheSameFigures(t *testing.T) {
 	want := read(t, fixture(t, "beside"))
 	for _, text := range []string{
-		fixture(t, "beside.txt"), fixture(t, "beside.terse"), fixture(t, "beside.terse") + fixture(t, "beside") + fixture(t, "beside.txt"),
+		strings.ReplaceAll(fixture(t, "beside.txt"), "read:", "\x1b[1mread:\x1b[0m"), fixture(t, "beside.terse"), fixture(t, "beside.terse") + fixture(t, "beside") + fixture(t, "beside.txt"),
 	} {
 		runs := read(t, text)
 		if len(runs) != 2 {

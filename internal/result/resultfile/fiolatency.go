@@ -18,9 +18,10 @@ type fioLatency struct {
 	Bins        map[string]float64 `json:"bins"`
 }
 
-// times converts a latency from a unit of so many nanoseconds. It drops the bins, which
-// in such a unit are numbered and not named by their latency.
-func (l fioLatency) times(unit float64) fioLatency {
+// fromMicros converts a latency that was given in microseconds. It drops the bins, which
+// in that unit are numbered and not named by their latency.
+func (l fioLatency) fromMicros() fioLatency {
+	const unit = 1e3
 	scaled := fioLatency{Min: l.Min * unit, Mean: l.Mean * unit, Max: l.Max * unit, Percentiles: map[string]float64{}}
 	for percent, v := range l.Percentiles {
 		scaled.Percentiles[percent] = v * unit

@@ -74,12 +74,18 @@ func splitNormal(name string, text []byte) ([]Document, error) {
 	return p.docs, err
 }
 
+// terminalCode matches the colours in a log that was kept from a terminal.
+var terminalCode = regexp.MustCompile(`\x1b\[[\d;]*[A-Za-z]`)
+
 // eachLine gives parse the lines of text without the space around them, and their numbers.
 func eachLine(name string, text []byte, parse func(line string, number int) error) error {
 	number := 0
 	for line := range bytes.Lines(text) {
 		if number++; len(line) > maxLine {
 			continue
+		}
+		if bytes.IndexByte(line, '\x1b') >= 0 {
+			line = terminalCode.ReplaceAll(line, nil)
 		}
 		if line = bytes.TrimSpace(line); len(line) == 0 {
 			continue

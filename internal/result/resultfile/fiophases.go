@@ -153,7 +153,7 @@ func (j *fioJob) streams(startMS float64) (streams phase, problem string) {
 	}
 	for _, s := range []stream{read, write, trim} {
 		if s.IOs > 0 && s.RuntimeMS > 0 { // Under verify_only, writes are counted that never ran.
-			s.job, s.startMS = j, startMS
+			s.job, s.startMS, s.IOPS = j, startMS, cmp.Or(s.IOPS, 1000*float64(s.IOs)/s.RuntimeMS)
 			streams = append(streams, s)
 		}
 	}

@@ -138,9 +138,10 @@ func (f *terseFields) isPercentile(i int) bool {
 func parseTerse(fields []string) (t terse, err error) {
 	f := &terseFields{all: fields}
 	version, at, block := fields[0], 2, terseBlock
-	if version == "2" {
+	switch version {
+	case "2":
 		at = 1
-	} else if version == "5" {
+	case "5":
 		block = terseBlock5
 	}
 	j := &fioJob{Name: fields[at], Group: int(f.number(at + 1)), Error: int(f.number(at + 2)), Levels: map[string]float64{}}
@@ -182,11 +183,10 @@ func (f *terseFields) side(at int, hasIOPS bool) fioSide {
 		percent, us, _ := strings.Cut(f.all[i], "%=")
 		completion.Percentiles[percent] = figure(us)
 	}
-	const microsecond = 1e3
 	s := fioSide{
 		Bytes: int64(min(f.number(at)*1024, maxFigure)), IOPS: f.number(at + 2), RuntimeMS: f.number(at + 3),
-		Submission: latency(at + terseSubmission).times(microsecond), Completion: completion.times(microsecond),
-		Total: latency(at + terseTotal).times(microsecond),
+		Submission: latency(at + terseSubmission).fromMicros(), Completion: completion.fromMicros(),
+		Total: latency(at + terseTotal).fromMicros(),
 	}
 	if hasIOPS {
 		s.MeanIOPS, s.Deviation, s.Samples = f.number(at+terseMeanIOPS), f.number(at+terseMeanIOPS+1), int64(f.number(at+terseMeanIOPS+2))
