@@ -104,6 +104,18 @@ func (d Device) Attribute(name string) string {
 	return strings.TrimSuffix(string(text), "\n")
 }
 
+// Backend names what backs a loop or NBD device: the loop device's file, without the
+// leading slash, or the identifier that the NBD server gave.
+func (d Device) Backend() string {
+	if file, ok := strings.CutPrefix(d.Attribute("loop/backing_file"), "/"); ok {
+		return file
+	}
+	return d.Attribute("backend")
+}
+
+// IsEmulated reports whether a flashemu server has attached d.
+func (d Device) IsEmulated() bool { return strings.HasPrefix(d.Backend(), "flashemu:") }
+
 // SetAttribute writes one of the device's files in sysfs.
 func (d Device) SetAttribute(name, value string) error {
 	// Many settings wait for the requests in flight.
@@ -128,6 +140,12 @@ func (d Device) Size() (int64, error) {
 		return 0, fmt.Errorf("%s has no size in %s", d.Path, d.dir)
 	}
 	return sectors * sysfsSector, nil
+}
+
+// Start is where a partition begins on its disk, in bytes. It is 0 for a disk.
+func (d Device) Start() int64 {
+	sectors, _ := strconv.ParseInt(d.Attribute("start"), 10, 64) // A disk has none.
+	return sectors * sysfsSector
 }
 
 // Partitions gives the partitions that the kernel knows on d.

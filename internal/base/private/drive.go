@@ -3,6 +3,7 @@ package private
 import (
 	"encoding/json"
 	"slices"
+	"time"
 
 	"flashemu/device"
 )
@@ -45,8 +46,17 @@ type Drive interface {
 	// superblocks that retire at their next erase have gone. That can come very soon:
 	// such an erase frees nothing, so garbage collection goes straight on to the next.
 	NextCapacity() int64
+	// InUse adds up the mapping units of a capacity-variant drive that touch a range
+	// and that the host has written and not trimmed. It gives at most length.
+	InUse(offset, length int64) int64
 	// Writable gives the error of a drive that refuses all writes, or nil.
 	Writable() error
+}
+
+// An Elastic is the hooks of a cvss.Volume.
+type Elastic interface {
+	// InUse is the drive's, for a range of the volume.
+	InUse(offset, length int64) int64
 }
 
 // A Snapshot is all of a drive's state but its map and its contents. Taking one
@@ -72,4 +82,33 @@ type Mover interface {
 	// or later, on the goroutine that owns the drive, which leaves both ranges
 	// alone meanwhile. After an error nothing has changed.
 	Move(dst, src, length int64, done func(error))
+}
+
+// A Background is a device.Store that keeps slow work off the goroutine that owns the
+// drive, while a loop serves that.
+type Background interface {
+	// Begin applies a read, write, trim or write-zeroes to the contents. If that
+	// would block it reports pending, and calls w later on the owner's goroutine.
+	Begin(r *device.Request, w Waiter) (pending bool, err error)
+	// Serving reports whether a loop serves the drive. Soon needs one.
+	Serving() bool
+	// Soon has that loop call f between replies.
+	Soon(f func())
+	// Held says that the request about to complete has waited so long for the host,
+	// after the model was done with it. 0 follows its completion.
+	Held(d time.Duration)
+}
+
+// A Waiter waits for a Background's work.
+type Waiter interface{ HostDone(err error) }
+
+// Apply does a read, write, trim or write-zeroes on a store, and waits for it.
+func Apply(store device.Store, r *device.Request) error {
+	switch r.Op {
+	case device.Read:
+		return store.Read(r.Data, r.Offset)
+	case device.Write:
+		return store.Write(r.Data, r.Offset)
+	}
+	return store.Zero(r.Offset, r.Length)
 }

@@ -40,7 +40,7 @@ a drive lasts under a load. Contents never change. The result is the drive's sta
   --until cycles=N        the mean erase count, since the drive was new
   --until written=SIZE    that many more bytes from the host
   --until drive-writes=N  that many times the drive's size, more
-  --until worn-out        until it turns read-only, which also ends any other run
+  --until worn-out        until it refuses writes, which also ends any other run
 
 The load is 4 KiB random writes, unless another is given. Its reads and trims are
 left out, and a trace loops. What it writes is mapped afterwards.
@@ -119,10 +119,15 @@ func (f *ageFlags) live(ctx context.Context, cmd *cobra.Command, args []string, 
 	if err := refuseFlags(cmd, why, "profile", "size", "set", "array", "precondition"); err != nil {
 		return stat, o, err
 	}
+	server, err := image.Dial(ctx, args[0])
+	if err != nil {
+		return stat, o, err
+	}
+	defer server.Close()
 	progress := cmdline.NewProgress(cmd, "aging")
 	defer progress.Close()
-	if o, err = aging.Live(ctx, args[0], f.plan, member, progress.Set); err == nil {
-		stat, err = control.Stat.Call(ctx, args[0], f.stat)
+	if o, err = aging.Live(ctx, server, f.plan, member, progress.Set); err == nil {
+		stat, err = control.Stat.Ask(ctx, server, f.stat)
 	}
 	return stat, o, err
 }

@@ -53,6 +53,7 @@ func openKernel(ctx context.Context, name string) (*Source, error) {
 	}
 	if e := target.Beneath(ctx, name); e != nil {
 		s.Slowdown = e.Slowdown
+		e.Close()
 	}
 	k := kernel{tick: time.Millisecond.Seconds() / s.Slowdown}
 	s.step = k.tick

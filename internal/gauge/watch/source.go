@@ -40,33 +40,29 @@ func Open(ctx context.Context, name string) (*Source, error) {
 		if err != nil {
 			return nil, err
 		}
+		e := t.Emulator
+		t.Emulator = nil // It outlasts the target.
 		if err := t.Close(); err != nil {
 			return nil, err
 		}
-		if t.Emulator == nil || t.Emulator.Control == "" {
+		if e == nil || e.Control == "" {
 			return nil, usage.Errorf("%s offers no counters; give a flashemu control socket or a block device", name)
 		}
-		return openEmulator(ctx, name, t.Emulator.Control)
-	case control.IsSocket(name):
-		return openEmulator(ctx, name, name)
-	case image.Is(name):
-		socket, err := image.Server(name)
+		return emulatorSource(name, e), nil
+	case control.IsSocket(name), image.Is(name):
+		e, _, err := target.Reach(ctx, name)
 		if err != nil {
 			return nil, err
 		}
-		return openEmulator(ctx, name, socket)
+		return emulatorSource(name, e), nil
 	}
 	return openKernel(ctx, name)
 }
 
-func openEmulator(ctx context.Context, name, socket string) (*Source, error) {
-	e, _, err := target.Reach(ctx, socket)
-	if err != nil {
-		return nil, err
-	}
-	s := &Source{Name: name, Description: "the emulator at " + socket + "; latency is the model's, without the transport", Slowdown: e.Slowdown}
+func emulatorSource(name string, e *target.Emulator) *Source {
+	s := &Source{Name: name, Description: "the emulator at " + e.Control + "; latency is the model's, without the transport", Slowdown: e.Slowdown}
 	if e.Timing == "off" {
-		s.Description = "the emulator at " + socket + ", which runs with --timing off, so its rates say nothing of flash"
+		s.Description = "the emulator at " + e.Control + ", which runs with --timing off, so its rates say nothing of flash"
 	}
 	s.sample = func(ctx context.Context) (totals, error) {
 		stat, err := e.Stat(ctx)
@@ -75,5 +71,5 @@ func openEmulator(ctx context.Context, name, socket string) (*Source, error) {
 		}
 		return totals{seconds: stat.Serving.Seconds, read: stat.Serving.Read, write: stat.Serving.Write, flushes: flushCounters{ios: stat.Flushes}}, nil
 	}
-	return s, nil
+	return s
 }

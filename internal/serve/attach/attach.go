@@ -36,10 +36,13 @@ type Attachment struct {
 
 	mu        sync.Mutex
 	transport transport // nil once detached
+	// undo holds what must follow the detach.
+	undo []func()
 }
 
 // A transport is what differs between the methods.
 type transport interface {
+	port() *pacer.Port
 	resize(size int64) error
 	// abort fails all of the device's I/O from now on.
 	abort(ctx context.Context) error
@@ -52,7 +55,10 @@ func Attach(loop *pacer.Loop, server *nbd.Server, opts Options) (*Attachment, er
 		opts.BlockSize = smallBlock
 	}
 	request := attachRequest{Options: opts, loop: loop, server: server, owner: newOwner()}
-	if err := loop.Do(func() { request.size, request.slowdown = loop.Device().Size(), loop.Serving().Slowdown }); err != nil {
+	if err := loop.Do(func() {
+		serving := loop.Serving()
+		request.size, request.slowdown, request.timed = loop.Device().Size(), serving.Slowdown, serving.Timing != "off"
+	}); err != nil {
 		return nil, err
 	}
 	if err := errors.Join(checkSize(request.size, opts.BlockSize), opts.Check()); err != nil {
@@ -85,6 +91,7 @@ type attachRequest struct {
 	owner    owner
 	size     int64
 	slowdown float64
+	timed    bool
 }
 
 func (req attachRequest) attach(method Method) (*Attachment, error) {
@@ -110,6 +117,10 @@ func (req attachRequest) attach(method Method) (*Attachment, error) {
 			}
 		}
 	}
+	if req.timed {
+		a.scaleThrottling(req.slowdown)
+		a.timeTransport(req.loop, req.size)
+	}
 	return a, nil
 }
 
@@ -127,6 +138,9 @@ func (a *Attachment) Path() string { return a.device.Path }
 
 // Method is how the device was attached: NBD or Loop.
 func (a *Attachment) Method() Method { return a.method }
+
+// Backend is the device's [blockdev.Device.Backend] for as long as it is attached.
+func (a *Attachment) Backend() string { return a.owner.String() }
 
 // Claims gives the mounts and holders of the device and its partitions.
 func (a *Attachment) Claims() []blockdev.Use {
