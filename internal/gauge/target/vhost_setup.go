@@ -29,9 +29,9 @@ func IsVhostUser(name string) bool {
 
 func openVhostUser(ctx context.Context, t *Target, opts Options) error {
 	path := t.Name[len(vhostScheme):]
-	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
+	ctx, cancel := context.WithTimeout(ctx, opts.Wait+handshakeTimeout)
 	defer cancel()
-	conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
+	conn, err := dial(ctx, "unix", path, opts.Wait)
 	if err != nil {
 		return usage.Errorf("no vhost-user back end answers at %s: %w", path, err)
 	}
