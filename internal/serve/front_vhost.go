@@ -3,6 +3,7 @@ package serve
 import (
 	"fmt"
 	"net"
+	"time"
 
 	"flashemu/internal/serve/listen"
 	"flashemu/internal/serve/vhost"
@@ -26,7 +27,9 @@ func (v *VhostUser) listen(s *Server) (err error) {
 }
 
 func (v *VhostUser) start(s *Server) (err error) {
-	if v.server, err = vhost.Serve(s.loop, v.listener, func(err error) { s.opts.Log.Warn().Msg(err.Error()) }); err != nil {
+	// A page's first use through a mapping is slow, so a client waits a little for that.
+	prepare := func() { s.stack.Image.MapContents(time.Now().Add(2 * time.Second)) }
+	if v.server, err = vhost.Serve(s.loop, v.listener, prepare, func(err error) { s.opts.Log.Warn().Msg(err.Error()) }); err != nil {
 		return err
 	}
 	s.drainOnStop(v.server.Shutdown)

@@ -50,16 +50,25 @@ func (f *File) Nonblocking() *Nonblocking {
 // Read gives Work for what is not in the page cache.
 func (n *Nonblocking) Read(p []byte, offset int64) (Work, error) {
 	f := n.file
-	if n.blocks || f.untouched(offset, int64(len(p))) {
-		return nil, f.Read(p, offset)
+	if f.untouched(offset, int64(len(p))) {
+		clear(p)
+		return nil, nil
 	}
-	if n.wary > 0 && !n.mayBeCached(offset, len(p)) {
+	if !n.blocks && n.wary > 0 && !n.mayBeCached(offset, len(p)) {
 		// A hole is not cached either. To ask for it takes the lock that a trim holds.
 		if n.punches == 0 && f.seek(offset, unix.SEEK_DATA) >= offset+int64(len(p)) {
 			clear(p)
 			return nil, nil
 		}
 		return n.readLater(p, offset), nil
+	}
+	mapping := f.mapping.Load()
+	if mapping.read(p, offset) {
+		return nil, nil
+	}
+	if n.blocks {
+		defer mapping.hit(offset)
+		return nil, f.Read(p, offset)
 	}
 	// This cannot block, so Go's scheduler need not know.
 	vector := unix.Iovec{Base: &p[0]}
@@ -68,6 +77,7 @@ func (n *Nonblocking) Read(p []byte, offset int64) (Work, error) {
 		uintptr(offset), uintptr(offset>>32), unix.RWF_NOWAIT)
 	switch {
 	case errno == 0 && int(read) == len(p):
+		mapping.hit(offset)
 		return nil, nil
 	case errno == unix.EOPNOTSUPP || errno == unix.ENOSYS:
 		n.blocks = true

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -55,5 +56,30 @@ func TestSlowOperationsBecomeWork(t *testing.T) {
 	knowsCache := !n.blocks && unix.Cachestat(uint(f.fd), new(unix.CachestatRange), new(unix.Cachestat_t), 0) == nil
 	if err != nil || work == nil && knowsCache || !bytes.Equal(got, want) {
 		t.Errorf("a cold read was done at once, or is wrong: %v", err)
+	}
+}
+
+func TestMappedReadsSeeEveryChange(t *testing.T) {
+	const size = 4*chunk + 512
+	f, err := Scratch(size)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = f.Close() }()
+	want, got := bytes.Repeat([]byte{1}, size), make([]byte, size)
+	_ = f.Write(want, 0)
+	f.Map(time.Now().Add(time.Hour))
+	m := f.mapping.Load()
+	if !m.read(got, 0) || !bytes.Equal(got, want) {
+		t.Fatal("a cached file was not mapped")
+	}
+	copy(want[chunk-3:], "across")
+	clear(want[2*chunk+512:][:8192])
+	_, _ = f.Write([]byte("across"), chunk-3), f.Zero(2*chunk+512, 8192)
+	if f.Map(time.Now().Add(time.Hour)); m.read(got, 0) && !bytes.Equal(got, want) {
+		t.Error("the mapping shows old bytes")
+	}
+	if _ = unix.Ftruncate(f.fd, 0); m.read(got[:512], 3*chunk) {
+		t.Error("a read past the end of a file that was cut short succeeded")
 	}
 }

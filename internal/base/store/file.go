@@ -28,6 +28,8 @@ type File struct {
 	// system call and fill the host's page cache with zeros.
 	touched []uint64
 
+	// mapping is nil until Map.
+	mapping atomic.Pointer[mapping]
 	dirty   atomic.Bool
 	syncing sync.Mutex
 	// syncErr stays once set. Linux reports a failed writeback once and then
@@ -241,8 +243,16 @@ func (f *File) Sync() error {
 	return f.syncErr
 }
 
+// Name is the path that the file was opened by.
+func (f *File) Name() string { return f.name }
+
 // Close closes the file without syncing it.
-func (f *File) Close() error { return os.NewSyscallError("close", unix.Close(f.fd)) }
+func (f *File) Close() error {
+	if m := f.mapping.Swap(nil); m != nil {
+		_ = unix.Munmap(m.bytes) // It was only read.
+	}
+	return os.NewSyscallError("close", unix.Close(f.fd))
+}
 
 func (f *File) failure(op string, cause error) error {
 	return HostError(fmt.Errorf("%s %s: %w", op, f.name, cause))

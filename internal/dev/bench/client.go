@@ -6,6 +6,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"os"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -42,6 +43,10 @@ func (b *bench) serveWritten(drive []string, args ...string) (*server, error) {
 	}
 	defer func() { _ = os.Remove(raw) }()
 	if _, err := b.run("flashemu", append([]string{"import", raw, image}, drive...)...); err != nil {
+		return nil, err
+	}
+	// Reading it brings it into the page cache, if it is not there.
+	if _, err := b.run("cksum", filepath.Join(image, "contents")); err != nil {
 		return nil, err
 	}
 	return b.serve(append(args, image)...)

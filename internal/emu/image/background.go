@@ -1,6 +1,7 @@
 package image
 
 import (
+	"path/filepath"
 	"time"
 
 	"flashemu/device"
@@ -71,4 +72,16 @@ func (c *contents) run(r *device.Request, work store.Work, w private.Waiter) {
 		c.working.Done()
 		_ = post(func() { w.HostDone(c.afterChange(r, finish())) }) // A stopped loop has no one left to answer.
 	})
+}
+
+// MapContents makes cached reads of the drives cheaper, for a client that could make a
+// million a second. Any goroutine may call it. It returns by the deadline.
+func (im *Image) MapContents(deadline time.Time) {
+	im.listing.RLock()
+	defer im.listing.RUnlock()
+	for _, f := range im.stores {
+		if filepath.Base(f.Name()) == contentsFile {
+			f.Map(deadline)
+		}
+	}
 }

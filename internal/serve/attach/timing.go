@@ -25,6 +25,9 @@ const (
 	// so that the reader has gone to sleep.
 	probeRounds, probeReads = 5, 100
 	probeHold               = 60 * time.Microsecond
+	// maxOutside bounds what the probe finds. On a host that is busy just then it finds
+	// far more, and replies would be early for as long as the device is attached.
+	maxOutside = 15 * time.Microsecond
 	// probeLimit ends the probe on a host that is too slow or too busy for it.
 	probeLimit = 500 * time.Millisecond
 	// The counters are read every samplePeriod. They count milliseconds, so a sample
@@ -68,6 +71,9 @@ type transportTimer struct {
 	// inKernel is the first part, for reads and writes, and outside the second.
 	inKernel [2]time.Duration
 	outside  time.Duration
+	// unloaded is inKernel as the probe found it.
+	unloaded [2]time.Duration
+	last     kernelTimes
 	// kernel and held are the counters at the start of the present sample.
 	kernel kernelTimes
 	held   [2]pacer.Totals
@@ -105,23 +111,37 @@ func (t *transportTimer) publish() {
 	_ = t.loop.Post(func() { t.port.SetTransport(read, other) }) // A stopped loop needs none.
 }
 
+// sample takes each direction's mean once it has enough requests. Before that it takes
+// one that differs by more than the counters' rounding, as when the load has changed.
 func (t *transportTimer) sample(now kernelTimes) {
-	enough := func(op int) bool { return now.ops[op].Replies-t.kernel.ops[op].Replies >= enoughRequests }
-	if !enough(0) && !enough(1) {
+	if now == t.last {
+		if t.inKernel != t.unloaded { // The next load starts from an empty queue.
+			t.inKernel, t.kernel, t.held = t.unloaded, now, t.readHeld()
+			t.publish()
+		}
 		return
 	}
+	t.last = now
 	held := t.readHeld()
 	for op := range held {
-		if !enough(op) {
+		requests := now.ops[op].Replies - t.kernel.ops[op].Replies
+		if requests == 0 || held[op] == t.held[op] {
 			continue
 		}
 		// The kernel counts a flush, with its wait for the flash, as a write.
-		if op == 0 || now.flushes == t.kernel.flushes {
-			t.inKernel[op] = max(0, meanSince(now.ops[op], t.kernel.ops[op])-meanSince(held[op], t.held[op]))
-		}
-		if t.kernel.ops[op], t.held[op] = now.ops[op], held[op]; op == 1 {
+		flushed := op == 1 && now.flushes != t.kernel.flushes
+		measured := max(0, meanSince(now.ops[op], t.kernel.ops[op])-meanSince(held[op], t.held[op]))
+		// A request that only one side has counted yet is as good as rounding.
+		rounding := (2*time.Millisecond + 2*meanSince(held[op], t.held[op])) / time.Duration(requests)
+		switch {
+		case flushed:
 			t.kernel.flushes = now.flushes
+		case requests >= enoughRequests || (measured-t.inKernel[op]).Abs() > rounding:
+			t.inKernel[op] = measured
+		default:
+			continue
 		}
+		t.kernel.ops[op], t.held[op] = now.ops[op], held[op]
 	}
 	t.publish()
 }
@@ -150,7 +170,7 @@ func (t *transportTimer) probe(size, blockSize int64) error {
 	})
 }
 
-// probeRounds takes the median round. Each ends just as the kernel's count of
+// probeRounds times several rounds. Each ends just as the kernel's count of
 // milliseconds steps, which makes that count exact to within one read.
 func (t *transportTimer) probeRounds(read func() error) error {
 	var inKernel, outside []time.Duration
@@ -179,8 +199,9 @@ func (t *transportTimer) probeRounds(read func() error) error {
 	}
 	slices.Sort(inKernel)
 	slices.Sort(outside)
-	middle := (len(outside) - 1) / 2
-	t.inKernel, t.outside = [2]time.Duration{inKernel[middle], inKernel[middle]}, max(0, outside[middle])
+	t.outside = min(max(0, outside[(len(outside)-1)/2]), maxOutside)
+	t.unloaded = [2]time.Duration{max(0, inKernel[0]), max(0, inKernel[0])}
+	t.inKernel = t.unloaded
 	return nil
 }
 

@@ -19,6 +19,8 @@ type Backlog interface {
 const (
 	// maxBatches is how many sends of one port are followed. Later ones join the last.
 	maxBatches = 256
+	// maxSystemCall is more than one takes, unless it is interrupted.
+	maxSystemCall = 10 * time.Microsecond
 	// looksPerRound bounds the system calls that backlogs cost a round of the loop.
 	looksPerRound = 4
 	// maxSilence is the longest that a client may take to pick up a small reply, if
@@ -52,7 +54,10 @@ type backlog struct {
 	stirred time.Duration
 	// thought is when the client last turned out to have been busy with something else.
 	thought time.Duration
-	pickUp  [classes]mean
+	// busyShare is that of the latest batches that waited for such a time.
+	busyShare  float64
+	systemCall mean
+	pickUp     [classes]mean
 }
 
 // WatchBacklog has the loop time how long the client takes to pick up replies. The
@@ -88,6 +93,15 @@ func (p *Port) EndBatch(weight int) {
 	}
 	last := &p.batches[(p.first+p.count-1)%maxBatches]
 	last.weight, last.replies, last.sentSum = last.weight+weight, last.replies+b.replies, last.sentSum+b.sentSum
+}
+
+// NoteSystemCall gives the time of a system call that moved a small message. The client
+// spends about as long on sending each request, where nothing here can see it.
+func (p *Port) NoteSystemCall(d time.Duration) {
+	if p.source != nil {
+		p.systemCall.add(min(d, maxSystemCall))
+		p.SetTransport(p.systemCall.value, p.systemCall.value)
+	}
 }
 
 // pickUpTime is that of the nearest class of reply that has been timed.
@@ -143,12 +157,17 @@ func (p *Port) taken(b *batch, at time.Duration, exact bool) {
 		return
 	}
 	lag, usual := at-b.sentSum/time.Duration(b.replies), p.pickUpTime(b.class)
+	busy := p.thought >= b.ended
+	if p.busyShare -= p.busyShare / 16; busy {
+		p.busyShare += 1.0 / 16
+	}
 	switch {
-	case p.thought >= b.ended:
-		// A client that was busy needed no waking, so its lead fades.
+	case busy && p.busyShare > 0.25:
+		// A client that is busy so often needs no waking, so its lead fades.
 		p.pickUp[b.class].add(0)
-	case exact:
-		p.pickUp[b.class].add(lag)
+	case busy, exact:
+		// Now and then a wake-up is slow.
+		p.pickUp[b.class].add(min(lag, maxLead+time.Duration(b.bytes)*leadPerByte))
 	default:
 		lag = max(lag, usual)
 	}

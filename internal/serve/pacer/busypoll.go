@@ -1,5 +1,11 @@
 package pacer
 
+import (
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
 // A busyPoller learns whether polling for the next request pays while the device
 // is idle. It does not when the client shares the loop's core, and so cannot
 // send until the loop sleeps, nor when the client thinks for long.
@@ -31,5 +37,26 @@ func (g *busyPoller) poll(recent bool) bool {
 func (g *busyPoller) served() {
 	if g.polling {
 		*g = busyPoller{}
+	}
+}
+
+const (
+	yieldEvery = 5 * time.Microsecond
+	// A yield that lasts longYield gave the core to some other program. None follows
+	// for yieldPause.
+	longYield, yieldPause = time.Millisecond, time.Second
+)
+
+// A yielder lets a client take its reply while the loop polls. A socket's wake-up asks
+// the scheduler for the sender's core, where the client would wait out the loop's turn.
+type yielder struct{ next time.Duration }
+
+func (y *yielder) yield(l *Loop, now time.Duration) {
+	if now < y.next {
+		return
+	}
+	_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // It cannot fail.
+	if y.next = now + yieldEvery; l.Clock()-now > longYield {
+		y.next = now + yieldPause
 	}
 }

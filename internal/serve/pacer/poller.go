@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"os"
+	"slices"
 	"time"
 	"unsafe"
 
@@ -16,9 +17,16 @@ import (
 type poller struct {
 	epoll, timer, wakeFD int
 	ports                []*Port // by descriptor
-	events               [128]unix.EpollEvent
-	scratch              [8]byte
+	// direct has the epoll descriptor, and then those of the ports that are not in it.
+	direct  []unix.PollFd
+	events  [128]unix.EpollEvent
+	scratch [8]byte
 }
+
+// maxDirect ports are polled with poll(2), and only further ones through epoll. A
+// descriptor in an epoll set always has a waiter, so each of its client's sends and
+// receives pays for a wake-up, even while the loop is awake.
+const maxDirect = 4
 
 func newPoller() (*poller, error) {
 	p := new(poller)
@@ -36,6 +44,7 @@ func newPoller() (*poller, error) {
 		p.close()
 		return nil, err
 	}
+	p.direct = append(make([]unix.PollFd, 0, 1+maxDirect), unix.PollFd{Fd: int32(p.epoll), Events: unix.POLLIN})
 	return p, nil
 }
 
@@ -50,8 +59,12 @@ func (p *poller) control(op, fd int, events uint32) error {
 }
 
 func (p *poller) add(port *Port) error {
+	// epoll also refuses what cannot be polled, such as a plain file.
 	if err := p.control(unix.EPOLL_CTL_ADD, port.fd, port.events); err != nil {
 		return err
+	}
+	if len(p.direct) < cap(p.direct) && port.ring == nil && p.control(unix.EPOLL_CTL_DEL, port.fd, 0) == nil {
+		p.direct = append(p.direct, unix.PollFd{Fd: int32(port.fd), Events: int16(port.events)})
 	}
 	for len(p.ports) <= port.fd {
 		p.ports = append(p.ports, nil)
@@ -60,12 +73,24 @@ func (p *poller) add(port *Port) error {
 	return nil
 }
 
+func (p *poller) directIndex(port *Port) int {
+	return slices.IndexFunc(p.direct, func(d unix.PollFd) bool { return int(d.Fd) == port.fd })
+}
+
 func (p *poller) modify(port *Port) error {
+	if i := p.directIndex(port); i >= 0 {
+		p.direct[i].Events = int16(port.events) // The two calls' bits are the same.
+		return nil
+	}
 	return p.control(unix.EPOLL_CTL_MOD, port.fd, port.events)
 }
 
 func (p *poller) remove(port *Port) {
-	_ = p.control(unix.EPOLL_CTL_DEL, port.fd, 0) // Fails only if it is gone already.
+	if i := p.directIndex(port); i >= 0 {
+		p.direct = slices.Delete(p.direct, i, i+1)
+	} else {
+		_ = p.control(unix.EPOLL_CTL_DEL, port.fd, 0) // Fails only if it is gone already.
+	}
 	p.ports[port.fd] = nil
 }
 
@@ -93,22 +118,42 @@ func (p *poller) serve(n int) (served, woken bool) {
 }
 
 // wait waits up to sleep for events, and gives their number. An interrupted wait has none.
-func (p *poller) wait(sleep time.Duration) int {
+func (p *poller) wait(sleep time.Duration) (n int) {
+	if !p.poll(sleep) {
+		return 0
+	}
+	for _, d := range p.direct[1:] {
+		if d.Revents != 0 {
+			p.events[n] = unix.EpollEvent{Events: uint32(d.Revents), Fd: d.Fd}
+			n++
+		}
+	}
+	if p.direct[0].Revents == 0 {
+		return n
+	}
+	more, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.epoll),
+		uintptr(unsafe.Pointer(&p.events[n])), uintptr(len(p.events)-n), 0, 0, 0)
+	if errno != 0 {
+		return n
+	}
+	return n + int(more)
+}
+
+// poll reports whether any of direct is ready.
+func (p *poller) poll(sleep time.Duration) bool {
 	if sleep == 0 {
 		// A call that cannot block need not involve Go's scheduler.
-		n, _, errno := unix.RawSyscall6(unix.SYS_EPOLL_PWAIT, uintptr(p.epoll),
-			uintptr(unsafe.Pointer(&p.events[0])), uintptr(len(p.events)), 0, 0, 0)
-		if errno != 0 {
-			return 0
-		}
-		return int(n)
+		var none unix.Timespec
+		n, _, errno := unix.RawSyscall6(unix.SYS_PPOLL, uintptr(unsafe.Pointer(&p.direct[0])), uintptr(len(p.direct)),
+			uintptr(unsafe.Pointer(&none)), 0, 0, 0)
+		return errno == 0 && n > 0
 	}
 	if sleep != never {
 		alarm := unix.ItimerSpec{Value: unix.NsecToTimespec(int64(sleep))}
 		if unix.TimerfdSettime(p.timer, 0, &alarm, nil) != nil {
-			return 0
+			return false
 		}
 	}
-	n, _ := unix.EpollWait(p.epoll, p.events[:], -1)
-	return max(n, 0)
+	n, _ := unix.Ppoll(p.direct, nil, nil)
+	return n > 0
 }

@@ -51,16 +51,19 @@ type Call struct {
 	submitted, due, sent time.Duration
 	// counted is false for a probe.
 	counted bool
-	pieces  pieces
+	// waitedForDisk says that it was late for a reason that is not the transport's.
+	waitedForDisk bool
+	pieces        pieces
 }
 
 // Open watches fd, which must not block, for the given epoll events.
 func (l *Loop) Open(fd int, events uint32, h Handler) (*Port, error) {
 	p := &Port{loop: l, handler: h, fd: fd, events: events}
+	p.ring, _ = h.(Ring)
 	if err := l.poller.add(p); err != nil {
 		return nil, err
 	}
-	if p.ring, _ = h.(Ring); p.ring != nil {
+	if p.ring != nil {
 		l.rings = append(l.rings, p)
 	}
 	return p, nil
@@ -147,9 +150,10 @@ func (l *Loop) finish(c *Call, due device.Time) {
 		// A reply cannot be late for a time before its request was read.
 		c.due = max(l.wallTime(due), c.submitted)
 	}
-	l.hostDelay = 0
+	syncs := l.opts.Sync != nil && c.Err == nil && (c.Op == device.Flush || c.FUA && c.Op != device.Read)
+	c.waitedForDisk, l.hostDelay = syncs || l.hostDelay > 0, 0
 	l.meter.count(&c.Request, due.Sub(c.dated))
-	if l.opts.Sync != nil && c.Err == nil && (c.Op == device.Flush || c.FUA && c.Op != device.Read) {
+	if syncs {
 		l.syncer.add(c)
 		return
 	}

@@ -88,6 +88,8 @@ func (m *mean) add(sample time.Duration) {
 type transport struct {
 	// fixed is for reads, and for all else, as SetTransport gave it.
 	fixed [2]time.Duration
+	// late is how late replies leave, as when each waits for the send before it.
+	late mean
 	// held is what Held gives.
 	held [2]Totals
 	backlog
@@ -117,7 +119,7 @@ func (p *Port) lead(c *Call) time.Duration {
 	case l.opts.Compensate != Auto:
 		return time.Duration(l.opts.Compensate)
 	}
-	return min(l.now-c.Arrived+p.fixed[direction(c)]+p.pickUpTime(classOf(c)), maxLead+time.Duration(len(c.Data))*leadPerByte)
+	return min(l.now-c.Arrived+p.fixed[direction(c)]+p.pickUpTime(classOf(c))+p.late.value, maxLead+time.Duration(len(c.Data))*leadPerByte)
 }
 
 func (p *Port) noteSent(c *Call) {
@@ -127,6 +129,9 @@ func (p *Port) noteSent(c *Call) {
 		held.Time += c.sent - c.Arrived
 	}
 	if m := &p.loop.meter; c.counted {
+		if !c.waitedForDisk {
+			p.late.add(min(c.sent-c.due, maxLead/2))
+		}
 		m.held.add(c.sent - c.Arrived)
 		m.transport.add(p.fixed[direction(c)])
 	}

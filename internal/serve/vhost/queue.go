@@ -171,9 +171,9 @@ func (q *queue) look() bool {
 		q.session.drop(fmt.Errorf("it offered %d requests in a queue of %d", offered-q.next, q.size))
 		return false
 	}
-	// After a sleep, the loop knows better when they came.
-	if q.offered, q.arrived = offered, max((before+q.looked)/2, loop.Arrival()); q.asleep {
-		q.asleep = false
+	if q.offered, q.arrived = offered, (before+q.looked)/2; q.asleep {
+		// If the loop has slept, it knows better when they came.
+		q.asleep, q.arrived = false, max(q.arrived, loop.Arrival())
 		q.publish()
 	}
 	return true

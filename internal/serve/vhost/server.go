@@ -40,6 +40,7 @@ const (
 type Server struct {
 	loop    *pacer.Loop
 	log     func(error)
+	prepare func()
 	running sync.WaitGroup
 
 	mu       sync.Mutex
@@ -47,10 +48,10 @@ type Server struct {
 	sessions map[*session]struct{}
 }
 
-// Serve accepts clients from a Unix listener until Shutdown. log is told why a client
-// was dropped.
-func Serve(loop *pacer.Loop, l net.Listener, log func(error)) (*Server, error) {
-	s := &Server{loop: loop, log: log, listener: l, sessions: map[*session]struct{}{}}
+// Serve accepts clients from a Unix listener until Shutdown. prepare runs before each is
+// answered, on its goroutine. log is told why one was dropped.
+func Serve(loop *pacer.Loop, l net.Listener, prepare func(), log func(error)) (*Server, error) {
+	s := &Server{loop: loop, log: log, prepare: prepare, listener: l, sessions: map[*session]struct{}{}}
 	if err := loop.Do(func() { debug.SetPanicOnFault(true) }); err != nil {
 		return nil, err
 	}
@@ -82,6 +83,7 @@ func (s *Server) admit(conn *net.UnixConn) {
 	c := &session{loop: s.loop, conn: conn, backend: -1}
 	s.sessions[c] = struct{}{}
 	s.running.Go(func() {
+		s.prepare()
 		if err := c.run(); err != nil {
 			s.log(fmt.Errorf("dropped a vhost-user client: %w", err))
 		}

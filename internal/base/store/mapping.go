@@ -1,0 +1,95 @@
+package store
+
+import (
+	"math/bits"
+	"os"
+	"runtime/debug"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+// slowCopy is longer than a chunk takes to copy, unless it had to be read from disk.
+const slowCopy = 100 * time.Microsecond
+
+// A mapping reads a file's cached chunks with no system call, which at a million
+// requests a second is most of a read's cost. The pages are the page cache's own, so
+// they take no more memory, though they count in the process's resident size.
+type mapping struct {
+	bytes []byte
+	// ready marks the chunks that were all in the page cache, and have been mapped.
+	ready []atomic.Uint64
+}
+
+// Map has reads through Nonblocking copy from memory where they can, from now on. Until
+// the deadline it maps what is cached; the rest is mapped when it is next read. Where
+// the file cannot be mapped, reads go on as before.
+func (f *File) Map(deadline time.Time) {
+	if f.mapping.Load() == nil {
+		bytes, err := unix.Mmap(f.fd, 0, int(f.size), unix.PROT_READ, unix.MAP_SHARED)
+		if err != nil {
+			return
+		}
+		_ = unix.Madvise(bytes, unix.MADV_RANDOM) // Read-ahead would hold up replies.
+		if !f.mapping.CompareAndSwap(nil, &mapping{bytes, make([]atomic.Uint64, len(f.touched))}) {
+			_ = unix.Munmap(bytes)
+		}
+	}
+	m := f.mapping.Load()
+	for word := range f.touched {
+		for left := atomic.LoadUint64(&f.touched[word]) &^ m.ready[word].Load(); left != 0; left &= left - 1 {
+			if time.Now().After(deadline) {
+				return
+			}
+			m.add(int64(64*word + bits.TrailingZeros64(left)))
+		}
+	}
+}
+
+func (m *mapping) has(i int64) bool { return m.ready[i/64].Load()>>(i%64)&1 != 0 }
+
+// add maps chunk i, if that takes no I/O.
+func (m *mapping) add(i int64) {
+	var resident [chunk / 4096]byte
+	part := m.bytes[i*chunk : min((i+1)*chunk, int64(len(m.bytes)))]
+	_, _, errno := unix.RawSyscall(unix.SYS_MINCORE, uintptr(unsafe.Pointer(&part[0])), uintptr(len(part)), uintptr(unsafe.Pointer(&resident)))
+	for page := 0; page*os.Getpagesize() < len(part); page++ {
+		if errno != 0 || resident[page]&1 == 0 {
+			return
+		}
+	}
+	if unix.Madvise(part, unix.MADV_POPULATE_READ) == nil {
+		m.ready[i/64].Or(1 << (i % 64))
+	}
+}
+
+// read reports false if it cannot fill p at once. m may be nil.
+func (m *mapping) read(p []byte, offset int64) (done bool) {
+	first, last := offset/chunk, (offset+int64(len(p))-1)/chunk
+	for i := first; i <= last; i++ {
+		if m == nil || !m.has(i) {
+			return false
+		}
+	}
+	// A page that was evicted and cannot be read again is a fault. pread names the cause.
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() { done = recover() == nil }()
+	began := time.Since(epoch)
+	copy(p, m.bytes[offset:])
+	if time.Since(epoch)-began > slowCopy*time.Duration(1+last-first) {
+		m.ready[first/64].And(^(1 << (first % 64)))
+	}
+	return true
+}
+
+// epoch lets the monotonic clock be read alone.
+var epoch = time.Now()
+
+// hit follows a read that found the page cache, and maps its first chunk. m may be nil.
+func (m *mapping) hit(offset int64) {
+	if m != nil && !m.has(offset/chunk) {
+		m.add(offset / chunk)
+	}
+}
