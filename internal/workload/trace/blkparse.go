@@ -18,6 +18,7 @@ const (
 	queued     = 'Q'
 	dispatched = 'D'
 	requeued   = 'R'
+	completed  = 'C'
 )
 
 // maxRequeued bounds the requests that are known to await a second dispatch.
@@ -110,21 +111,23 @@ func isReport(fields [][]byte) bool {
 }
 
 // countedAction chooses the action whose lines count as requests: D if the file has
-// any, and otherwise Q. The lines that it reads to find out are spooled to a
+// any, else Q, and else C. The lines that it reads to find out are spooled to a
 // temporary file, from which t reads them again.
 func countedAction(t *text, in *input) (byte, error) {
-	p := parser{format: &format{parse: parseBlkparse, unit: 1, freeText: true}, action: dispatched}
-	dispatches := func(line []byte) bool {
-		e, _ := p.parse(line) // A bad line is reported when it is read again.
-		return e != nil
+	p := parser{format: &format{parse: parseBlkparse, unit: 1, freeText: true}}
+	action := byte(completed)
+	see := func(line []byte) {
+		if e, _ := p.parse(line); e != nil { // A bad line is reported when it is read again.
+			action = p.fields[5][0]
+		}
 	}
 	for line := range bytes.SplitSeq(t.head, []byte{t.end}) {
-		if dispatches(line) {
+		if see(line); action == dispatched {
 			return dispatched, nil
 		}
 	}
 	if _, err := t.from.Peek(headSize); err != nil { // The head was the whole file.
-		return queued, nil
+		return action, nil
 	}
 
 	file, err := scratchFile()
@@ -133,8 +136,7 @@ func countedAction(t *text, in *input) (byte, error) {
 	}
 	in.closers = append(in.closers, file)
 	kept := s2.NewWriter(file, s2.WriterConcurrency(1))
-	action := byte(queued)
-	for action == queued {
+	for action != dispatched {
 		line, err := t.next()
 		if errors.Is(err, io.EOF) {
 			break
@@ -144,12 +146,10 @@ func countedAction(t *text, in *input) (byte, error) {
 		if _, err := kept.Write(line); err != nil {
 			break // Close gives the error again.
 		}
-		if dispatches(line) {
-			action = dispatched
-		}
+		see(line)
 	}
 	if err := kept.Close(); err != nil {
-		return 0, fmt.Errorf("%s: keeping its Q lines while looking for D lines: %w; set TMPDIR to a directory with room", t.name, err)
+		return 0, fmt.Errorf("%s: keeping its lines while looking for D lines: %w; set TMPDIR to a directory with room", t.name, err)
 	}
 	t.from = bufio.NewReaderSize(io.MultiReader(s2.NewReader(io.NewSectionReader(file, 0, math.MaxInt64)), t.from), headSize)
 	t.line = 0

@@ -52,8 +52,9 @@ func scoreFormat(f *format, t *text) formatScore {
 }
 
 // detect gives the format that reads the most lines, so that a bad line near
-// the top is reported as such and does not hide the format.
-func detect(t *text, forced *format) (*format, error) {
+// the top is reported as such and does not hide the format. unitGiven says
+// that the user has named the unit of time.
+func detect(t *text, forced *format, unitGiven bool) (*format, error) {
 	candidates := formats
 	if forced != nil {
 		candidates = []*format{forced}
@@ -84,6 +85,7 @@ func detect(t *text, forced *format) (*format, error) {
 		return nil, unknown(t)
 	case forced != nil:
 		return forced, nil
+	case best[len(best)-1] == disksim && unitGiven: // Both would read it alike.
 	case best[len(best)-1] == disksim:
 		return nanosOrMillis(t, fits[mqsim], fits[disksim])
 	case len(best) > 1:
@@ -109,7 +111,7 @@ func nanosOrMillis(t *text, nanos, millis formatScore) (*format, error) {
 		(span == 0 || span >= minMQSimGap*int64(nanos.requests-1)):
 		return nanos.format, nil
 	}
-	return nil, fmt.Errorf("%s could be in format mqsim (times in ns) or disksim (times in ms); say which with --trace-format", t.name)
+	return nil, fmt.Errorf("%s could be in format mqsim (times in ns) or disksim (times in ms); say which with --trace-format, or give --trace-time-unit", t.name)
 }
 
 func unknown(t *text) error {

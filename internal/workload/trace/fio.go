@@ -6,6 +6,17 @@ import (
 	"flashemu/device"
 )
 
+// shortestWait is the least that a wait counts for, by fio's HOWTO.
+const shortestWait = 100 * time.Microsecond
+
+// fioWait follows the HOWTO, by which a wait counts from the one before.
+func (p *parser) fioWait(ticks int64) {
+	most := int64(MaxSpan / p.format.unit)
+	if ticks = min(ticks, most); time.Duration(ticks)*p.format.unit >= shortestWait {
+		p.fioWaited = min(p.fioWaited+ticks, most)
+	}
+}
+
 // parseFio reads the logs that read_iolog in fio's iolog.c does.
 func parseFio(p *parser) bool {
 	if f := p.fields; len(f) == 4 && is(f[0], "fio") && is(f[1], "version") && is(f[3], "iolog") {
@@ -26,7 +37,7 @@ func parseFio(p *parser) bool {
 	if !p.has(file+2, file+4) {
 		return false
 	}
-	e.time, e.volume = timestamp{whole: p.fioWaitMicros}, p.fields[file]
+	e.time, e.volume = timestamp{whole: p.fioWaited}, p.fields[file]
 	if p.fioVersion == 3 {
 		e.time.whole = p.number(0)
 	}
@@ -36,15 +47,17 @@ func parseFio(p *parser) bool {
 		e.op = device.Write
 	case is(action, "trim"):
 		e.op = device.Trim
-	case is(action, "sync"), is(action, "datasync"), string(action) == "sync_file_range":
+	case is(action, "sync"), is(action, "datasync"), is(action, "syncfs"), string(action) == "sync_file_range":
 		e.op = device.Flush
 		return true
 	case is(action, "add"), is(action, "open"), is(action, "close"):
 		return false
+	case is(action, "wait") && p.fioVersion == 3:
+		p.fioStrayWaits++
+		return false
 	case is(action, "wait"):
 		if p.has(file+3, file+4) {
-			const most = int64(MaxSpan / time.Microsecond)
-			p.fioWaitMicros = min(p.fioWaitMicros+min(p.number(file+2), most), most)
+			p.fioWait(p.number(file + 2))
 		}
 		return false
 	default:

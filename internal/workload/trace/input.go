@@ -47,6 +47,10 @@ type input struct {
 	archives []archive
 	// closers is what to close when the present text ends.
 	closers []io.Closer
+	// last is the text that next gave last.
+	last *text
+	// cut names the file, or the archive, within which a tar that is cut short ends.
+	cut string
 }
 
 type archive struct {
@@ -94,21 +98,29 @@ func scratchFile() (*os.File, error) {
 	return f, nil
 }
 
-// next gives the next text, or io.EOF.
+// next gives the next text, or io.EOF. A tar that is cut short ends there, since
+// head is how people take a sample of a large one.
 func (in *input) next() (*text, error) {
-	for {
+	if in.last != nil && in.last.cut {
+		in.cut = in.last.name
+	}
+	for in.cut == "" {
 		closeAll(in.closers)
 		in.closers = nil
 		name, stream, layers, err := in.nextStream()
 		if err != nil {
 			return nil, err
 		}
-		if t, err := in.unwrap(name, stream, layers); err != nil {
+		switch in.last, err = in.unwrap(name, stream, layers); {
+		case len(in.archives) > 0 && isCut(err):
+			in.cut = name
+		case err != nil:
 			return nil, fmt.Errorf("%s: %w", name, explain(err))
-		} else if t != nil {
-			return t, nil
+		case in.last != nil:
+			return in.last, nil
 		}
 	}
+	return nil, io.EOF
 }
 
 func (in *input) nextStream() (name string, stream io.Reader, layers int, err error) {
@@ -126,7 +138,10 @@ func (in *input) nextStream() (name string, stream io.Reader, layers int, err er
 		} else if err == nil && header.FileInfo().Mode().IsRegular() && header.Size > 0 {
 			return a.name + "/" + strings.TrimPrefix(header.Name, "./"), a.Reader, a.layers, nil
 		}
-		if err != nil {
+		if isCut(err) {
+			in.cut = a.name
+			break
+		} else if err != nil {
 			return "", nil, 0, fmt.Errorf("%s: %w", a.name, explain(err))
 		}
 	}
@@ -191,7 +206,7 @@ func (in *input) release() {
 	for _, a := range in.archives {
 		closeAll(a.closers)
 	}
-	in.closers, in.archives = nil, nil
+	in.closers, in.archives, in.last, in.cut = nil, nil, nil, ""
 }
 
 func (in *input) close() error {
@@ -224,10 +239,12 @@ func (s *stickyReader) Read(p []byte) (n int, err error) {
 	return n, s.err
 }
 
+func isCut(err error) bool { return errors.Is(err, io.ErrUnexpectedEOF) }
+
 // explain words an error in reading. What it gives is never io.EOF.
 func explain(err error) error {
-	if errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, io.EOF) {
-		return errors.New("the file is cut short; was it copied in full?")
+	if isCut(err) || errors.Is(err, io.EOF) {
+		return errors.New("the file is cut short; copy it in full, or unpack it and pipe its whole lines through `head -n -1` into --trace -")
 	}
 	return err
 }

@@ -54,8 +54,9 @@ type parser struct {
 	skipped int64
 
 	fioVersion int
-	// fioWaitMicros is the sum of a fio version 2 log's waits.
-	fioWaitMicros int64
+	// fioWaited is the sum of a fio version 2 log's waits, in the format's unit, and
+	// fioStrayWaits counts those in a version 3 log.
+	fioWaited, fioStrayWaits int64
 	// action is the blkparse action that counts; 0 takes both D and Q.
 	action   byte
 	requeued map[requeue]bool

@@ -54,6 +54,10 @@ type Record struct {
 type Options struct {
 	Format  string
 	Volumes []string
+	// Unit, unless 0, replaces the format's unit of time.
+	Unit time.Duration
+	// IgnoreTimes leaves out the warnings of times that look wrong.
+	IgnoreTimes bool
 	// Stdin stands in for os.Stdin when it is set.
 	Stdin io.Reader
 	// Rewind makes [Reader.Rewind] work on a pipe, by copying it to a temporary file.
@@ -66,6 +70,9 @@ type Reader struct {
 	forced *format
 	format *format
 	timed  bool
+
+	unit        time.Duration
+	ignoreTimes bool
 
 	picks   []string
 	picked  map[string]bool
@@ -87,12 +94,14 @@ type pass struct {
 	requests int64
 	// nonTraces are the first few members of an archive that hold no trace.
 	nonTraces []string
+	// completions says that a blkparse file had nothing else.
+	completions bool
 }
 
 // Open opens the trace at path, or standard input for "-". Its errors, and those
 // of Next, name the file and the line, and are marked as wrong input.
 func Open(path string, options Options) (*Reader, error) {
-	r := &Reader{picks: options.Volumes, picked: map[string]bool{}, indexes: map[string]int32{}}
+	r := &Reader{unit: options.Unit, ignoreTimes: options.IgnoreTimes, picks: options.Volumes, picked: map[string]bool{}, indexes: map[string]int32{}}
 	var err error
 	if options.Format != "" {
 		if r.forced, err = formatNamed(options.Format); err != nil {
@@ -134,6 +143,10 @@ func (r *Reader) start() error {
 		return usage.Wrap(r.err)
 	case len(r.unpicked) > 0:
 		return usage.Errorf("%s has no volume %s; it has %s", r.input.name, strings.Join(r.picks, " or "), list(r.unpicked))
+	case r.input.cut != "":
+		return usage.Errorf("%s is cut short before its first request; take more of it", r.input.name)
+	case r.format != nil && r.format.name == blkparse:
+		return usage.Errorf("%s holds no requests: none of its D, Q or C events reads, writes or flushes; trace with `blktrace -a issue`, or with no -a", r.input.name)
 	case len(r.nonTraces) > 0:
 		return usage.Errorf("%s holds no trace, only %s", r.input.name, list(r.nonTraces))
 	}
@@ -182,7 +195,7 @@ func (r *Reader) nextText() error {
 	if err != nil {
 		return err
 	}
-	f, err := detect(t, r.forced)
+	f, err := detect(t, r.forced, r.unit != 0)
 	switch {
 	case errors.Is(err, errUnknown) && t.member:
 		r.nonTraces = remember(r.nonTraces, t.name)
@@ -197,10 +210,16 @@ func (r *Reader) nextText() error {
 			t.name, f.name, r.format.name)
 	}
 	r.format, r.text = f, t
+	if r.unit != 0 && r.unit != f.unit {
+		rescaled := *f
+		rescaled.unit, rescaled.wholeSeconds = r.unit, false
+		f = &rescaled
+	}
 	r.parser.reset(f)
 	r.timeline.unit, r.timeline.spread = f.unit, f.wholeSeconds
 	if f.name == blkparse {
 		r.parser.action, err = countedAction(t, r.input)
+		r.completions = r.completions || r.parser.action == completed
 	}
 	return err
 }
@@ -210,16 +229,8 @@ func (r *Reader) add(e *entry) error {
 	if err != nil || volume < 0 {
 		return err
 	}
-	at, err := r.timeline.offsetOf(e.time)
-	if err != nil {
-		return err
-	}
-	if e.flushFirst {
-		r.timeline.add(Record{At: at, Volume: volume, Op: device.Flush})
-	}
-	r.timeline.add(Record{At: at, Offset: e.offset, Bytes: e.bytes, Volume: volume, Op: e.op, FUA: e.fua})
 	r.requests++
-	return nil
+	return r.timeline.push(&stamped{Record{Offset: e.offset, Bytes: e.bytes, Volume: volume, Op: e.op, FUA: e.fua}, e.flushFirst, e.time, r.text.position})
 }
 
 // volume gives a volume's index, or -1 if it was not picked.
@@ -282,6 +293,13 @@ func (r *Reader) Warnings() []string {
 		reorderTime, units.Count(t.restarts))
 	warn(t.late > 0, "%s requests lie too far out of order in the trace to be sorted, and were delayed", units.Count(t.late))
 	warn(t.spreadOut, "the trace has whole seconds only, so each second's requests were spread evenly over it; real bursts are lost")
+	warn(r.input.cut != "", "the archive is cut short within %s; the whole lines before the cut were read", r.input.cut)
+	if !r.ignoreTimes {
+		warn(r.completions, "the trace has only C events, so each request was issued when it had completed; "+
+			"bursts are smoothed to the traced drive's pace")
+		warn(r.parser.fioStrayWaits > 0, "%s wait lines were skipped, as fio skips them in a version 3 log", units.Count(r.parser.fioStrayWaits))
+		warnings = append(warnings, t.doubts()...)
+	}
 	if errors.Is(r.err, io.EOF) {
 		found := func(name string) bool { _, ok := r.indexes[name]; return ok }
 		for _, pick := range r.picks {

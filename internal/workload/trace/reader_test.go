@@ -184,7 +184,8 @@ func TestRefusals(t *testing.T) {
 		{volumes.String(), "", "pick some with --trace-volume"},
 		{gz(msr)[:60], "", "cut short"},
 		{gz(volumes.String())[:90000], "", "cut short"},
-		{tarOf(msr)[:1100], "", "cut short"},
+		{tarOf(msr)[:1040], "", "cut short before its first request"},
+		{"8,0 0 1 0.0 1 G R 0 + 1 [cat]\n", "", "none of its D, Q or C events"},
 		{string(badSum), "", "checksum"},
 		{deep, "", "times over"},
 		{"\xfd7zXZ\x00\x00", "", "xz -dc"},
@@ -239,9 +240,46 @@ func TestBlkparseLooksThroughTheWholeFileForD(t *testing.T) {
 	}
 }
 
+func TestBlkparseFallsBackOnCompletions(t *testing.T) {
+	for _, n := range []int{2, 20000} {
+		done := strings.Repeat("8,0 0 1 0.0 0 C R 0 + 1 [0]\n", n)
+		expect(t, done, Options{}, "only C events", slices.Repeat([]Record{{Bytes: 512}}, n)...)
+		expect(t, done+"8,0 0 1 0.0 1 Q W 0 + 2 [cat]\n"+done, Options{}, "", Record{Op: device.Write, Bytes: 1024})
+	}
+}
+
+func TestTarCutShortGivesItsWholeLines(t *testing.T) {
+	const line, data = "0,0,4096,r,0\n", 2 * tarBlock
+	whole := func(n int) []Record { return slices.Repeat([]Record{{Bytes: 4096}}, n) }
+	for _, n := range []int{3, 30000} {
+		archive := tarOf(strings.Repeat(line, 2*n), line)
+		for _, half := range []int{0, 6, len(line) - 1} {
+			expect(t, archive[:data+n*len(line)+half], Options{}, "cut short within standard input/d/0", whole(n)...)
+		}
+		for _, end := range []int{strings.LastIndex(archive, "d/1") + 50, strings.LastIndex(archive, line) + 3} {
+			expect(t, archive[:end], Options{}, "cut short", whole(2*n)...)
+		}
+	}
+	var text strings.Builder
+	for i := range 30000 {
+		fmt.Fprintf(&text, "8,0 0 1 0.0 1 Q R %d + 8 [cat]\n", i)
+	}
+	for _, archive := range []string{gz(tarOf(text.String())), tarOf(gz(text.String()))} {
+		got, warnings, err := read(archive[:len(archive)/2], Options{})
+		if n := len(got); err != nil || n < 10000 || got[n-1].Offset != int64(n-1)*sector || !strings.Contains(warnings, "cut short") {
+			t.Errorf("%d records, %v, %q", n, err, warnings)
+		}
+	}
+}
+
 func TestFioVersion2(t *testing.T) {
-	expect(t, "fio version 2 iolog\nf add\nf open\nf trim 0 2147483648\nf wait 500 0\nf datasync 0 0\nf close", Options{}, "",
+	expect(t, "fio version 2 iolog\nf add\nf open\nf trim 0 2147483648\nf wait 500 0\nf wait 99 0\nf datasync 0 0\nf close", Options{}, "",
 		Record{Op: device.Trim, Bytes: 1 << 31}, Record{Op: device.Flush, At: 500 * time.Microsecond})
+}
+
+func TestFioVersion3HasSyncfsAndNoWait(t *testing.T) {
+	expect(t, "fio version 3 iolog\n1 f write 0 512\n2 f wait 500 0\n3 /mnt syncfs 0 0\n", Options{}, "1 wait lines were skipped",
+		Record{Op: device.Write, Bytes: 512}, Record{Op: device.Flush, At: 2 * time.Microsecond, Volume: 1})
 }
 
 func TestRequestsThatMoveNoData(t *testing.T) {
@@ -262,6 +300,17 @@ func TestTimes(t *testing.T) {
 	expect(t, tarOf("Terms of use\n", spc("0", "2"), spc("1")), Options{}, "d/0", at(0, 1000, 2000)...)
 	expect(t, strings.Repeat("1538323200,0,1,0,7\n", 4)+strings.Repeat("1538323260,0,1,0,7\n", 2), Options{}, "spread evenly",
 		at(0, 250, 500, 750, 60000, 60500)...)
+	// A time that its neighbours belie is mended, and one that may be true is named.
+	expect(t, spc("5", "6", "1300000000", "7", "8"), Options{}, "input:3: the time is 41.2 years from", at(0, 1000, 1000, 2000, 3000)...)
+	expect(t, spc("9000", "0", "9001", "0", "9002"), Options{}, "as were 1 more", at(0, 0, 1000, 1000, 2000)...)
+	expect(t, spc("5", "6", "4006"), Options{}, "input:3: the time is 66.7 min after that of line 2", at(0, 1000, 4001000)...)
+	expect(t, spc("5", "6", "4006"), Options{IgnoreTimes: true}, "", at(0, 1000, 4001000)...)
+	expect(t, spc("0", "100", "200", "300"), Options{}, "", at(0, 100e3, 200e3, 300e3)...)
+	expect(t, spc("900", "901", "0", "1"), Options{}, "one after another", at(0, 1000, 1000, 2000)...)
+
+	expect(t, spc("1", "3.0"), Options{Unit: time.Millisecond}, "", at(0, 2)...)
+	expect(t, "1 0 0 1 1\n3 0 0 1 1\n", Options{Unit: time.Second}, "", at(0, 2000)...)
+	expect(t, "1.5 0 0 1 1\n3 0 0 1 1\n", Options{Unit: time.Second}, "", at(0, 1500)...)
 	expect(t, strings.Repeat(spc("1\n"), reorderCount+1)+spc("0"), Options{}, "out of order", slices.Repeat(at(0), reorderCount+2)...)
 }
 
@@ -313,6 +362,8 @@ func FuzzReader(f *testing.F) {
 		f.Add(sampleText(name), uint8(len(formats)))
 	}
 	f.Add(gz(tarOf(sampleText("msr"))), uint8(0))
+	f.Add(tarOf(sampleText("msr"))[:1100], uint8(0))
+	f.Add("0,0,512,r,1\n0,0,512,r,900000\n0,0,512,r,2\n", uint8(1))
 	names := append(Formats(), "")
 	f.Fuzz(func(t *testing.T, text string, format uint8) {
 		records, _, err := read(text, Options{Format: names[int(format)%len(names)]})

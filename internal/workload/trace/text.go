@@ -16,15 +16,23 @@ const headSize = 2 * MaxLine
 // maxBlank is the most blank lines in a row: twice the rows of a spreadsheet.
 const maxBlank = 1 << 21
 
+// A position is a line of a file, counted from 1.
+type position struct {
+	name string
+	line int64
+}
+
+func (p position) String() string { return fmt.Sprintf("%s:%d", p.name, p.line) }
+
 // text gives the numbered lines of one file.
 type text struct {
-	name string
-	// member says that the file is in an archive.
-	member bool
-	from   *bufio.Reader
+	position
+	// member says that the file is in an archive, and cut that the archive has
+	// ended within it.
+	member, cut bool
+	from        *bufio.Reader
 	// end is the byte that ends a line.
-	end  byte
-	line int64
+	end byte
 	// blank counts the blank lines since the last that was not.
 	blank int
 	// head is the first whole lines. It is good until next is called.
@@ -32,16 +40,17 @@ type text struct {
 }
 
 func newText(name string, from io.Reader, member bool) (*text, error) {
-	t := &text{name: name, member: member, end: '\n'}
+	t := &text{position: position{name: name}, member: member, end: '\n'}
 	t.from = bufio.NewReaderSize(&stickyReader{from: textfile.Decode(from)}, headSize)
 	var err error
-	if t.head, err = t.from.Peek(headSize); err != nil && !errors.Is(err, io.EOF) {
+	t.head, err = t.from.Peek(headSize)
+	if t.cut = member && isCut(err); err != nil && !t.cut && !errors.Is(err, io.EOF) {
 		return nil, err
 	}
 	if bytes.Count(t.head, []byte{'\n'}) == 0 && bytes.Contains(t.head, []byte{'\r'}) {
 		t.end = '\r'
 	}
-	if last := bytes.LastIndexByte(t.head, t.end); err == nil && last >= 0 {
+	if last := bytes.LastIndexByte(t.head, t.end); (err == nil || t.cut) && last >= 0 {
 		t.head = t.head[:last]
 	}
 	return t, nil
@@ -63,12 +72,15 @@ func (t *text) next() ([]byte, error) {
 		return line, nil
 	case errors.Is(err, io.EOF):
 		return nil, io.EOF
+	case t.member && isCut(err): // Half a line could read as another request.
+		t.cut = true
+		return nil, io.EOF
 	}
 	return nil, t.withPosition(explain(err))
 }
 
 // withPosition puts the file and the present line before an error.
-func (t *text) withPosition(err error) error { return fmt.Errorf("%s:%d: %w", t.name, t.line, err) }
+func (t *text) withPosition(err error) error { return fmt.Errorf("%v: %w", t.position, err) }
 
 // clean strips a line of what editors add: blanks, the Ctrl-Z of DOS tools, and
 // a byte-order mark where two files were joined.

@@ -62,6 +62,7 @@ func NewWriter(out io.WriteCloser) *Writer {
 // Record logs r as issued at the given time since the log began. It allocates
 // nothing, and touches a channel once in 2,048 calls. It blocks, rather than
 // drop a request, only when the file has fallen a quarter of a million behind.
+// A time before the last one is logged as that.
 //
 // The format has no FUA. Write-zeroes is logged as the trim or the write that
 // it is to the flash.
@@ -136,7 +137,8 @@ func (w *Writer) drain(out io.WriteCloser) {
 			if first == nil {
 				first = new(r.At) // The wait for a client is no part of the load.
 			}
-			micros = max(micros, (r.At - *first).Microseconds())
+			// fio takes a time of 0 for none, and would drop the gap after it.
+			micros = max(micros, 1+(r.At-*first).Microseconds())
 			text = appendLines(text, micros, r)
 		}
 		write(text, len(batch))

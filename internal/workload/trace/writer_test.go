@@ -67,6 +67,25 @@ func TestLogReadsBackHereAndInFio(t *testing.T) {
 	}
 }
 
+// fio's delay_since_ttime gives no delay after a time of 0.
+func TestLogStartsAfterZeroAndNeverStepsBack(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "log")
+	w := must(Create(path))
+	for _, micros := range []time.Duration{500, 200, 900, 700, 1000} {
+		w.Record(micros*time.Microsecond, &device.Request{Length: 512})
+	}
+	must(0, w.Close())
+	var times []string
+	for line := range strings.Lines(string(must(os.ReadFile(path)))) {
+		if fields := strings.Fields(line); fields[2] == "read" {
+			times = append(times, fields[0])
+		}
+	}
+	if got := strings.Join(times, " "); got != "1 1 401 401 501" {
+		t.Errorf("got %s", got)
+	}
+}
+
 func TestSlowFileLosesNothing(t *testing.T) {
 	const n = batchSize*batches + 5000
 	from, to := io.Pipe()
