@@ -23,11 +23,14 @@ type Run struct {
 	Seconds float64 `json:"seconds"`
 	Read    Side    `json:"read"`
 	Write   Side    `json:"write"`
-	// Trim and Flush are there when a trace has any.
+	// Trim and Flush are there when a trace or a job has any.
 	Trim  *Side `json:"trim,omitempty"`
 	Flush *Side `json:"flush,omitempty"`
 	// Errors counts failed requests, which Read and Write leave out.
 	Errors int64 `json:"errors"`
+	// Jobs is there for a simulation of a job file, or of several jobs. The figures
+	// above are their totals, over the time in which any was being counted.
+	Jobs []Job `json:"jobs,omitempty"`
 	// Drive, of a simulation, has counters that cover the counted requests only.
 	Drive *Stat `json:"drive,omitempty"`
 	// Memory is there when a simulated drive has a DRAM cache.
@@ -60,6 +63,31 @@ type Load struct {
 	TraceFormat string `json:"trace_format,omitempty"`
 	// TraceVolume lists the volumes that were picked, with spaces between.
 	TraceVolume string `json:"trace_volume,omitempty"`
+
+	TraceTimeUnit string  `json:"trace_time_unit,omitempty"`
+	TraceSpeed    float64 `json:"trace_speed,omitempty"`
+	TraceLoops    int64   `json:"trace_loops,omitempty"`
+
+	// Job is a fio job file. The fields above are then those that all its jobs share.
+	Job string `json:"job,omitempty"`
+	// NumJobs is how many like jobs ran side by side. Depth is of them all.
+	NumJobs int `json:"numjobs,omitempty"`
+	// Offset is where on the drive a job's Footprint starts, in bytes.
+	Offset int64 `json:"offset,omitempty"`
+}
+
+// A Job is one job's part of a Run, or that of all its clones under group_reporting.
+type Job struct {
+	Name string `json:"name"`
+	Load Load   `json:"load"`
+	// StartSeconds is when its counting began, from the run's, and Seconds how long it went on.
+	StartSeconds float64 `json:"start_seconds"`
+	Seconds      float64 `json:"seconds"`
+	Read         Side    `json:"read"`
+	Write        Side    `json:"write"`
+	Trim         *Side   `json:"trim,omitempty"`
+	Flush        *Side   `json:"flush,omitempty"`
+	Errors       int64   `json:"errors"`
 }
 
 // Side is the reads or the writes of a Run, counted as they were given, before

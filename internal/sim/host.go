@@ -4,11 +4,14 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math"
+	"time"
 
 	"flashemu/device"
 	"flashemu/internal/base/private"
 	"flashemu/internal/base/units"
 	"flashemu/internal/workload/load"
+	"flashemu/internal/workload/trace"
 )
 
 const (
@@ -18,8 +21,6 @@ const (
 	maxBytes  = units.GiB
 
 	batchSize = 256
-	// checkEvery is the number of events between looks at the context.
-	checkEvery = 1 << 14
 )
 
 // A command is one piece of a request on its way through the device. The first
@@ -27,32 +28,41 @@ const (
 type command struct {
 	device.Request
 	first *command
+	lane  *lane
 	// weight is what the piece adds to the bytes in flight.
 	weight int64
 
-	op      device.Op
-	start   device.Time
-	bytes   int64
+	outcome
 	pending int
-	failure error
 }
 
-// host issues a source's requests: at their times, or whenever fewer than depth
-// are in flight.
-type host struct {
-	q      *device.Queue
-	dev    device.Device
-	source load.Source
-	timed  bool
-	depth  int
-
+// A lane is one job's requests. Only --numjobs makes more than one.
+type lane struct {
+	source     load.Source
 	batch      [batchSize]load.Access
-	offsets    [batchSize]int64
 	next, have int
-	free       []*command
+	// requests counts those in flight.
+	requests int
+	tally    tally
+}
 
-	// left is how many requests the phase has still to issue.
+// host issues its lanes' requests, whenever fewer than depth of a lane's are in
+// flight and, if timed, their time has come.
+type host struct {
+	q     *device.Queue
+	dev   device.Device
+	lanes []lane
+	depth int
+	// In an open loop, depth is no bound and latency counts from the trace's time.
+	timed, open bool
+
+	offsets [batchSize]int64
+	free    []*command
+
+	// left is how many requests the phase has still to issue, before deadline.
 	left                    int64
+	deadline                device.Time
+	timedOut                bool
 	requests, pieces, bytes int64
 	done                    int64
 	err                     error
@@ -61,65 +71,84 @@ type host struct {
 	began, origin device.Time
 	// waiting says that the next arrival is on the queue.
 	waiting bool
-	// tally is nil during the warm-up.
-	tally *tally
+
+	// counting is false during the warm-up, which has no use for the rest.
+	counting bool
+	// held counts requests of an open loop that had to wait in the host.
+	held int64
+	// pace is there for a synthetic load.
+	pace *pace
+	log  *trace.LatencyLog
 }
 
-func newHost(q *device.Queue, dev device.Device, source load.Source, spec *load.Spec) *host {
-	return &host{q: q, dev: dev, source: source, timed: spec.Timed(), depth: spec.Depth}
+func newHost(q *device.Queue, dev device.Device, sources []load.Source, spec *load.Spec) *host {
+	h := &host{q: q, dev: dev, lanes: make([]lane, len(sources)), timed: spec.Timed(), depth: spec.Depth}
+	for i, source := range sources {
+		h.lanes[i].source = source
+	}
+	if h.open = h.timed && sources[0].(*load.Replay).Timed(); h.open {
+		h.depth = math.MaxInt
+	} else if h.timed {
+		h.depth = 1 // As fio replays a log that has no times.
+	}
+	return h
 }
 
-// phase issues up to n requests and waits for them all.
-func (h *host) phase(ctx context.Context, n int64, progress func(int64)) error {
-	h.left = n
-	if n == 0 || !h.peek() {
+// phase issues up to n requests, within runtime unless that is 0, and waits for them all.
+func (h *host) phase(ctx context.Context, n int64, runtime time.Duration, progress func()) error {
+	first := &h.lanes[0]
+	if h.left = n; n == 0 || !h.peek(first) {
 		return h.err
 	}
-	h.began = h.q.Now()
+	h.began, h.deadline = h.q.Now(), device.Never
 	if h.timed {
 		// A trace keeps its gap across the end of the warm-up, unless
 		// draining the warm-up took longer.
-		at := h.batch[h.next].At
+		at := first.batch[first.next].At
 		if h.done > 0 {
 			h.began = max(h.began, h.origin.Add(at))
 		}
 		h.origin = h.began.Add(-at)
 	}
-	h.issue()
+	if runtime > 0 {
+		h.deadline = h.began.Add(runtime)
+	}
+	for i := range h.lanes {
+		h.issue(&h.lanes[i])
+	}
+	watch := watchdog{needsTime: n == math.MaxInt64 && h.pace != nil}
 	for step := 0; h.err == nil && (h.requests > 0 || h.waiting); step++ {
 		if step%checkEvery == 0 {
-			if h.err = ctx.Err(); h.err != nil {
+			if h.err = watch.check(ctx, h.q.Now()); h.err != nil {
 				break
 			}
-			if progress != nil {
-				progress(h.done)
-			}
+			progress()
 		}
 		if !h.q.Step() {
-			h.err = errors.New("the drive went idle with requests in flight; this is a bug in its model")
+			h.err = errIdle
 		}
 	}
 	h.left = 0
 	return h.err
 }
 
-// peek makes batch[next] the next access, and reports whether there is one.
-func (h *host) peek() bool { return h.next < h.have || h.refill() }
+// peek makes l.batch[l.next] the next access, and reports whether there is one.
+func (h *host) peek(l *lane) bool { return l.next < l.have || h.refill(l) }
 
-func (h *host) refill() bool {
+func (h *host) refill(l *lane) bool {
 	var err error
-	h.next = 0
-	if h.have, err = h.source.Read(h.batch[:]); err != nil {
+	l.next = 0
+	if l.have, err = l.source.Read(l.batch[:]); err != nil {
 		h.left = 0
 		if !errors.Is(err, io.EOF) {
 			h.err = err
 		}
 	}
 	if dev, ok := h.dev.(private.Owner[private.Drive]); ok {
-		for i := range h.have {
-			h.offsets[i] = h.batch[i].Offset
+		for i := range l.have {
+			h.offsets[i] = l.batch[i].Offset
 		}
-		private.Of(dev).Prefetch(h.offsets[:h.have])
+		private.Of(dev).Prefetch(h.offsets[:l.have])
 	}
 	return err == nil
 }
@@ -127,20 +156,25 @@ func (h *host) refill() bool {
 // Fire is the arrival of a timed request.
 func (h *host) Fire() {
 	h.waiting = false
-	h.issue()
+	h.issue(&h.lanes[0])
 }
 
-// issue starts every request that may start now.
-func (h *host) issue() {
-	for h.left > 0 && h.pieces < maxPieces && (h.timed || h.requests < int64(h.depth)) && h.peek() {
+// issue starts every request of a lane that may start now.
+func (h *host) issue(l *lane) {
+	for h.left > 0 && h.pieces < maxPieces && l.requests < h.depth && h.peek(l) {
 		start := h.q.Now()
 		if h.timed {
-			start = h.origin.Add(h.batch[h.next].At)
-			if !h.due(start) {
-				return
+			if at := h.origin.Add(l.batch[l.next].At); h.open || at > start {
+				start = at
 			}
 		}
-		h.submit(start)
+		if start >= h.deadline {
+			h.left, h.timedOut = 0, true
+		} else if h.timed && !h.due(start) {
+			return
+		} else {
+			h.submit(l, start)
+		}
 	}
 }
 
@@ -156,20 +190,22 @@ func (h *host) due(start device.Time) bool {
 		return false
 	case h.waiting || h.bytes >= maxBytes:
 		return false
-	case start < now && h.tally != nil:
-		h.tally.held++
+	case start < now && h.counting:
+		h.held++
 	}
 	return true
 }
 
-func (h *host) submit(start device.Time) {
+func (h *host) submit(l *lane, start device.Time) {
 	h.left--
+	l.requests++
 	h.requests++
 	first := h.command()
-	first.op, first.start, first.pending, first.failure = h.batch[h.next].Op, start, 0, nil
+	first.lane, first.pending = l, 0
+	first.outcome = outcome{op: l.batch[l.next].Op, offset: l.batch[l.next].Offset, start: start}
 	for c := first; ; c = h.command() {
-		a := &h.batch[h.next]
-		h.next++
+		a := &l.batch[l.next]
+		l.next++
 		c.Op, c.FUA, c.Offset, c.Length, c.Err = a.Op, a.FUA, a.Offset, a.Length, nil
 		c.first, c.weight = first, 0
 		if a.Op <= device.Write {
@@ -180,7 +216,7 @@ func (h *host) submit(start device.Time) {
 		h.pieces++
 		h.bytes += c.weight
 		h.dev.Submit(&c.Request)
-		if !a.More || !h.peek() {
+		if !a.More || !h.peek(l) {
 			return
 		}
 	}
@@ -198,7 +234,7 @@ func (h *host) command() *command {
 }
 
 func (h *host) complete(c *command) {
-	first := c.first
+	first, l := c.first, c.first.lane
 	h.pieces--
 	h.bytes -= c.weight
 	if c.Err != nil && first.failure == nil {
@@ -208,12 +244,16 @@ func (h *host) complete(c *command) {
 		h.free = append(h.free, c)
 	}
 	if first.pending--; first.pending == 0 {
-		if h.tally != nil {
-			h.tally.record(first, h.q.Now(), h.began)
+		if now := h.q.Now(); h.counting {
+			l.tally.record(&first.outcome, now, h.began, h.log)
+			if h.pace != nil {
+				h.pace.complete(now.Sub(h.began), h.left > 0)
+			}
 		}
+		l.requests--
 		h.free = append(h.free, first)
 		h.requests--
 		h.done++
 	}
-	h.issue()
+	h.issue(l)
 }

@@ -72,7 +72,7 @@ func parse(t testing.TB, args string) *load.Spec {
 	spec := load.Default()
 	spec.IOs = 10
 	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
-	spec.AddFlags(flags)
+	spec.AddSimFlags(flags)
 	if err := flags.Parse(strings.Fields(args)); err != nil {
 		t.Fatal(err)
 	}
@@ -166,7 +166,7 @@ func TestCancel(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	s := newServers(1)
-	_, err := Run(ctx, &s.q, s, parse(t, "--ios 1e15"), Hooks{Progress: func(int64) { cancel() }})
+	_, err := Run(ctx, &s.q, s, parse(t, "--ios 1e15"), Hooks{Progress: func(float64) { cancel() }})
 	s.q.Run() // Ends only if the load has stopped.
 	if !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)

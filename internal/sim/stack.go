@@ -9,14 +9,16 @@ import (
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
 	"flashemu/internal/workload/load"
+	"flashemu/internal/workload/trace"
 )
 
 // Options adjust [OnStack]. The zero value runs the load and no more.
 type Options struct {
 	// Fault, if not nil, is injected half way through the warm-up.
 	Fault *control.Fault
-	// Progress, if not nil, is that of [Hooks].
-	Progress func(done int64)
+	// Progress and Log, if not nil, are those of [Hooks].
+	Progress func(done float64)
+	Log      *trace.LatencyLog
 }
 
 // OnStack runs a load on a stack. The result's Drive has counters that cover the
@@ -36,12 +38,13 @@ func OnStack(ctx context.Context, s *stack.Stack, spec *load.Spec, o Options) (r
 		Begin:    func() { before = s.Stat(false) },
 		End:      func() { after = s.Stat(false).Since(before) },
 		Progress: o.Progress,
+		Log:      o.Log,
 	})
 	run.Target, run.Drive = cmp.Or(s.Image.Dir(), first.Profile), &after
 	if warning := result.UnwrittenWarning(after.UnwrittenBytesRead, after.HostBytesRead); warning != "" {
 		run.Warnings = append(run.Warnings, warning)
 	}
-	if warning := bufferWarning(s, before.HostBytesWritten-first.HostBytesWritten, run); warning != "" {
+	if warning := bufferWarning(s, spec, before.HostBytesWritten-first.HostBytesWritten, run); warning != "" {
 		run.Warnings = append(run.Warnings, warning)
 	}
 	return run, err

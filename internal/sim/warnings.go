@@ -6,6 +6,7 @@ import (
 	"flashemu/internal/base/units"
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
+	"flashemu/internal/workload/load"
 )
 
 // bufferShare is the part of a run's writes that buffers may take in unremarked.
@@ -13,17 +14,29 @@ const bufferShare = 0.05
 
 // bufferWarning is what to tell a user whose counted writes went in good part into
 // write buffers that the warm-up left empty, or "" if they did not.
-func bufferWarning(s *stack.Stack, warmedBytes int64, run result.Run) string {
+func bufferWarning(s *stack.Stack, spec *load.Spec, warmedBytes int64, run result.Run) string {
 	var buffers int64
 	for _, d := range s.Drives {
 		buffers += d.Config().BufferSize
 	}
 	written := run.Write.Bytes
-	if written == 0 || run.Load.Trace != "" || float64(buffers-warmedBytes) <= bufferShare*float64(written) {
+	if written == 0 || spec.Trace != "" || run.Flush != nil || float64(buffers-warmedBytes) <= bufferShare*float64(written) {
 		return ""
 	}
+	advice := lengthFlag(spec) + " or --warmup"
+	if spec.Job != "" {
+		advice = "the jobs' runtime, size or ramp_time"
+	}
 	return fmt.Sprintf("the run wrote only %s, and the write buffer holds %s, so writes may look faster than they are in the long run; "+
-		"raise --ios or --warmup", units.Size(written), units.Size(buffers))
+		"raise %s", units.Size(written), units.Size(buffers), advice)
+}
+
+// lengthFlag names the flag that sets how long a synthetic load is.
+func lengthFlag(spec *load.Spec) string {
+	if spec.Limit() == 0 {
+		return "--runtime"
+	}
+	return "--ios"
 }
 
 // WearWarning is what to tell a user whose run has itself worn a scaled-down drive

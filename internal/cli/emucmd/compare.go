@@ -39,7 +39,7 @@ at its own pace it would have the same rate on every layout.`,
 	flags.Var(cmdline.Choice(&f.opts.Precondition, stack.None, stack.Fill, stack.Steady), "precondition", "what is done to each drive first")
 	flags.Uint64Var(&f.load.Seed, "seed", 1, "seed of the first run")
 	flags.IntVar(&f.opts.Seeds, "seeds", 1, "runs of each layout, with one seed after another")
-	f.load.AddFlags(flags)
+	f.load.AddSimFlags(flags)
 	return cmd
 }
 

@@ -11,12 +11,15 @@ import (
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/sim"
 	"flashemu/internal/workload/load"
+	"flashemu/internal/workload/trace"
 )
 
 type simFlags struct {
 	drive driveFlags
 	load  load.Spec
 	fault simFault
+
+	latencyLog string
 }
 
 func simCommand() *cobra.Command { return new(simFlags).command() }
@@ -27,8 +30,8 @@ func (f *simFlags) command() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "sim [IMAGE]",
 		Short: "Run a load on a drive in virtual time",
-		Long: `Run a synthetic load or a trace on the same model that 'serve' uses, with no
-transport and no waiting. The same seed gives the same result.
+		Long: `Run a synthetic load, a fio job file or a trace on the same model that 'serve' uses,
+with no transport and no waiting. The same seed gives the same result.
 
 A new drive is filled first, so that reads touch flash. For write performance in
 the long run, use --precondition steady. An image is taken as it stands, and is
@@ -39,12 +42,14 @@ on all-DRAM memory and on a system that pages to the same drive.`,
 		Example: `  flashemu sim --rw randread --iodepth 32
   flashemu sim --size 4GiB --precondition steady --rw randrw --rwmixread 70 --iodepth 16
   flashemu sim --size 1GiB --set memory.cache_size=64MiB --bs 64 --dist zipf:1.1 --warmup 1M
+  flashemu sim --job examples/jobs/readers-writer.fio --latency-log lat.log
   flashemu sim drive.img --trace rocksdb.log`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: f.run,
 	}
 	f.drive.add(cmd, stack.Fill)
-	f.load.AddFlags(cmd.Flags())
+	f.load.AddSimFlags(cmd.Flags())
+	cmd.Flags().StringVar(&f.latencyLog, "latency-log", "", "write each counted request to `FILE`, in the format of fio's write_lat_log")
 	f.fault.add(cmd)
 	return cmd
 }
@@ -52,6 +57,11 @@ on all-DRAM memory and on a system that pages to the same drive.`,
 func (f *simFlags) run(cmd *cobra.Command, args []string) error {
 	if err := f.load.Validate(); err != nil {
 		return err
+	}
+	if cmd.Flags().Changed("latency-log") {
+		if err := trace.CheckLatencyLog(f.latencyLog); err != nil {
+			return err
+		}
 	}
 	ctx, stop := cmdline.Interruptible(cmd)
 	defer stop()

@@ -2,6 +2,7 @@ package emucmd
 
 import (
 	"context"
+	"errors"
 	"runtime/debug"
 
 	"github.com/spf13/cobra"
@@ -15,6 +16,7 @@ import (
 	"flashemu/internal/result"
 	"flashemu/internal/sim"
 	"flashemu/internal/sim/aging"
+	"flashemu/internal/workload/trace"
 )
 
 // simulate runs the load on s and, if that is a memory, on its rivals.
@@ -22,13 +24,15 @@ func (f *simFlags) simulate(ctx context.Context, cmd *cobra.Command, args []stri
 	once := func(what string, do func(sim.Options) error) error {
 		progress := cmdline.NewProgress(cmd, what)
 		defer progress.Close()
-		return do(sim.Options{Fault: fault, Progress: func(done int64) {
-			if limit := f.load.Limit(); limit > 0 {
-				progress.Set(float64(done) / float64(limit+f.load.Warmup))
-			}
-		}})
+		return do(sim.Options{Fault: fault, Progress: progress.Set})
 	}
 	own := func(o sim.Options) (err error) {
+		if f.latencyLog != "" {
+			if o.Log, err = trace.CreateLatencyLog(f.latencyLog); err != nil {
+				return err
+			}
+			defer func() { err = errors.Join(err, o.Log.Close()) }()
+		}
 		run, err = sim.OnStack(ctx, s, &f.load, o)
 		return err
 	}
@@ -40,7 +44,7 @@ func (f *simFlags) simulate(ctx context.Context, cmd *cobra.Command, args []stri
 		err = once("simulating", own)
 		return run, err
 	}
-	trace := f.load.Trace
+	given := f.load.Trace
 	err = aging.WithTraceFile(ctx, &f.load, func() error {
 		if err := once("simulating", own); err != nil {
 			return err
@@ -54,7 +58,7 @@ func (f *simFlags) simulate(ctx context.Context, cmd *cobra.Command, args []stri
 		defer twin.Image.Abandon()
 		return once("simulating paging", func(o sim.Options) error { return sim.CompareMemory(ctx, twin, &run, &f.load, o) })
 	})
-	run.Load.Trace = trace
+	run.Load.Trace = given
 	return run, err
 }
 

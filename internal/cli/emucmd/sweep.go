@@ -95,7 +95,7 @@ func sweepOf(use, example string, fresh func() sweepable) *cobra.Command {
 	flags.Var(cmdline.Size(&f.sweep.Memory), "memory", "most memory for the runs together (default: 80% of what is free)")
 	flags.BoolVar(&f.dryRun, "dry-run", false, "check the grid and print its commands; run and write nothing")
 	swept.Flags().VisitAll(func(flag *pflag.Flag) {
-		if flag.Name != "erase-counts" { // A row has no place for them.
+		if flag.Name != "erase-counts" && flag.Name != "latency-log" { // A row has no place for them.
 			flag.Value = noted{flag.Value, func(text string) { f.given[flag.Name] = append(f.given[flag.Name], text) }}
 			flag.DefValue = flag.Value.String()
 			flags.AddFlag(flag)

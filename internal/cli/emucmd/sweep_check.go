@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -47,6 +48,9 @@ func (f *simFlags) rehearse(cmd *cobra.Command) (rehearsal, error) {
 			_, err := f.fault.parse(cmd, s)
 			return err
 		}
+	}
+	if err := needPlainFile("job file", f.load.Job); err != nil {
+		return r, err
 	}
 	return r, f.load.Validate()
 }
@@ -120,9 +124,13 @@ func (c *checker) check(args []string) (facts sweep.Facts, err error) {
 	if r.load.Words() && !drive.words {
 		return facts, usage.Errorf("--bs %d is less than a drive's sector; raise it, or add --set memory.cache_size=SIZE", r.load.BlockSize)
 	}
-	trace, err := c.checkLoad(r.load, drive.size)
-	facts.Inputs += trace
-	facts.Files = []string{r.load.Trace, r.drive.array} // One that is "" never changes.
+	check := c.checkLoad
+	if r.load.Job != "" {
+		check = checkJobs
+	}
+	digest, files, err := check(r.load, drive.size)
+	facts.Inputs += digest
+	facts.Files = append(files, r.drive.array) // One that is "" never changes.
 	if _, builtin := profile.Builtin(r.drive.plan.Drive.Profile); !builtin {
 		facts.Files = append(facts.Files, r.drive.plan.Drive.Profile)
 	}
@@ -187,24 +195,39 @@ func (c *checker) build(cmd *cobra.Command, r rehearsal) (s *stack.Stack, err er
 	return plain.open(context.Background(), cmd, args, image.ReadOnly, image.TimingOnly)
 }
 
-// checkLoad gives the digest of the load's trace, if it has one.
-func (c *checker) checkLoad(spec *load.Spec, size int64) (digest string, err error) {
-	if spec.Trace != "" {
-		if info, err := os.Stat(spec.Trace); spec.Trace == "-" || err == nil && !info.Mode().IsRegular() {
-			return "", usage.Errorf("every run reads the trace, so it must be a plain file; save %s as one", spec.Trace)
-		}
+func needPlainFile(what, path string) error {
+	if info, err := os.Stat(path); path == "-" || err == nil && !info.Mode().IsRegular() {
+		return usage.Errorf("every run reads the %s, so it must be a plain file; save %s as one", what, path)
+	}
+	return nil
+}
+
+// checkJobs gives the digest of the jobs as read, which covers includes and
+// variables, and the files that they came from.
+func checkJobs(spec *load.Spec, size int64) (digest string, files []string, err error) {
+	if _, _, err := spec.Clones(size); err != nil {
+		return "", nil, err
+	}
+	file, err := spec.JobFile()
+	return fmt.Sprint(sha256.Sum256(fmt.Append(nil, file.Jobs))), slices.Clone(file.Paths), err
+}
+
+// checkLoad gives the digest and the file of the load's trace, if it has one.
+func (c *checker) checkLoad(spec *load.Spec, size int64) (digest string, files []string, err error) {
+	if err := needPlainFile("trace", spec.Trace); err != nil {
+		return "", nil, err
 	}
 	source, err := spec.Open(size)
 	if err != nil {
-		return "", err
+		return "", nil, err
 	}
 	defer source.Close()
 	if spec.Trace == "" {
-		return "", nil
+		return "", nil, nil
 	}
 	_, unreadable := source.Read(make([]load.Access, 1))
 	if c.traces[spec.Trace] == "" {
 		c.traces[spec.Trace], err = sweep.Digest(spec.Trace)
 	}
-	return c.traces[spec.Trace], usage.Wrap(cmp.Or(unreadable, err))
+	return c.traces[spec.Trace], []string{spec.Trace}, usage.Wrap(cmp.Or(unreadable, err))
 }

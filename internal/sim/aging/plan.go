@@ -136,7 +136,7 @@ func DefaultLoad() load.Spec {
 
 // AddLoadFlags adds the LOAD flags that mean something with no clock and no end.
 func (p *Plan) AddLoadFlags(flags *pflag.FlagSet) {
-	p.Load.AddFlags(flags, "iodepth", "ios", "warmup")
+	p.Load.AddFlags(flags, "iodepth", "ios", "warmup", "trace-time-unit", "trace-speed", "trace-loops")
 }
 
 // Validate refuses what no drive could do.

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
+	"unicode"
 
 	"github.com/spf13/pflag"
 
@@ -14,10 +16,15 @@ import (
 	"flashemu/internal/workload/trace"
 )
 
-var patterns = []string{Read, Write, RandRead, RandWrite, RandRW}
+var patterns = []string{Read, Write, RandRead, RandWrite, RandRW, ReadWrite}
 
-// AddFlags adds the LOAD flags, but for those named in omit. What s holds now
-// is their default.
+// traceFlags are those that say how to replay a trace.
+var traceFlags = []string{"trace-format", "trace-volume", "trace-time-unit", "trace-speed", "trace-loops"}
+
+var timeUnits = map[string]time.Duration{"ns": time.Nanosecond, "us": time.Microsecond, "ms": time.Millisecond, "s": time.Second}
+
+// AddFlags adds the LOAD flags, but for those named in omit. With "trace" go all
+// that refine it. What s holds now is their default.
 func (s *Spec) AddFlags(to *pflag.FlagSet, omit ...string) {
 	all := pflag.NewFlagSet("load", pflag.ContinueOnError)
 	all.SortFlags = false
@@ -25,7 +32,7 @@ func (s *Spec) AddFlags(to *pflag.FlagSet, omit ...string) {
 	all.Var(cmdline.Flag(&s.BlockSize, "SIZE", s.parseBlockSize, units.ExactSize), "bs", "size of each request")
 	all.Var(cmdline.Flag(&s.Depth, "N", parseDepth, strconv.Itoa), "iodepth",
 		"requests kept in flight; without it, a trace runs at its own times")
-	all.Var(cmdline.Flag(&s.ReadMix, "PERCENT", parseMix, formatNumber), "rwmixread", "share of reads in randrw")
+	all.Var(cmdline.Flag(&s.ReadMix, "PERCENT", parseMix, formatNumber), "rwmixread", "share of reads in randrw and rw")
 	all.Var(cmdline.Flag(&s.Dist, "DIST", ParseDist, Dist.String), "dist",
 		"where random requests go: uniform (the default), zipf:THETA or hotcold:R/H")
 	all.Var(cmdline.Flag(&s.Footprint, "PERCENT|SIZE", ParseFootprint, Footprint.String), "footprint",
@@ -36,6 +43,12 @@ func (s *Spec) AddFlags(to *pflag.FlagSet, omit ...string) {
 	all.Var(cmdline.Flag(&s.TraceFormat, "FORMAT", parseFormat, strings.Clone), "trace-format",
 		"the trace's format, where it cannot be detected: "+strings.Join(trace.Formats(), ", "))
 	all.StringArrayVar(&s.TraceVolumes, "trace-volume", s.TraceVolumes, "replay only this `VOLUME` of the trace (repeatable)")
+	all.Var(cmdline.Choice(&s.TraceTimeUnit, "ns", "us", "ms", "s"), "trace-time-unit", "the unit of the trace's times, where it is not its format's")
+	all.Var(cmdline.Flag(&s.TraceSpeed, "X", parseSpeed, formatNumber), "trace-speed", "replay the trace X times as fast")
+	all.Var(cmdline.Count(&s.TraceLoops), "trace-loops", "replay the trace this many times")
+	if slices.Contains(omit, "trace") {
+		omit = slices.Concat(omit, traceFlags)
+	}
 
 	s.flags = pflag.NewFlagSet("load", pflag.ContinueOnError)
 	all.VisitAll(func(f *pflag.Flag) {
@@ -44,6 +57,17 @@ func (s *Spec) AddFlags(to *pflag.FlagSet, omit ...string) {
 			to.AddFlag(f)
 		}
 	})
+}
+
+// AddSimFlags adds all LOAD flags, and those that only a simulation takes.
+func (s *Spec) AddSimFlags(to *pflag.FlagSet) {
+	s.AddFlags(to)
+	s.flags.SortFlags = false
+	s.flags.Var(cmdline.Flag(&s.Runtime, "DURATION", parseRuntime, time.Duration.String), "runtime",
+		"count for this long on the drive's clock; with --job, the runtime of every job")
+	s.flags.Var(cmdline.Count(&s.NumJobs), "numjobs", "copies of a synthetic load that run side by side, each with its own --iodepth")
+	s.flags.StringVar(&s.Job, "job", s.Job, "run the fio job `FILE`, or - for standard input")
+	to.AddFlagSet(s.flags)
 }
 
 // Given reports whether the user gave the LOAD flag of this name, like "iodepth".
@@ -91,6 +115,22 @@ func (s *Spec) givenOr(name string, otherwise bool) bool {
 func formatNumber(f float64) string { return strconv.FormatFloat(f, 'g', 12, 64) }
 
 func parseFormat(text string) (string, error) { return units.ParseChoice(text, trace.Formats()...) }
+
+// parseRuntime takes a bare number for seconds, as fio does.
+func parseRuntime(text string) (time.Duration, error) {
+	if d, err := units.ParseDuration(text + "s"); err == nil && !strings.ContainsFunc(text, unicode.IsLetter) {
+		return d, nil
+	}
+	return units.ParseDuration(text)
+}
+
+func parseSpeed(text string) (float64, error) {
+	speed, err := units.ParseFraction(strings.TrimRight(text, "xX×"))
+	if err != nil || speed < 1/maxSpeed || speed > maxSpeed {
+		return 0, fmt.Errorf("%q is not a speed from %g to %g; 2 is twice as fast, and 0.5 half", text, 1/maxSpeed, maxSpeed)
+	}
+	return speed, nil
+}
 
 func parseDepth(text string) (int, error) {
 	n, err := units.ParseCount(text)

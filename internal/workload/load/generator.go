@@ -16,9 +16,12 @@ type generator struct {
 	op           device.Op
 	// reads is above 0 in a mixed load, whose op is Write.
 	reads probability
+	// mixed says that Read draws each op, after fill.
+	mixed bool
 	fill  func(batch []Access)
 
-	cursor      int64
+	// cursors holds the next block to read and to write, in a sequential load.
+	cursors     [device.Write + 1]int64
 	hot         probability
 	hotBlocks   int64
 	zipf        zipf
@@ -32,6 +35,8 @@ func newGenerator(s *Spec, blocks, requests int64) *generator {
 		g.op, g.reads = device.Write, probabilityOf(percent/100)
 	}
 	switch {
+	case s.RW == ReadWrite && g.reads > 0:
+		g.fill = g.sequentialMix
 	case !s.random() || blocks == 1:
 		g.fill = g.sequential
 	case s.Dist.Kind == Zipf:
@@ -44,6 +49,7 @@ func newGenerator(s *Spec, blocks, requests int64) *generator {
 	default:
 		g.fill = g.uniform
 	}
+	g.mixed = g.reads > 0 && s.random()
 	return g
 }
 
@@ -54,13 +60,9 @@ func (g *generator) Read(batch []Access) (int, error) {
 	batch = batch[:min(int64(len(batch)), g.left)]
 	g.left -= int64(len(batch))
 	g.fill(batch)
-	if g.reads > 0 {
+	if g.mixed {
 		for i := range batch {
-			op := device.Write
-			if g.ops.chance(g.reads) {
-				op = device.Read
-			}
-			batch[i].Op = op
+			batch[i].Op = g.drawOp()
 		}
 	}
 	return len(batch), nil
@@ -77,11 +79,32 @@ func (g *generator) set(a *Access, block int64) {
 
 func (g *generator) sequential(batch []Access) {
 	for i := range batch {
-		g.set(&batch[i], g.cursor)
-		if g.cursor++; g.cursor == g.blocks {
-			g.cursor = 0
-		}
+		g.set(&batch[i], g.advance(g.op))
 	}
+}
+
+// sequentialMix keeps the reads and the writes each in a sequence of their own, as fio does.
+func (g *generator) sequentialMix(batch []Access) {
+	for i := range batch {
+		op := g.drawOp()
+		g.set(&batch[i], g.advance(op))
+		batch[i].Op = op
+	}
+}
+
+func (g *generator) advance(op device.Op) int64 {
+	block := g.cursors[op]
+	if g.cursors[op]++; block+1 == g.blocks {
+		g.cursors[op] = 0
+	}
+	return block
+}
+
+func (g *generator) drawOp() device.Op {
+	if g.ops.chance(g.reads) {
+		return device.Read
+	}
+	return device.Write
 }
 
 func (g *generator) uniform(batch []Access) {

@@ -17,9 +17,26 @@ import (
 const maxCached = 1 << 21
 
 func (s *Spec) validateTrace() error {
-	for _, name := range []string{"rw", "bs", "rwmixread", "dist"} {
+	for _, name := range []string{"rw", "bs", "rwmixread", "dist", "numjobs"} {
 		if s.Given(name) {
 			return usage.Errorf("--%s does not apply to a trace, which gives its own requests; leave out one of the two", name)
+		}
+	}
+	for _, name := range []string{"trace-time-unit", "trace-speed"} {
+		if s.Given(name) && !s.Timed() {
+			return usage.Errorf("--%s does not apply with --iodepth, which ignores the trace's times; leave out one of the two", name)
+		}
+	}
+	if s.TraceLoops < 0 || s.TraceLoops == 0 && s.Given("trace-loops") {
+		return usage.Errorf("--trace-loops %d is out of range; use 1 or more", s.TraceLoops)
+	}
+	return nil
+}
+
+func (s *Spec) refuseTraceFlags() error {
+	for _, name := range traceFlags {
+		if s.Given(name) {
+			return usage.Errorf("--%s applies to a trace; add --trace FILE", name)
 		}
 	}
 	return nil
@@ -39,7 +56,9 @@ type Replay struct {
 	extents []trace.Extent
 	next    int
 
-	loop bool
+	speed float64
+	// loops is how many rounds there are, or 0 if they have no end.
+	loops int64
 	// cache holds the first round, while caching says that it fits.
 	cache   []Access
 	caching bool
@@ -57,11 +76,17 @@ func (s *Spec) openTrace(size, requests int64, loop bool) (Source, error) {
 	if size < device.SectorSize {
 		return nil, usage.Errorf("--footprint %v holds no sector; raise it", s.Footprint)
 	}
-	reader, err := trace.Open(s.Trace, trace.Options{Format: s.TraceFormat, Volumes: s.TraceVolumes, Stdin: s.Stdin, Rewind: loop})
+	loops := max(s.TraceLoops, 1)
+	if loop {
+		loops = 0
+	}
+	reader, err := trace.Open(s.Trace, trace.Options{Format: s.TraceFormat, Volumes: s.TraceVolumes,
+		Unit: timeUnits[s.TraceTimeUnit], IgnoreTimes: loop || !s.Timed(), Stdin: s.Stdin, Rewind: loops != 1})
 	if err != nil {
 		return nil, err
 	}
-	return &Replay{name: s.Trace, size: size, reader: reader, folder: trace.NewFolder(size), left: requests, loop: loop, caching: loop}, nil
+	return &Replay{name: s.Trace, size: size, reader: reader, folder: trace.NewFolder(size), left: requests,
+		speed: s.TraceSpeed, loops: loops, caching: loops != 1}, nil
 }
 
 // Format names the trace's format.
@@ -69,6 +94,9 @@ func (r *Replay) Format() string { return r.reader.Format() }
 
 // Timed reports whether the trace says when its requests were issued.
 func (r *Replay) Timed() bool { return r.reader.Timed() }
+
+// Waited reports whether any request so far came later than the first.
+func (r *Replay) Waited() bool { return r.record.At > 0 }
 
 // Rounds counts the times that a loop has reached the trace's end.
 func (r *Replay) Rounds() int64 { return r.rounds }
@@ -101,10 +129,16 @@ func (r *Replay) nextRecord() error {
 		return io.EOF
 	}
 	record, err := r.reader.Next()
-	if r.loop && errors.Is(err, io.EOF) {
+	if r.loops != 1 && errors.Is(err, io.EOF) {
 		return r.nextRound()
 	} else if err != nil {
 		return err
+	}
+	if r.speed != 0 {
+		record.At = time.Duration(min(float64(record.At)/r.speed, float64(trace.MaxSpan+time.Second)))
+	}
+	if record.At > trace.MaxSpan {
+		return r.tooLong()
 	}
 	r.left--
 	if r.rounds == 0 {
@@ -133,34 +167,50 @@ func (r *Replay) nextPiece() Access {
 
 // nextRound starts the next round of a loop.
 func (r *Replay) nextRound() error {
-	if !r.writes {
+	if !r.writes && r.loops == 0 {
 		return usage.Errorf("the trace %s has no writes, so looping it would never wear a drive", r.name)
 	}
 	if r.rounds == 0 {
 		r.firstRoundWarnings = r.Warnings()
 	}
-	r.endRound()
-	if r.caching {
-		return nil
+	if err := r.endRound(); err != nil || r.caching {
+		return err
 	}
 	return r.reader.Rewind()
 }
 
-func (r *Replay) endRound() {
-	r.rounds++
+// endRound gives io.EOF after the last round.
+func (r *Replay) endRound() error {
+	if r.rounds++; r.rounds == r.loops {
+		return io.EOF
+	}
 	// The next round starts one mean gap after this one's last request.
 	gap := r.record.At / time.Duration(max(r.requests-1, 1))
 	r.base = min(r.base+min(r.record.At+gap, trace.MaxSpan), trace.MaxSpan)
+	if r.loops > 0 && r.base+r.record.At > trace.MaxSpan {
+		return r.tooLong()
+	}
+	return nil
+}
+
+func (r *Replay) tooLong() error {
+	return usage.Errorf("the replay of %s would last longer than the limit of %s; raise --trace-speed, or lower --trace-loops",
+		r.name, units.Seconds(trace.MaxSpan.Seconds()))
 }
 
 func (r *Replay) readCache(batch []Access) int {
 	n := copy(batch, r.cache[r.cursor:])
 	for i := range n {
+		if r.left == 0 {
+			r.err = io.EOF
+			return i
+		} else if !batch[i].More {
+			r.left--
+		}
 		batch[i].At = min(batch[i].At+r.base, trace.MaxSpan)
 	}
 	if r.cursor += n; r.cursor == len(r.cache) {
-		r.cursor = 0
-		r.endRound()
+		r.cursor, r.err = 0, r.endRound()
 	}
 	return n
 }

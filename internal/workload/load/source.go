@@ -1,6 +1,7 @@
 // Package load describes what a drive is asked to do. A [Spec] holds the LOAD
 // flags, in fio's words, and opens a [Source], which gives one [Access] after
-// another from a seeded generator or from a trace.
+// another from a seeded generator or from a trace. A fio job file gives a [Clone]
+// for each of its jobs instead, and each of those a [Stream].
 package load
 
 import (
