@@ -166,10 +166,11 @@ func (c *crew) result(whole result.Load, warnings []string) result.Run {
 		}
 		first, elapsed, _ := span(r.workers)
 		job := r.tally.job(name, l, elapsed)
-		if slices.ContainsFunc(r.workers, func(w *worker) bool { return w.counting }) {
-			job.StartSeconds = first.Sub(c.began).Seconds()
-		} else {
+		job.StartSeconds = max(first.Sub(c.began), 0).Seconds()
+		if !slices.ContainsFunc(r.workers, func(w *worker) bool { return w.counting }) {
 			warnings = append(warnings, fmt.Sprintf("%s: job %q ended within its ramp_time or before its start, so none of it is counted", w.Where, name))
+		} else if elapsed == 0 && len(c.rows) > 1 {
+			warnings = append(warnings, fmt.Sprintf("%s: the requests of job %q took no time on the drive's clock, so its IOPS is given as 0", w.Where, name))
 		}
 		jobs = append(jobs, job)
 		total.merge(&r.tally)

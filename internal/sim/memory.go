@@ -30,7 +30,7 @@ func CompareMemory(ctx context.Context, s *stack.Stack, run *result.Run, spec *l
 	m := run.Drive.Memory
 	if 2*m.ColdMisses > m.Misses {
 		run.Warnings = append(run.Warnings, fmt.Sprintf("%.0f%% of the misses found the cache still filling, so these are a cold start's figures; "+
-			"for the long run, raise --warmup", 100*float64(m.ColdMisses)/float64(m.Misses)))
+			"for the long run, raise %s", 100*float64(m.ColdMisses)/float64(m.Misses), warmupName(spec)))
 	}
 	if m.BytesWritten > 0 && m.WrittenBackBytes == 0 {
 		run.Warnings = append(run.Warnings, fmt.Sprintf("no write has reached flash, so no wear shows; %s is dirty in the cache", units.Size(m.DirtyBytes)))

@@ -96,7 +96,7 @@ func (h *host) result(spec *load.Spec, counted int64) result.Run {
 			elapsed = steady
 		} else if h.pace.depth > 1 && elapsed > 0 {
 			warnings = append(warnings, fmt.Sprintf("%s requests are too few to keep a queue of %d busy, so IOPS reads low; raise %s",
-				units.Count(counted), h.pace.depth, lengthFlag(spec)))
+				units.Count(counted), h.pace.depth, lengthName(spec)))
 		}
 	}
 	var total tally
@@ -164,8 +164,8 @@ func (w *watchdog) check(ctx context.Context, now device.Time) error {
 		w.last, w.still = now, 0
 	}
 	if w.needsTime && w.still > maxStill {
-		return usage.Errorf("the requests take no time on the drive's clock, or all fail at once, so the runtime would never pass; " +
-			"end the load by a count instead: --ios, or a job's size without time_based")
+		return usage.Errorf("the requests take no time on the drive's clock, as trims and reads of unwritten blocks may, so the runtime would never pass; " +
+			"end the load by --ios, or give the job a rate or no time_based")
 	}
 	return ctx.Err()
 }

@@ -87,3 +87,50 @@ func TestLogWithoutTimesRunsAtDepthOne(t *testing.T) {
 		}
 	}
 }
+
+func TestTraceUnitSpeedLoopsAndRuntime(t *testing.T) {
+	for _, c := range []struct {
+		args, warning string
+		reads         int64
+		seconds       float64
+	}{
+		{"--trace-speed 2", "", 2, 600e-6},
+		{"--trace-time-unit ms", "", 2, 1 + 100e-6},
+		{"--trace-loops 3", "", 6, 4100e-6},
+		{"--trace-loops 3 --trace-speed 0.5", "", 6, 8100e-6},
+		{"--trace-loops 3 --iodepth 1", "", 6, 900e-6},
+		{"--trace-loops 1M --ios 7", "", 5, 3100e-6},
+		{"--trace-loops 1M --runtime 2ms", "", 4, 1700e-6},
+		{"--runtime 1s", "--trace-loops repeats it", 2, 1100e-6},
+	} {
+		run := newServers(1).run(t, traced(t, three, c.args), Hooks{})
+		near(t, c.args+": seconds", run.Seconds, c.seconds)
+		if got := strings.Join(run.Warnings, ""); run.Read.IOs != c.reads || !strings.Contains(got, c.warning) || c.warning == "" && got != "" {
+			t.Errorf("%s: %d reads, %q", c.args, run.Read.IOs, got)
+		}
+	}
+	s := newServers(1)
+	if _, err := Run(t.Context(), &s.q, s, traced(t, three, "--trace-time-unit s --trace-speed 1e-9"), Hooks{}); !usage.Is(err) {
+		t.Errorf("a replay of 30,000 years: %v", err)
+	}
+}
+
+func TestLogWithWaitsKeepsThem(t *testing.T) {
+	const log = "fio version 2 iolog\nf read 0 512\nf read 0 512\nf wait 5000 0\nf read 0 512\nf read 0 512\n"
+	s := newServers(4)
+	run := s.run(t, traced(t, log, ""), Hooks{})
+	near(t, "seconds", run.Seconds, 5200e-6)
+	near(t, "latency", run.Read.Latency.Max, 100)
+	warns(t, run, "at depth 1 between them")
+	near(t, "seconds at a depth", s.run(t, traced(t, log, "--iodepth 2"), Hooks{}).Seconds, 200e-6)
+}
+
+func TestFarTimeIsNamedOnlyIfReplayed(t *testing.T) {
+	const far = three + "0,R,0,512,1300000000000000\n"
+	warns(t, newServers(1).run(t, traced(t, far, ""), Hooks{}), "standard input:4: the time is 41.2 years after")
+	for _, args := range []string{"--ios 3", "--iodepth 1"} {
+		if run := newServers(1).run(t, traced(t, far, args), Hooks{}); len(run.Warnings) > 0 {
+			t.Errorf("%s: %q", args, run.Warnings)
+		}
+	}
+}

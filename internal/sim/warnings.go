@@ -23,20 +23,26 @@ func bufferWarning(s *stack.Stack, spec *load.Spec, warmedBytes int64, run resul
 	if written == 0 || spec.Trace != "" || run.Flush != nil || float64(buffers-warmedBytes) <= bufferShare*float64(written) {
 		return ""
 	}
-	advice := lengthFlag(spec) + " or --warmup"
-	if spec.Job != "" {
-		advice = "the jobs' runtime, size or ramp_time"
-	}
 	return fmt.Sprintf("the run wrote only %s, and the write buffer holds %s, so writes may look faster than they are in the long run; "+
-		"raise %s", units.Size(written), units.Size(buffers), advice)
+		"raise %s or %s", units.Size(written), units.Size(buffers), lengthName(spec), warmupName(spec))
 }
 
-// lengthFlag names the flag that sets how long a synthetic load is.
-func lengthFlag(spec *load.Spec) string {
-	if spec.Limit() == 0 {
+// lengthName and warmupName are what the user sets to make those parts of a load longer.
+func lengthName(spec *load.Spec) string {
+	switch {
+	case spec.Job != "":
+		return "the jobs' runtime, size"
+	case spec.Limit() == 0:
 		return "--runtime"
 	}
 	return "--ios"
+}
+
+func warmupName(spec *load.Spec) string {
+	if spec.Job != "" {
+		return "ramp_time"
+	}
+	return "--warmup"
 }
 
 // WearWarning is what to tell a user whose run has itself worn a scaled-down drive

@@ -83,6 +83,9 @@ func newHost(drive target.Drive, source load.Source, spec *load.Spec, slowdown f
 	if h.timed {
 		h.depth = TimedDepth
 	}
+	if replay, ok := source.(*load.Replay); ok && h.timed && !replay.Timed() {
+		h.depth = 1 // As fio replays a log that has only waits.
+	}
 	return h
 }
 

@@ -97,7 +97,9 @@ func (h *host) warnings(run result.Run) (warnings []string) {
 		warnings = append(warnings, fmt.Sprintf("%s requests are too few for a queue of %d to settle, so the figures are rough; raise --runtime or --ios",
 			units.Count(requests), h.depth))
 	}
-	if h.timed && h.sentLate*100 > requests {
+	if h.timed && h.depth == 1 {
+		warnings = append(warnings, "the trace has no times, so it ran at depth 1 between its waits, if it has any; --iodepth sets another depth")
+	} else if h.timed && h.sentLate*100 > requests {
 		warnings = append(warnings, fmt.Sprintf("%s requests left over %v after the trace's time, so the load was not the trace's; latency counts from when they left",
 			units.Count(h.sentLate), lateLimit))
 	}

@@ -23,10 +23,13 @@ func (d *draft) finish() error {
 			return fmt.Errorf("%s: job %q: %w", d.Where, d.Name, err)
 		}
 	}
-	d.SameLoops, d.Loops = d.SameLoops && !d.seeded, max(d.Loops, 1)
-	if d.Depth = int(d.depth); slices.Contains(synchronousEngines, d.engine) {
+	synchronous := slices.Contains(synchronousEngines, d.engine)
+	if d.Depth, d.Loops = int(d.depth), max(d.Loops, 1); synchronous {
 		d.Depth = 1
 	}
+	// fio seeds its uniform offsets afresh for each loop. With a synchronous engine,
+	// it sees where a loop ends only by the random map.
+	d.SameLoops = d.SameLoops && !d.seeded && (d.RandomMap || !synchronous && (d.Dist.Kind == Uniform || d.Dist.Kind == Zoned))
 	// fio reaps a batch from a full queue, and more until it is down to iodepth_low.
 	low := int(cmp.Or(d.lowWater, d.depth))
 	for d.Refill = d.Depth; d.Refill == d.Depth || d.Refill > low; {

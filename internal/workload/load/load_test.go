@@ -23,7 +23,7 @@ import (
 func parse(args ...string) (*Spec, error) {
 	spec := Default()
 	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
-	spec.AddFlags(flags)
+	spec.AddSimFlags(flags)
 	return &spec, flags.Parse(args)
 }
 
@@ -275,5 +275,37 @@ func BenchmarkGenerator(b *testing.B) {
 				}
 			}
 		})
+	}
+}
+
+func TestSequentialMixKeepsTwoSequences(t *testing.T) {
+	var next [2]int64
+	for _, a := range take(t, open(t, specOf(t, "--rw rw --rwmixread 75").Open, 100*4096), 4000, 7) {
+		if a.Offset != next[a.Op]%100*4096 {
+			t.Fatalf("%v number %d is at %d", a.Op, next[a.Op], a.Offset)
+		}
+		next[a.Op]++
+	}
+	checkFit(t, "the mix", []float64{float64(next[0]), float64(next[1])}, []float64{3, 1})
+}
+
+func TestFlagsThatWouldDoNothingAreRefused(t *testing.T) {
+	for args, want := range map[string]string{
+		"--trace-loops 2":                            "--trace-loops applies to a trace",
+		"--job j --trace-speed 2":                    "--trace-speed applies to a trace",
+		"--trace t --iodepth 2 --trace-speed 2":      "--trace-speed does not apply with --iodepth",
+		"--trace t --iodepth 2 --trace-time-unit us": "--trace-time-unit does not apply with --iodepth",
+		"--trace t --trace-loops 0":                  "--trace-loops 0 is out of range",
+		"--trace t --numjobs 2":                      "--numjobs does not apply to a trace",
+		"--job j --trace t":                          "--trace and --job",
+		"--job j --warmup 5":                         "set ramp_time in the file",
+		"--job=":                                     "--job is empty",
+		"--runtime 0":                                "--runtime 0s is out of range",
+		"--numjobs 0":                                "--numjobs 0 is out of range",
+		"--numjobs 2 --iodepth 40000":                "requests in flight",
+	} {
+		if err := specOf(t, args).Validate(); !usage.Is(err) || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: got %v, want %q", args, err, want)
+		}
 	}
 }
