@@ -168,9 +168,9 @@ func (c *crew) result(whole result.Load, warnings []string) result.Run {
 		job := r.tally.job(name, l, elapsed)
 		job.StartSeconds = max(first.Sub(c.began), 0).Seconds()
 		if !slices.ContainsFunc(r.workers, func(w *worker) bool { return w.counting }) {
-			warnings = append(warnings, fmt.Sprintf("%s: job %q ended within its ramp_time or before its start, so none of it is counted", w.Where, name))
+			warnings = append(warnings, fmt.Sprintf("%s: job %q ended within its ramp_time or before its start, so none of it is counted", w.Where, w.Name))
 		} else if elapsed == 0 && len(c.rows) > 1 {
-			warnings = append(warnings, fmt.Sprintf("%s: the requests of job %q took no time on the drive's clock, so its IOPS is given as 0", w.Where, name))
+			warnings = append(warnings, fmt.Sprintf("%s: the requests of job %q took no time on the drive's clock, so its IOPS is given as 0", w.Where, w.Name))
 		}
 		jobs = append(jobs, job)
 		total.merge(&r.tally)
@@ -183,7 +183,7 @@ func (c *crew) result(whole result.Load, warnings []string) result.Run {
 	} else if slices.ContainsFunc(c.workers, (*worker).Throttled) {
 		l.Depth = 0
 	}
-	run := total.run(elapsed, warnings)
+	run := total.run(elapsed, slices.Compact(warnings))
 	l.Job, l.Seed = whole.Job, whole.Seed
 	run.Load, run.Jobs = l, jobs
 	return run

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -11,11 +12,12 @@ import (
 	"strconv"
 	"strings"
 
+	"flashemu/internal/base/units"
 	"flashemu/internal/result"
 )
 
 func init() {
-	register("jobs", "sim --job against fio under --slowdown, on the job files in examples/jobs", jobs)
+	register("jobs", "sim --job against fio under --slowdown, on examples/jobs; $SLOWDOWN replaces 200", jobs)
 }
 
 func jobs(b *bench) error {
@@ -23,12 +25,24 @@ func jobs(b *bench) error {
 	if len(paths) == 0 {
 		return errors.New("examples/jobs has no job files")
 	}
+	// A busy machine needs more. Each of these divides the files' rates.
+	word, err := units.ParseChoice(cmp.Or(os.Getenv("SLOWDOWN"), pick(b, "200", "2")), "2", "50", "100", "200", "500", "1000", "2000")
+	if err != nil {
+		return fmt.Errorf("SLOWDOWN: %w", err)
+	}
+	slowdown, _ := strconv.ParseInt(word, 10, 64) // It is one of those.
 	for _, path := range paths {
-		if err := jobFile(b, path, pick[int64](b, 200, 2)); err != nil {
+		if err := jobFile(b, path, slowdown); err != nil {
 			return fmt.Errorf("%s: %w", path, err)
 		}
 	}
 	return nil
+}
+
+// jobDrives has the drives of the job files that need garbage collection or a write buffer.
+var jobDrives = map[string][]string{
+	"overwrite": {"--size=4GiB", "--precondition=steady"},
+	"fsync":     {"--size=4GiB", "--precondition=fill", "--profile=970pro"},
 }
 
 // A fioSide is what fio's report has of one direction.
@@ -42,16 +56,16 @@ type fioJob struct{ Read, Write, Trim fioSide }
 // jobFile runs a job file once on each of two like drives. The slowdown leaves the
 // machine little part in the figures, so there are no rounds.
 func jobFile(b *bench, path string, slowdown int64) error {
-	drive := []string{"--size=4GiB", "--precondition=fill"}
 	name := strings.TrimSuffix(filepath.Base(path), ".fio")
-	if name == "overwrite" {
-		drive[1] = "--precondition=steady"
+	drive, special := jobDrives[name]
+	if !special {
+		drive = filledDrive
 	}
 	simulated, err := runJSON[result.Run](b, "flashemu", slices.Concat([]string{"sim", "--job", path}, drive)...)
 	if err != nil {
 		return err
 	}
-	s, err := b.serve(append(drive, fmt.Sprint("--slowdown=", slowdown))...)
+	s, err := b.serve(append(slices.Clip(drive), fmt.Sprint("--slowdown=", slowdown))...)
 	if err != nil {
 		return err
 	}
@@ -73,7 +87,9 @@ func jobFile(b *bench, path string, slowdown int64) error {
 			}
 			what := fmt.Sprintf("`%s`, %s: %s", name, job.Name, [...]string{"reads", "writes", "trims"}[dir])
 			b.compare(what, "IOPS", ours.IOPS, "fio", theirs[dir].IOPS*float64(slowdown), between(0.9, 1.1))
-			b.compare(what+", mean latency", "µs", ours.Latency.Mean, "fio", theirs[dir].Latency.Mean/1e3/float64(slowdown), between(0.9, 1.1))
+			if ours.Latency.Mean > 0 { // A trim takes no time in the model, so it has no ratio.
+				b.compare(what+", mean latency", "µs", ours.Latency.Mean, "fio", theirs[dir].Latency.Mean/1e3/float64(slowdown), between(0.9, 1.1))
+			}
 		}
 	}
 	return s.stop()

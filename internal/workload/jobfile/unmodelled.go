@@ -77,7 +77,7 @@ func (o omission) matters(d *draft, key string) bool {
 // reports, buffers' contents, processors and engines, or that refine an unmodelled one.
 // So are all that start with one of harmlessFamilies.
 var (
-	harmless = strings.Fields(`description thread nice uid gid comm unit_base significant_figures clocksource job_start_clock_id
+	harmless = strings.Fields(`description thread threads nice uid gid comm unit_base significant_figures clocksource job_start_clock_id
 		stat_type disk_util unified_rw_reporting per_job_logs bwavgtime iopsavgtime percentile_list
 		write_bw_log write_iops_log write_hist_log write_iolog
 		clat_percentiles lat_percentiles slat_percentiles block_error_percentiles continue_on_error ignore_error error_dump
