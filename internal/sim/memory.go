@@ -13,6 +13,9 @@ import (
 // CompareMemory completes run, which spec gave on a flash memory like s, with the
 // same load on all-DRAM memory and on s as a system that pages. s must be unused.
 func CompareMemory(ctx context.Context, s *stack.Stack, run *result.Run, spec *load.Spec, o Options) error {
+	if spec.Runtime > 0 && spec.Trace == "" && spec.Job == "" { // The same requests, though they take another time.
+		spec = spec.Counted(requests(run))
+	}
 	memory, _ := stack.Find[stack.Memory](s)
 	faultTime := memory.AsPaging()
 	paging, err := OnStack(ctx, s, spec, o)
@@ -27,6 +30,9 @@ func CompareMemory(ctx context.Context, s *stack.Stack, run *result.Run, spec *l
 		FaultMicros: float64(faultTime) / 1e3,
 		DRAM:        memorySystem(&dram), NVMM: memorySystem(run), Paging: memorySystem(&paging),
 	}
+	if requests(&paging) != requests(run) {
+		run.Warnings = append(run.Warnings, "the load ends by time, so each kind of memory did another number of requests; compare their wear per byte written")
+	}
 	m := run.Drive.Memory
 	if 2*m.ColdMisses > m.Misses {
 		run.Warnings = append(run.Warnings, fmt.Sprintf("%.0f%% of the misses found the cache still filling, so these are a cold start's figures; "+
@@ -37,6 +43,8 @@ func CompareMemory(ctx context.Context, s *stack.Stack, run *result.Run, spec *l
 	}
 	return nil
 }
+
+func requests(run *result.Run) int64 { return run.Read.IOs + run.Write.IOs + run.Errors }
 
 func memorySystem(run *result.Run) result.MemorySystem {
 	m := result.MemorySystem{HitRate: 1}

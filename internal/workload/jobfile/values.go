@@ -145,9 +145,9 @@ func pairs(text string, each func(a, b string) error) error {
 	return nil
 }
 
-// fillBlanks shares what is left of 100% among the percentages that are 0, and gives
-// the sum that they had.
-func fillBlanks(shares []Share, percent func(*Share) *int64) (sum int64, err error) {
+// fillBlanks shares what is left of 100% among the percentages that are 0.
+func fillBlanks(shares []Share, percent func(*Share) *int64) error {
+	var sum int64
 	var blanks []*int64
 	for i := range shares {
 		if p := percent(&shares[i]); *p == 0 {
@@ -157,12 +157,12 @@ func fillBlanks(shares []Share, percent func(*Share) *int64) (sum int64, err err
 		}
 	}
 	if sum > 100 {
-		return sum, fmt.Errorf("the percentages add up to %d; lower them to 100", sum)
+		return fmt.Errorf("the percentages add up to %d; lower them to 100", sum)
 	}
 	for _, p := range blanks {
 		*p = (100 - sum) / int64(len(blanks))
 	}
-	return sum, nil
+	return nil
 }
 
 // split reads one direction of bssplit.
@@ -176,7 +176,7 @@ func (d *draft) split(text string) (shares []Share, err error) {
 		return err
 	})
 	if err == nil {
-		_, err = fillBlanks(shares, func(s *Share) *int64 { return &s.Percent })
+		err = fillBlanks(shares, func(s *Share) *int64 { return &s.Percent })
 	}
 	slices.SortStableFunc(shares, func(a, b Share) int { return cmp.Compare(a.Percent, b.Percent) })
 	return shares, err
@@ -200,7 +200,7 @@ func (d *draft) zones(text string, absolute bool) (zones []Share, err error) {
 	case sum != 100:
 		err = fmt.Errorf("the zones get %d%% of the requests; make that 100", sum)
 	case !absolute:
-		_, err = fillBlanks(zones, func(s *Share) *int64 { return &s.OfWhole })
+		err = fillBlanks(zones, func(s *Share) *int64 { return &s.OfWhole })
 	}
 	return zones, err
 }

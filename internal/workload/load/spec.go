@@ -95,6 +95,12 @@ func (s *Spec) Limit() int64 {
 	return s.IOs
 }
 
+// Counted gives a synthetic load that ends after n requests, whatever its runtime was.
+func (s Spec) Counted(n int64) *Spec {
+	s.IOs, s.Runtime, s.flags = n, 0, nil
+	return &s
+}
+
 // Writes reports whether the load may change a drive's contents, as any trace or
 // job file may.
 func (s *Spec) Writes() bool { return s.Trace != "" || s.Job != "" || s.readPercent() < 100 }
