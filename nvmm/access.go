@@ -13,6 +13,8 @@ type access struct {
 	request *device.Request
 	stage   stage
 	err     error
+	// skipped is why a trim has left out a part of its range.
+	skipped error
 	// pending counts the transfers that it waits for, and its own stages as one.
 	pending int
 	// stored and cached are how far towards end it has gone in the page table and in
@@ -65,8 +67,14 @@ func (v *Volume) start(r *device.Request) {
 	case device.Read:
 		v.counts.BytesRead += r.Length
 		a.stage, a.err = caching, v.read(r.Data, r.Offset)
-	case device.Write:
-		v.counts.BytesWritten += r.Length
+	case device.Flush:
+	default:
+		// Once accepted, a change completes even if the drive wears out meanwhile.
+		if a.err = v.writable(); a.err != nil {
+			a.stage = finished
+		} else if r.Op == device.Write {
+			v.counts.BytesWritten += r.Length
+		}
 	}
 	a.advance()
 }

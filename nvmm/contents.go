@@ -1,6 +1,11 @@
 package nvmm
 
-import "flashemu/device"
+import (
+	"cmp"
+	"errors"
+
+	"flashemu/device"
+)
 
 func (v *Volume) address(s slot) int64 { return int64(s) << v.shift }
 
@@ -48,42 +53,61 @@ func (v *Volume) zero(address, length int64) error {
 func (a *access) store() bool {
 	v, t := a.volume, &a.volume.table
 	for a.stored < a.end && a.err == nil {
-		if a.err = v.writable(); a.err != nil {
+		if a.err = v.failure; a.err != nil {
 			break
 		}
 		if v.expiring {
 			return false
 		}
-		pinned, length := t.pinned(segment(a.stored>>v.shift)), a.piece()
-		if pinned { // To look further than can be stored at once would take quadratic time.
-			length = min(length, maxRun<<v.shift)
-		}
-		address, length := v.locate(a.stored, length)
-		if pinned && a.request.Op != device.Write && v.opts.Contents != nil {
-			// Zeros over zeros need no version, so a discard of free space costs none.
-			if n, hole := v.opts.Contents.Extent(address, length); hole && (n == length || n >= v.config.SegmentSize) {
-				if pinned = false; n < length {
-					length = n &^ (v.config.SegmentSize - 1)
-				}
-			} else if !hole {
-				length = min(length, (n+v.config.SegmentSize-1)&^(v.config.SegmentSize-1))
-			}
-		}
+		address, length, pinned := a.nextRun()
 		switch {
 		case !pinned:
-			a.err = a.put(address, length)
+			if a.err = a.sumChange(address, length); a.err == nil {
+				a.err = a.put(address, length)
+			}
 		case t.head == t.end():
 			v.expire()
 			continue
 		default:
-			address, length, a.err = a.putVersion(address, length)
+			to, stored, err := a.putVersion(address, length)
+			if errors.Is(err, device.ErrNoSpace) && a.deallocates() {
+				// The host has no room for a record. What no checkpoint holds may free some.
+				a.skipped, a.stored = err, a.stored+length
+				continue
+			}
+			address, length, a.err = to, stored, err
 		}
 		if a.err == nil && a.deallocates() && length >= v.config.SegmentSize {
 			a.discard(address, length)
 		}
 		a.stored += length
 	}
+	a.err = cmp.Or(a.err, a.skipped)
 	return true
+}
+
+// nextRun gives the drive's address and the length of what to store next, and whether
+// that needs new versions.
+func (a *access) nextRun() (address, length int64, pinned bool) {
+	v, size := a.volume, a.volume.config.SegmentSize
+	pinned, length = v.table.pinned(segment(a.stored>>v.shift)), a.piece()
+	if pinned { // To look further than can be stored at once would take quadratic time.
+		length = min(length, maxRun<<v.shift)
+	}
+	address, length = v.locate(a.stored, length)
+	if !pinned || a.request.Op == device.Write || v.opts.Contents == nil {
+		return address, length, pinned
+	}
+	// Zeros over zeros need no version, so a discard of free space costs none.
+	switch n, hole := v.opts.Contents.Extent(address, length); {
+	case !hole:
+		return address, min(length, (n+size-1)&^(size-1)), true
+	case n == length:
+		return address, length, false
+	case n >= size:
+		return address, n &^ (size - 1), false
+	}
+	return address, length, true
 }
 
 // piece is the length of what to store next: whole segments, or a part of one.
@@ -123,6 +147,9 @@ func (a *access) putVersion(old, length int64) (address, stored int64, err error
 	address, stored = v.address(to)+within, min(length, n<<v.shift)
 	if err == nil {
 		err = a.put(address, stored)
+	}
+	if err == nil && v.keepsSums() {
+		err = a.writeSums(a.stored, a.stored+stored, address, true)
 	}
 	if err != nil {
 		return 0, 0, err

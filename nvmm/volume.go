@@ -15,22 +15,29 @@ import (
 // A Volume is a drive behind a DRAM cache, with checkpoints.
 type Volume struct {
 	hooks
-	queue  *device.Queue
-	drive  device.Device
+	queue *device.Queue
+	drive device.Device
+	// ftl is nil unless the drive is an ftl.Drive.
+	ftl    private.Drive
 	config Config
 	opts   private.VolumeOptions
 	// shift turns segments into bytes.
 	shift int
-	boot  uint64
+	// boot is the hash of the host's boot ID, and session the header's Session.
+	boot, session uint64
 
 	table     table
 	header    header
 	committer committer
-	sweeper   sweeper
+	// durableHead is the ring's head at the last commit that has ended.
+	durableHead position
+	sweeper     sweeper
 	// failure refuses all changes, and sweepErr only rollbacks.
 	failure, sweepErr error
+	// refusal is the error of a drive that has turned read-only.
+	refusal           error
 	expiring, undoing bool
-	buffer            []byte
+	buffer, summed    []byte
 	records           [maxRun * recordSize]byte
 
 	cache     cache
@@ -100,8 +107,12 @@ func build(queue *device.Queue, drive device.Device, c Config, opts private.Volu
 	boot := fnv.New64a()
 	_, _ = boot.Write([]byte(opts.Boot)) // A hash never fails.
 	v := &Volume{
-		queue: queue, drive: drive, config: c, opts: opts, shift: bits.TrailingZeros64(uint64(c.SegmentSize)), boot: boot.Sum64(),
+		queue: queue, drive: drive, config: c, opts: opts, shift: bits.TrailingZeros64(uint64(c.SegmentSize)),
+		boot: boot.Sum64(), session: mix(^opts.Nonce), summed: make([]byte, PageSize),
 		table: newTable(c), cache: newCache(c), bus: newBus(c), buffer: make([]byte, c.SegmentSize),
+	}
+	if owner, ok := drive.(private.Owner[private.Drive]); ok {
+		v.ftl = private.Of(owner)
 	}
 	private.Set(&v.hooks, volumeHooks{v})
 	v.resumption = v.resume
@@ -113,9 +124,14 @@ func build(queue *device.Queue, drive device.Device, c Config, opts private.Volu
 
 // initialCommit saves the table as it stands, before any request may change it.
 func (v *Volume) initialCommit() error {
+	if v.opts.TimingOnly {
+		v.opts.Contents = nil
+	}
 	v.addJob(&job{run: func() {
-		v.commit(func(error) { // An error stays in v.failure.
-			v.sweeper.start()
+		v.commit(func(err error) {
+			if err == nil { // An error stays in v.failure.
+				v.sweeper.start()
+			}
 			v.endJob()
 		})
 	}})
@@ -155,11 +171,15 @@ func (v *Volume) admit(r *device.Request, err error) {
 	}
 }
 
-func (v *Volume) writable() error {
-	if v.opts.Writable == nil {
-		return v.failure
+// writable gives the error for which a change is refused, or nil.
+func (v *Volume) writable() error { return cmp.Or(v.failure, v.driveWritable()) }
+
+// driveWritable asks an ftl.Drive. Of any other, it knows what the last transfers told.
+func (v *Volume) driveWritable() error {
+	if v.ftl != nil {
+		return v.ftl.Writable()
 	}
-	return cmp.Or(v.failure, v.opts.Writable())
+	return v.refusal
 }
 
 // Counts are a volume's counters, since it was opened.

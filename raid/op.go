@@ -2,6 +2,7 @@ package raid
 
 import (
 	"slices"
+	"time"
 
 	"flashemu/device"
 )
@@ -12,8 +13,9 @@ type op struct {
 	a *Array
 	task
 
-	transfers []*transfer // By column.
-	columns   [][]byte    // Buffers for bytes lo to hi, where needed.
+	transfers []*transfer // Reads are by column.
+	writes    []memberWrite
+	columns   [][]byte // Buffers for bytes lo to hi, where needed.
 }
 
 // A task is the part of an op that starts afresh with each use.
@@ -35,7 +37,7 @@ type task struct {
 	modify     bool             // Parity is updated, not computed afresh.
 	unreplayed []*journalRecord // Incomplete writes whose replay failed.
 	replayErr  error
-	entry      int // In the journal.
+	foundFull  bool // The checkpoint that it last waited for failed.
 
 	locked, exclusive bool
 	queued            bool // Still waits for the lock.
@@ -43,6 +45,7 @@ type task struct {
 	step, done        func(*op)
 	resume            func(*op) // The step after incomplete writes are replayed.
 	err               error
+	lag               lag
 
 	// Whom the op works for.
 	job                   *job
@@ -154,6 +157,8 @@ func (o *op) finish() {
 		o.columns[i] = nil
 	}
 	o.resetTransfers()
+	clear(o.writes)
+	o.writes = o.writes[:0]
 	if o.merged != nil {
 		o.merged.abort(o.err)
 	}
@@ -176,6 +181,8 @@ type transfer struct {
 	member *member // Nil while unused.
 	index  int
 	began  device.Time
+	// behind is its op's lag when it began.
+	behind time.Duration
 	// In seconds: its own work, its time on an idle member, and the work that
 	// the member had finished when it began.
 	work, idle, worked float64
@@ -196,7 +203,7 @@ func (o *op) transfer(column int, opcode device.Op, from, to int64, data []byte)
 func (t *transfer) submit(index int, opcode device.Op, offset, length int64, data []byte) {
 	o := t.op
 	m := o.a.members[index]
-	t.member, t.index, t.began = m, index, o.a.queue.Now()
+	t.member, t.index, t.began, t.behind = m, index, o.a.queue.Now(), o.lag.behind
 	t.Request = device.Request{
 		Op: opcode, Offset: offset, Length: length, Data: data, Done: t.Done,
 		FUA: o.fua && opcode != device.Read, NoHole: o.noHole && opcode == device.WriteZeroes,
@@ -216,7 +223,9 @@ func (t *transfer) done(*device.Request) {
 	o, m := t.op, t.member
 	m.backlog -= t.work
 	m.worked += t.work
-	took := o.a.queue.Now().Sub(t.began).Seconds()
+	now, held := o.a.queue.Now(), o.a.hostWaits.member
+	o.lag.partEnded(now, t.behind+held)
+	took := max(now.Sub(t.began)-held, 0).Seconds()
 	if t.Op <= device.Write && o.job != nil {
 		o.a.noteResponse(m, took)
 	}

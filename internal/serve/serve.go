@@ -5,6 +5,7 @@ package serve
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"net"
@@ -30,9 +31,10 @@ type Options struct {
 	// FrontEnds start in this order, and stop in the reverse.
 	FrontEnds []FrontEnd
 	// Control is the control socket. If empty, it lies in the user's run folder.
-	Control   string
-	Slowdown  float64
-	TimingOff bool
+	Control    string
+	Slowdown   float64
+	Compensate pacer.Compensation
+	TimingOff  bool
 	// Record is a file for a fio log of the requests.
 	Record  string
 	Version string
@@ -48,6 +50,8 @@ type Server struct {
 	loop  *pacer.Loop
 	slot  *control.Slot
 	tap   *tap
+	// identity is complete before the control socket answers.
+	identity control.Identity
 	clients
 	follower follower
 	// undo holds what Stop must do, which it does last first.
@@ -56,7 +60,10 @@ type Server struct {
 
 // Start serves s, which the server has to itself until Stop returns.
 func Start(s *stack.Stack, opts Options) (*Server, error) {
-	srv := &Server{opts: opts, stack: s}
+	srv := &Server{opts: opts, stack: s, identity: control.Identity{ID: rand.Text()}}
+	for _, loss := range s.Image.Losses {
+		opts.Log.Warn().Msg(loss)
+	}
 	if err := srv.start(); err != nil {
 		return nil, errors.Join(err, srv.Stop(context.Background()))
 	}
@@ -133,7 +140,7 @@ func (s *Server) listenControl() (net.Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.stack.Image.Announce(absolute)
+	s.identity.Locks = control.FileIDs(s.stack.Image.Announce(absolute), s.slot.Lock())
 	return l, s.slot.Announce(absolute)
 }
 
@@ -144,18 +151,19 @@ func (s *Server) startLoop() (err error) {
 			return usage.Wrap(err)
 		}
 	}
-	opts := pacer.Options{Slowdown: s.opts.Slowdown, Off: s.opts.TimingOff, FillsReads: true}
+	opts := pacer.Options{Slowdown: s.opts.Slowdown, Off: s.opts.TimingOff, Compensate: s.opts.Compensate, FillsReads: true}
 	if s.stack.Image.Persistent() {
 		opts.Sync = s.stack.Image.Sync
 	}
 	if s.loop, err = pacer.New(s.stack.Queue, dev, opts); err != nil {
 		return err
 	}
-	s.stack.Image.MoveInBackground(s.loop.Post)
+	s.stack.Image.ServeOn(s.loop)
 	s.background(func(ctx context.Context) {
 		defer context.AfterFunc(ctx, s.loop.Stop)()
 		s.loop.Run()
 	})
+	s.loop.TimeWakeUp()
 	return nil
 }
 

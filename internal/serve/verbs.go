@@ -15,6 +15,9 @@ func (s *Server) verbs() control.Verbs {
 	control.Stat.Handle(verbs, func(_ context.Context, args control.StatArgs, _ control.Progress) (result.Stat, error) {
 		return s.Stat(args.EraseCounts)
 	})
+	control.Identify.Handle(verbs, func(context.Context, control.None, control.Progress) (control.Identity, error) {
+		return s.identity, nil
+	})
 	s.handleAge(verbs)
 	control.Follow.Handle(verbs, s.follow)
 	control.Followed.Handle(verbs, func(_ context.Context, args control.FollowedArgs, _ control.Progress) (control.None, error) {
@@ -53,7 +56,10 @@ func (s *Server) Stat(eraseCounts bool) (result.Stat, error) {
 	if err == nil {
 		err = s.loop.Do(func() { stat = s.stack.Stat(eraseCounts) })
 	}
-	serving.URI, serving.Device = s.URI, s.Device
+	serving.URI, serving.Device, serving.VhostUser = s.URI, s.Device, s.VhostUser
 	stat.Serving, stat.Lateness = &serving, &lateness
+	if !s.opts.TimingOff {
+		stat.TimingError = new(serving.TimingSince(new(result.Serving)).RelativeError())
+	}
 	return stat, err
 }

@@ -3,6 +3,7 @@ package private
 import (
 	"encoding/json"
 	"slices"
+	"time"
 
 	"flashemu/device"
 )
@@ -24,6 +25,8 @@ type Drive interface {
 	// afterwards; a capacity-variant drive drops those without contents that do not
 	// fit.
 	Recover(s *Snapshot) error
+	// RestoreSize comes before a Recover with no snapshot, for a drive that had shrunk.
+	RestoreSize(size int64) error
 
 	// Ager begins to age the drive. It fails until the last one has been closed.
 	Ager() (Ager, error)
@@ -45,8 +48,26 @@ type Drive interface {
 	// superblocks that retire at their next erase have gone. That can come very soon:
 	// such an erase frees nothing, so garbage collection goes straight on to the next.
 	NextCapacity() int64
+	// InUse adds up the mapping units of a capacity-variant drive that touch a range
+	// and that the host has written and not trimmed. It gives at most length.
+	InUse(offset, length int64) int64
 	// Writable gives the error of a drive that refuses all writes, or nil.
 	Writable() error
+	// SubmitAll starts the parts of one write, which share no mapping unit. The drive
+	// accepts them all or refuses them all.
+	SubmitAll(requests []*device.Request)
+	// SubmitUnreadable starts a read that will fail. The bytes for which unreadable is
+	// true take every retry.
+	SubmitUnreadable(r *device.Request, unreadable func(offset, length int64) bool)
+}
+
+// An Elastic is the hooks of a cvss.Volume.
+type Elastic interface {
+	// InUse is the drive's, for a range of the volume.
+	InUse(offset, length int64) int64
+	// Locate gives the drive's address of offset, which is negative if its segment has no
+	// slot, and how many bytes from there, up to limit, lie in a row.
+	Locate(offset, limit int64) (address, length int64)
 }
 
 // A Snapshot is all of a drive's state but its map and its contents. Taking one
@@ -72,4 +93,47 @@ type Mover interface {
 	// or later, on the goroutine that owns the drive, which leaves both ranges
 	// alone meanwhile. After an error nothing has changed.
 	Move(dst, src, length int64, done func(error))
+}
+
+// A Background is a device.Store that keeps slow work off the goroutine that owns the
+// drive, while a loop serves that.
+type Background interface {
+	// Begin applies a read, write, trim or write-zeroes to the contents. If that
+	// would block it reports pending, and calls w later on the owner's goroutine.
+	Begin(r *device.Request, w Waiter) (pending bool, err error)
+	// Serving reports whether a loop serves the drive. Soon needs one.
+	Serving() bool
+	// Soon has that loop call f between replies.
+	Soon(f func())
+	// Held says that the request about to complete has waited so long for the host,
+	// after the model was done with it. 0 follows its completion.
+	Held(d time.Duration)
+}
+
+// A Waiter waits for a Background's work.
+type Waiter interface{ HostDone(err error) }
+
+// Apply does a read, write, trim or write-zeroes on a store, and waits for it.
+func Apply(store device.Store, r *device.Request) error {
+	switch r.Op {
+	case device.Read:
+		return store.Read(r.Data, r.Offset)
+	case device.Write:
+		return store.Write(r.Data, r.Offset)
+	}
+	if a, ok := store.(Allocator); ok && r.Op == device.WriteZeroes && r.NoHole {
+		return a.WriteZeroes(r.Offset, r.Length)
+	}
+	return store.Zero(r.Offset, r.Length)
+}
+
+// An Allocator is a device.Store that may keep an account of the mapping units in use:
+// those that the host has written and not trimmed. With any other store, a drive that
+// is opened takes them to be the units that are not holes.
+type Allocator interface {
+	// Allocation has a hole for each unit that is not in use. It is nil if no account
+	// is kept.
+	Allocation() device.Sparse
+	// WriteZeroes is Zero for a range that is in use afterwards.
+	WriteZeroes(offset, length int64) error
 }

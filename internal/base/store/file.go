@@ -18,8 +18,8 @@ import (
 const chunk = 64 << 10
 
 // A File is a device.Store in a sparse file. A write has reached the host's page
-// cache when it returns, so it outlives the process. Sync may run beside the
-// other methods, which one goroutine calls.
+// cache when it returns, so it outlives the process. Goroutines may use it at once,
+// if none changes bytes that another uses.
 type File struct {
 	name string
 	fd   int
@@ -89,6 +89,16 @@ func Open(path string, size int64, writable bool) (*File, error) {
 	return f, nil
 }
 
+// OpenOrReplace opens a file for writing, or makes it anew if it is missing or of
+// another size.
+func OpenOrReplace(path string, size int64) (*File, error) {
+	if info, err := os.Stat(path); err == nil && info.Size() == size {
+		return Open(path, size, true)
+	}
+	_ = os.Remove(path) // Create tells of what remains.
+	return Create(path, size)
+}
+
 func newFile(name string, fd int, size int64) *File {
 	_ = unix.Fadvise(fd, 0, 0, unix.FADV_RANDOM) // Read-ahead would hold up replies.
 	return &File{name: name, fd: fd, size: size, touched: make([]uint64, size/chunk/64+1)}
@@ -108,13 +118,13 @@ func (f *File) seek(offset int64, whence int) int64 {
 
 func (f *File) mark(offset, length int64) {
 	for i := offset / chunk; i*chunk < offset+length; i++ {
-		f.touched[i/64] |= 1 << (i % 64)
+		atomic.OrUint64(&f.touched[i/64], 1<<(i%64))
 	}
 }
 
 func (f *File) untouched(offset, length int64) bool {
 	for i := offset / chunk; i*chunk < offset+length; i++ {
-		if f.touched[i/64]>>(i%64)&1 != 0 {
+		if atomic.LoadUint64(&f.touched[i/64])>>(i%64)&1 != 0 {
 			return false
 		}
 	}
@@ -167,20 +177,32 @@ func (f *File) Zero(offset, length int64) error {
 		return nil
 	}
 	defer f.dirty.Store(true)
-	var err error = unix.EINTR
-	for errors.Is(err, unix.EINTR) {
-		err = unix.Fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
-	}
+	err := f.punch(offset, length)
 	if errors.Is(err, unix.EOPNOTSUPP) {
 		return f.writeZeros(offset, length)
 	}
 	if err != nil {
 		return f.failure("trim", err)
 	}
-	for i := (offset + chunk - 1) / chunk; (i+1)*chunk <= offset+length; i++ {
-		f.touched[i/64] &^= 1 << (i % 64)
-	}
+	f.unmark(offset, length)
 	return nil
+}
+
+func (f *File) punch(offset, length int64) error {
+	var err error = unix.EINTR
+	for errors.Is(err, unix.EINTR) {
+		err = unix.Fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
+	}
+	return err
+}
+
+// unmark forgets the chunks that lie wholly in a range, a word at a time.
+func (f *File) unmark(offset, length int64) {
+	for i, end := (offset+chunk-1)/chunk, (offset+length)/chunk; i < end; {
+		width := min(end-i, 64-i%64)
+		atomic.AndUint64(&f.touched[i/64], ^(^uint64(0) >> (64 - width) << (i % 64)))
+		i += width
+	}
 }
 
 var zeros [chunk]byte
@@ -223,9 +245,14 @@ func (f *File) Sync() error {
 func (f *File) Close() error { return os.NewSyscallError("close", unix.Close(f.fd)) }
 
 func (f *File) failure(op string, cause error) error {
+	return HostError(fmt.Errorf("%s %s: %w", op, f.name, cause))
+}
+
+// HostError makes a request's error of a failure of the host's disk.
+func HostError(cause error) error {
 	kind := device.ErrIO
 	if errors.Is(cause, unix.ENOSPC) || errors.Is(cause, unix.EDQUOT) || errors.Is(cause, unix.EFBIG) {
 		kind = device.ErrNoSpace
 	}
-	return fmt.Errorf("%w on the host: %s %s: %w", kind, op, f.name, cause)
+	return fmt.Errorf("%w on the host: %w", kind, cause)
 }

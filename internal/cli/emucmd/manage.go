@@ -8,6 +8,7 @@ import (
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/units"
 	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/image"
 	"flashemu/internal/serve/manage"
 )
 
@@ -20,7 +21,8 @@ func manageCommand() *cobra.Command {
 		Long: `Follow a running drive that has ftl.capacity=variant and --attach, and keep its
 mounted file system within what the flash can hold. If the files do not fit, the
 drive goes into degraded mode until they do. Live aging waits for the manager.
-It needs root, and runs until Ctrl-C or until the drive stops.
+It needs root, and runs until Ctrl-C or until the drive stops. CONTROL is the
+control socket or the image; MOUNT picks among several mounted partitions.
 
   reserve   ext4, xfs, f2fs: allocate a balloon file, ` + manage.BalloonName + `, and trim it
   relocate  btrfs: shrink it online, and then the drive
@@ -32,7 +34,7 @@ auto is relocate for btrfs, remap if the drive has a volume, and otherwise reser
   flashemu manage /run/flashemu/drive0.ctl --way remap --size 768MiB`,
 		Args: cobra.RangeArgs(1, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if opts.Control = args[0]; len(args) > 1 {
+			if len(args) > 1 {
 				opts.Mount = args[1]
 			}
 			if cmd.Flags().Changed("keep-free") {
@@ -43,8 +45,13 @@ auto is relocate for btrfs, remap if the drive has a volume, and otherwise reser
 			}
 			ctx, stop := cmdline.Interruptible(cmd)
 			defer stop()
+			server, err := image.Dial(ctx, args[0])
+			if err != nil {
+				return err
+			}
+			defer server.Close()
 			log := cmdline.Log(cmd)
-			return manage.Run(ctx, opts, func(step manage.Step) error {
+			return manage.Run(ctx, server, opts, func(step manage.Step) error {
 				if step.Failure != "" && !opts.Once {
 					log.Warn().Msg(step.Failure)
 				}

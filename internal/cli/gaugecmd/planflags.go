@@ -39,7 +39,7 @@ var planFlagNames = []string{"runtime", "write", "control", "seed"}
 
 // newPlanFlags registers the LOAD flags but those in omit, and planFlagNames.
 func newPlanFlags(cmd *cobra.Command, omit ...string) *planFlags {
-	p := &planFlags{cmd: cmd, plan: measure.Plan{Spec: load.Default()}, seed: 1}
+	p := &planFlags{cmd: cmd, plan: measure.Plan{Spec: load.Default()}, opts: target.Options{Wait: target.StartupWait}, seed: 1}
 	f, spec := cmd.Flags(), &p.plan.Spec
 	spec.AddFlags(f, omit...)
 	allowList := func(name string, list func(*pflag.Flag)) {
@@ -125,6 +125,9 @@ func (p *planFlags) resolve() error {
 
 // withTarget calls use with the named target open.
 func (p *planFlags) withTarget(name string, use func(context.Context, *target.Target) error) error {
+	if resultfile.IsText(name) {
+		return usage.Errorf("%s holds results, and is no drive to measure; give it to flashgauge breakeven or report", name)
+	}
 	ctx, stop := cmdline.Interruptible(p.cmd)
 	defer stop()
 	t, err := target.Open(ctx, name, p.opts)

@@ -21,6 +21,9 @@ const (
 	pagesCopyFile = "pages.copy"
 )
 
+// sumsFile has the checksums of versions that have not been flushed.
+const sumsFile = "pages.sums"
+
 // volumes makes and opens the volumes that keep a page table.
 var volumes = private.Constructors[*nvmm.Volume]()
 
@@ -35,12 +38,34 @@ type Memory struct {
 
 func (d *Drive) memory(queue *device.Queue) (*Memory, private.VolumeOptions, error) {
 	m := &Memory{drive: d, queue: queue}
-	opts := private.VolumeOptions{Contents: d.Contents, Sync: m.sync, Boot: store.Boot(), Nonce: rand.Uint64(), Writable: private.Of(d).Writable}
-	if d.image.mode == ReadOnly {
-		// Whether a trim needs a version must not depend on bytes that cannot change.
-		opts.Contents = nil
+	opts := private.VolumeOptions{Contents: private.Of(d).Store(), Sync: m.sync, Boot: store.Boot(), Nonce: rand.Uint64()}
+	// Whether a trim needs a version must not depend on bytes that cannot change.
+	opts.TimingOnly = d.image.mode == ReadOnly
+	err := usage.Wrap(bigmem.Check(d.Config().Memory() + d.Profile.Memory().Memory()))
+	if err == nil && d.image.dir != "" {
+		opts.Sums, err = d.openSums()
 	}
-	return m, opts, usage.Wrap(bigmem.Check(d.Config().Memory() + d.Profile.Memory().Memory()))
+	return m, opts, err
+}
+
+// openSums gives nil if the image is only read and lacks the file. No flush syncs it.
+func (d *Drive) openSums() (device.Store, error) {
+	path, size := d.path(sumsFile), volumes.SumsSize(d.Profile.Memory())
+	if d.image.Persistent() {
+		file, err := store.OpenOrReplace(path, size)
+		if err != nil {
+			return nil, err
+		}
+		inheritOwner(path)
+		d.sums = file
+		return file, nil
+	}
+	if info, err := os.Stat(path); errors.Is(err, os.ErrNotExist) || err == nil && info.Size() != size {
+		return nil, nil
+	}
+	file, err := store.Open(path, size, false)
+	d.sums = file
+	return store.Frozen{Store: file}, err
 }
 
 // NewMemory puts the memory of its profile on a new drive.
@@ -185,9 +210,6 @@ func (m *Memory) Drain() (err error) {
 	m.queue.Run()
 	m.Submit(&device.Request{Op: device.Flush, Done: func(r *device.Request) { err = r.Err }})
 	m.queue.Run()
-	if errors.Is(err, device.ErrReadOnly) {
-		return nil // The bytes are in the contents, though the flash could not take them.
-	}
 	return err
 }
 
@@ -195,6 +217,12 @@ func (m *Memory) Drain() (err error) {
 func (d *Drive) whereContents() string {
 	if d.image.Has(pagesFile) {
 		return fmt.Sprintf("Your data is not in that file, but in %s, in the order that %s gives", d.path(contentsFile), d.path(pagesFile))
+	}
+	if d.image.Has(volumeFiles[0]) || d.image.Has(volumeFiles[1]) {
+		return fmt.Sprintf("Your data is not in that file, but in %s, in the order that %s gives", d.path(contentsFile), d.path(volumeFiles[0]))
+	}
+	if d.folder != "." {
+		return "This member's part of the array is whole in " + d.path(contentsFile)
 	}
 	return "The contents are whole in " + d.path(contentsFile)
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"sync"
 
 	"flashemu/device"
 	"flashemu/internal/base/store"
@@ -22,18 +23,17 @@ const (
 	maxRecord = 1 << 10
 )
 
-// contents is a drive's store, as a private.Mover.
+// contents is a drive's store, as a private.Mover and a private.Allocator.
 type contents struct {
 	// Store is file, or a store.Moved on it while a remap cannot be completed.
 	device.Store
 	// file is nil in an image that is only read.
-	file  *store.File
-	drive *Drive
+	file        *store.File
+	drive       *Drive
+	nonblocking *store.Nonblocking
+	// working counts the requests that use the file off the loop.
+	working sync.WaitGroup
 }
-
-// MoveInBackground has remaps move their bytes on a goroutine of their own, and
-// come back through post, which runs a function where it may touch the drives.
-func (im *Image) MoveInBackground(post func(func()) error) { im.post = post }
 
 // Move implements private.Mover.
 func (c *contents) Move(dst, src, length int64, done func(error)) {
@@ -63,7 +63,7 @@ func (c *contents) commit(m *store.Mover) error {
 	d := c.drive
 	record, err := seal(remapKind, m.Move)
 	if err == nil {
-		err = m.Reserve()
+		err = errors.Join(m.Reserve(), d.allocation.reserve(m.Dst, m.Length))
 	}
 	if err == nil {
 		err = c.sync() // The record must not reach the disk before the source does.
@@ -85,7 +85,7 @@ func (c *contents) sync() error {
 	if !c.drive.image.Persistent() {
 		return nil
 	}
-	return c.file.Sync()
+	return errors.Join(c.file.Sync(), c.drive.allocation.sync())
 }
 
 // complete takes the steps that remain of a committed move, and gives the store to
@@ -107,9 +107,11 @@ func (c *contents) complete(m *store.Mover, copied bool) device.Store {
 	}
 	var err error
 	if !copied {
+		d.allocation.copy(m.Move)
 		copied, err = step(m.Copy, func() error { return os.Rename(d.path(remapFile), d.path(copiedFile)) })
 	}
 	if err == nil {
+		d.allocation.remove(m.Src, m.Length)
 		_, err = step(m.ZeroSource, func() error { return os.Remove(d.path(copiedFile)) })
 	}
 	if err == nil {
@@ -124,6 +126,9 @@ func (c *contents) complete(m *store.Mover, copied bool) device.Store {
 func (d *Drive) movable(s device.Store) (device.Store, error) {
 	if s == nil {
 		return nil, nil
+	}
+	if m, ok := s.(*memberStore); ok {
+		return m, nil // An array's drives are never remapped.
 	}
 	c := &contents{Store: s, drive: d}
 	c.file, _ = s.(*store.File)
@@ -140,6 +145,10 @@ func (d *Drive) movable(s device.Store) (device.Store, error) {
 			}
 			return c, d.setAside(name)
 		case c.file == nil:
+			if name == remapFile {
+				d.allocation.copy(move)
+			}
+			d.allocation.remove(move.Src, move.Length)
 			c.Store = store.Moved{Store: s, Move: move, Copied: name == copiedFile}
 			return c, nil
 		default:

@@ -1,6 +1,7 @@
 package stack
 
 import (
+	"cmp"
 	"slices"
 
 	"flashemu/cvss"
@@ -19,6 +20,12 @@ func (s *Stack) Stat(eraseCounts bool) (stat result.Stat) {
 	stat.Kind, stat.Version = result.KindStat, result.StatVersion
 	stat.Derive()
 	return stat
+}
+
+// ReadOnly reports whether the stack is worn out, and no trim could revive it.
+func (s *Stack) ReadOnly() bool {
+	stat := s.Stat(false)
+	return stat.State == result.WornOut && (stat.Variant == nil || stat.Variant.WriteLimitBytes == 0)
 }
 
 // A Sample is the little of a stack's state that is cheap enough to watch.
@@ -107,6 +114,7 @@ func addVariance(stat *result.Stat, c ftl.Config, v *ftl.Variance) {
 	}
 	stat.Variant = &result.Variant{
 		InUseBytes: v.InUse, WriteLimitBytes: v.WriteLimit, PhysicalBytes: v.Physical,
+		MappingUnitBytes: cmp.Or(c.MappingUnit, c.Flash.Geometry.PageSize),
 		YoungSuperblocks: v.Young, MiddleAgedSuperblocks: v.MiddleAged,
 		RetireRBER: p.RetireRBER, ShrinkFailed: p.ShrinkFailed, DegradedBecause: v.Degraded,
 	}

@@ -45,7 +45,7 @@ func openFile(ctx context.Context, t *Target, opts Options) error {
 	if err != nil {
 		return err
 	}
-	size, err := t.inspect(file)
+	size, err := t.inspect(file, opts.Write)
 	var engine *aio
 	if err == nil {
 		engine, err = newAIO(file, size, t.Kind == Block, opts)
@@ -123,7 +123,7 @@ func checkFileUnused(path string) error {
 }
 
 // inspect gives the size, and learns the alignment and what may mislead.
-func (t *Target) inspect(file *os.File) (int64, error) {
+func (t *Target) inspect(file *os.File, write bool) (int64, error) {
 	fd := int(file.Fd())
 	size, err := unix.Seek(fd, 0, unix.SEEK_END)
 	if err != nil {
@@ -143,11 +143,7 @@ func (t *Target) inspect(file *os.File) (int64, error) {
 		}
 		t.Align = max(t.Align, int64(st.Dio_offset_align))
 	}
-	var fs unix.Statfs_t
-	if unix.Fstatfs(fd, &fs) == nil && fs.Type == unix.TMPFS_MAGIC {
-		t.Warnings = append(t.Warnings, "the file is on tmpfs, so this measures memory and not a drive")
-	}
-	return size, nil
+	return size, t.inspectFileSystem(fd, size, write)
 }
 
 // holesBefore also counts space from fallocate, unless it has been read through

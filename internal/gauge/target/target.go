@@ -1,5 +1,5 @@
 // Package target opens what is to be measured. A [Target] is an NBD export, a
-// block device or a file, with many requests in flight on one goroutine. An
+// vhost-user back end, a block device or a file, with many requests in flight on one goroutine. An
 // [Emulator] is the flashemu drive behind it, if there is one.
 package target
 
@@ -32,15 +32,19 @@ type engine interface {
 	Close() error
 }
 
-// A Kind is one of the three kinds of Target.
+// A Kind is one of the kinds of Target.
 type Kind string
 
 // The kinds of Target.
 const (
-	NBD   Kind = "NBD export"
-	Block Kind = "block device"
-	File  Kind = "file"
+	NBD       Kind = "NBD export"
+	Block     Kind = "block device"
+	File      Kind = "file"
+	VhostUser Kind = "vhost-user back end"
 )
+
+// Served reports whether a server has the target, and not this machine's kernel.
+func (k Kind) Served() bool { return k == NBD || k == VhostUser }
 
 // maxBuffers bounds the memory of the direct reads in flight.
 const maxBuffers = 2 * units.GiB
@@ -53,6 +57,8 @@ type Options struct {
 	Depth int
 	// Control is the emulator's control socket, where it cannot be found.
 	Control string
+	// Wait is how long a server that is not there yet gets to start.
+	Wait time.Duration
 }
 
 // A Target is an open Drive and what is known about it.
@@ -72,11 +78,13 @@ type Target struct {
 	holes func(end int64) int64
 }
 
-// Open opens the NBD URI, block device or file called name.
+// Open opens the NBD URI, vhost-user:PATH, block device or file called name.
 func Open(ctx context.Context, name string, opts Options) (*Target, error) {
 	t := &Target{Name: name}
 	open := openFile
-	if IsURI(name) {
+	if IsVhostUser(name) {
+		open = openVhostUser
+	} else if IsURI(name) {
 		open = openNBD
 	}
 	err := open(ctx, t, opts)
@@ -93,6 +101,12 @@ func Open(ctx context.Context, name string, opts Options) (*Target, error) {
 		return nil, err
 	}
 	return t, nil
+}
+
+// Close closes the target and its Emulator.
+func (t *Target) Close() error {
+	t.Emulator.Close()
+	return t.engine.Close()
 }
 
 // Check refuses a load of depth requests of size bytes that t cannot take.

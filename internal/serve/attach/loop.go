@@ -12,6 +12,7 @@ import (
 
 	"flashemu/internal/base/blockdev"
 	"flashemu/internal/serve/fusefile"
+	"flashemu/internal/serve/pacer"
 )
 
 const loopControl = "/dev/loop-control"
@@ -83,6 +84,9 @@ func (t *loopTransport) configure(req attachRequest) error {
 	err := t.file.With(t.device, func(file, dev int) error {
 		config := unix.LoopConfig{Fd: uint32(file), Size: uint32(req.BlockSize)}
 		config.Info.Flags = unix.LO_FLAGS_DIRECT_IO | unix.LO_FLAGS_PARTSCAN
+		if req.readOnly {
+			config.Info.Flags |= unix.LO_FLAGS_READ_ONLY
+		}
 		copy(config.Info.File_name[:unix.LO_NAME_SIZE-1], req.owner.String())
 		return os.NewSyscallError("LOOP_CONFIGURE", unix.IoctlLoopConfigure(dev, &config))
 	})
@@ -95,6 +99,8 @@ func (t *loopTransport) configure(req attachRequest) error {
 	}
 	return err
 }
+
+func (t *loopTransport) port() *pacer.Port { return t.file.Port() }
 
 func (t *loopTransport) resize(size int64) error {
 	return t.file.With(t.device, func(file, dev int) error {

@@ -2,6 +2,8 @@ package pacer
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -14,6 +16,11 @@ import (
 // drive has such a limit too, and the kernel splits requests to fit it.
 const MaxTransfer = 2 << 20
 
+// errPartlyWritten stands in for device.ErrReadOnly, which says that nothing has changed.
+var errPartlyWritten = fmt.Errorf("%w: the drive wore out partway through a long write", device.ErrIO)
+
+func succeeded(r device.Request) bool { return r.Err == nil }
+
 // pieces are the parts of one long Call.
 type pieces struct {
 	requests []device.Request
@@ -25,14 +32,20 @@ type pieces struct {
 	// had one.
 	starved    time.Duration
 	lastActive device.Time
+	// lead is how far each piece is backdated.
+	lead time.Duration
 }
 
-func (l *Loop) submit(r *device.Request) {
+func (l *Loop) submit(r *device.Request, dated device.Time) {
 	if !l.opts.FillsReads && r.Op == device.Read {
 		clear(r.Data)
 	}
 	l.modelled++
-	l.device.Submit(r)
+	if dated < l.queue.Now() {
+		l.queue.SubmitAt(dated, l.device, r)
+	} else {
+		l.device.Submit(r)
+	}
 }
 
 // split cuts c at multiples of MaxTransfer, and so never within a flash page.
@@ -50,7 +63,8 @@ func (l *Loop) split(c *Call) {
 		p.requests = append(p.requests, piece)
 		at += piece.Length
 	}
-	p.next, p.unfinished, p.starved, p.lastActive = 0, len(p.requests), 0, c.arrived
+	p.next, p.unfinished, p.starved, p.lastActive = 0, len(p.requests), 0, c.dated
+	p.lead = l.queue.Now().Sub(c.dated)
 	l.splitting = append(l.splitting, c)
 }
 
@@ -59,15 +73,17 @@ func (l *Loop) submitPiece() {
 	if len(l.splitting) == 0 {
 		return
 	}
-	p := &l.splitting[0].pieces
+	c := l.splitting[0]
+	p := &c.pieces
 	piece := &p.requests[p.next]
+	dated := l.queue.Now().Add(-p.lead)
 	if p.unfinished == len(p.requests)-p.next {
-		p.starved += l.queue.Now().Sub(p.lastActive)
+		p.starved += max(0, dated.Sub(p.lastActive))
 	}
 	if p.next++; p.next == len(p.requests) {
 		l.splitting = slices.Delete(l.splitting, 0, 1)
 	}
-	l.submit(piece)
+	l.submit(piece, dated)
 }
 
 func (c *Call) pieceCompleted(piece *device.Request) {
@@ -76,6 +92,9 @@ func (c *Call) pieceCompleted(piece *device.Request) {
 	c.Err = cmp.Or(c.Err, piece.Err)
 	c.pieces.lastActive = l.queue.Now()
 	if c.pieces.unfinished--; c.pieces.unfinished == 0 {
+		if errors.Is(c.Err, device.ErrReadOnly) && slices.ContainsFunc(c.pieces.requests, succeeded) {
+			c.Err = errPartlyWritten
+		}
 		if l.opts.Off {
 			c.due = l.now
 		}

@@ -1,6 +1,6 @@
 # shellcheck shell=sh disable=SC2154 # lib.sh sets $pid and $dev.
 # The built-in attach: the device's settings, fio with verification, discard,
-# two drives at once, a resize, and a clean detach.
+# two drives at once, a resize, a clean detach, and a worn-out drive.
 #
 # programs: fio
 # modules: nbd
@@ -30,6 +30,10 @@ fio --thread --direct=1 --ioengine=libaio --iodepth=16 --rw=randwrite --verify=c
 	--name=a --filename=/dev/nbd0 --bsrange=512-128k --size=16m \
 	--name=b --filename=/dev/nbd1 --bs=4k --size=2m
 [ "$(counter b host_bytes_written)" = $((2 << 20)) ]
+# Those replies left early, by what the kernel's path was measured to add.
+[ "$(counter b serving.compensate)" = '"auto"' ]
+[ "$(counter b 'serving.lead_seconds > 0')" = true ]
+refused grep 'cannot time' a.log b.log
 
 blkdiscard -l $((1 << 20)) /dev/nbd1
 [ "$(counter b host_bytes_trimmed)" = $((1 << 20)) ]
@@ -44,3 +48,9 @@ is_free /dev/nbd0
 dd if=/dev/nbd1 of=/dev/null bs=4k count=1 iflag=direct
 stop "$b"
 is_free /dev/nbd1
+
+flashemu create worn.img --size 64MiB --set wear.endurance=2
+flashemu age worn.img --until worn-out
+serve worn worn.img --attach
+[ "$(attribute "$dev" ro)" = 1 ]
+stop "$pid"
