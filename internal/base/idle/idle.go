@@ -10,7 +10,7 @@ import (
 )
 
 // kept gaps span a reply's lead on a channel that is half busy.
-const kept = 8
+const kept = 16
 
 // Gaps is a ring of the latest idle periods. The zero value has none.
 type Gaps struct {

@@ -45,11 +45,17 @@ func (b *bench) serveWritten(drive []string, args ...string) (*server, error) {
 	if _, err := b.run("flashemu", append([]string{"import", raw, image}, drive...)...); err != nil {
 		return nil, err
 	}
-	// Reading it brings it into the page cache, if it is not there.
-	if _, err := b.run("cksum", filepath.Join(image, "contents")); err != nil {
-		return nil, err
+	s, err := b.serve(append(args, image)...)
+	if err == nil {
+		s.contents = filepath.Join(image, "contents")
 	}
-	return b.serve(append(args, image)...)
+	return s, err
+}
+
+// cache reads the file that holds a server's data, as some hosts evict idle pages.
+func (b *bench) cache(s *server) error {
+	_, err := b.run("cksum", s.contents)
+	return err
 }
 
 func (b *bench) clientSize() int64 { return pick[int64](b, 1<<30, 256<<20) }
@@ -88,7 +94,7 @@ func (b *bench) clientLatency(name, setting string) error {
 	} {
 		j := job{"randread", "4k", c.depth}
 		simulated, err := b.simulate(j, drive...)
-		if err != nil {
+		if err = errors.Join(err, b.cache(loop)); err != nil {
 			return err
 		}
 		m, err := b.medians(func() ([]float64, error) {

@@ -22,8 +22,10 @@ type server struct {
 	URI, Control, Device, HTTP string
 	VhostUser                  string `json:"vhost_user"`
 
-	cmd *exec.Cmd
-	log bytes.Buffer
+	// contents is the file with its data, if the section knows.
+	contents string
+	cmd      *exec.Cmd
+	log      bytes.Buffer
 	// stop ends it and waits. It may be called again.
 	stop func() error
 }

@@ -16,9 +16,12 @@ func (b *bench) serveVhost(args ...string) (*server, error) {
 	return b.serveWritten([]string{fmt.Sprint("--size=", b.clientSize())}, append(args, "--vhost-user="+b.socketPath("vhost"))...)
 }
 
-func (b *bench) vhostIOPS(socket string, depth int) trial {
+func (b *bench) vhostIOPS(s *server, depth int) trial {
 	return func() (float64, error) {
-		r, err := b.gaugeReads("vhost-user:" + socket)(job{"randread", "4k", depth})
+		if err := b.cache(s); err != nil {
+			return 0, err
+		}
+		r, err := b.gaugeReads("vhost-user:" + s.VhostUser)(job{"randread", "4k", depth})
 		return r.iops, err
 	}
 }
@@ -33,7 +36,7 @@ func (b *bench) vhostAgainstSim() error {
 		if err != nil {
 			return err
 		}
-		iops, err := b.alternate(b.vhostIOPS(s.VhostUser, depth))
+		iops, err := b.alternate(b.vhostIOPS(s, depth))
 		if err != nil {
 			return err
 		}
@@ -55,8 +58,9 @@ func (b *bench) vhostAgainstQEMU() error {
 	if err = errors.Join(err, writeRandom(raw, b.clientSize())); err != nil {
 		return err
 	}
-	trials := []trial{b.vhostIOPS(ours.VhostUser, depth)}
+	trials := []trial{b.vhostIOPS(ours, depth)}
 	engines := []string{"threads", "io_uring"}
+	goals := []target{atLeast(3), {}} // The first is its default.
 	for _, aio := range engines {
 		socket := b.socketPath("qemu")
 		theirs, err := b.start(b.command("qemu-storage-daemon", "--blockdev=driver=file,node-name=f,read-only=on,aio="+aio+",filename="+raw,
@@ -67,11 +71,12 @@ func (b *bench) vhostAgainstQEMU() error {
 		if err != nil {
 			return err
 		}
-		trials = append(trials, b.vhostIOPS(socket, depth))
+		theirs.VhostUser, theirs.contents = socket, raw
+		trials = append(trials, b.vhostIOPS(theirs, depth))
 	}
 	iops, err := b.alternate(trials...)
 	for i := 1; i < len(iops); i++ {
-		b.compare(fmt.Sprint("4 KiB random reads at depth ", depth, ", timing off"), "IOPS", iops[0], "qemu-storage-daemon, aio="+engines[i-1], iops[i], atLeast(3))
+		b.compare(fmt.Sprint("4 KiB random reads at depth ", depth, ", timing off"), "IOPS", iops[0], "qemu-storage-daemon, aio="+engines[i-1], iops[i], goals[i-1])
 	}
 	return err
 }

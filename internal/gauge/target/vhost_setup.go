@@ -122,12 +122,15 @@ func (c *vhostClient) negotiate(writable bool) error {
 }
 
 func (c *vhostClient) startQueue() error {
-	file, err := unix.MemfdCreate("flashgauge", unix.MFD_CLOEXEC)
+	file, err := unix.MemfdCreate("flashgauge", unix.MFD_CLOEXEC|unix.MFD_ALLOW_SEALING)
 	if err != nil {
 		return os.NewSyscallError("memfd_create", err)
 	}
 	defer func() { _ = unix.Close(file) }() // The mappings hold it.
 	if err = unix.Ftruncate(file, vhostMemory); err == nil {
+		_, err = unix.FcntlInt(uintptr(file), unix.F_ADD_SEALS, unix.F_SEAL_SHRINK) // As QEMU does.
+	}
+	if err == nil {
 		c.memory, err = unix.Mmap(file, 0, int(vhostMemory), unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED|unix.MAP_NORESERVE)
 	}
 	if err == nil {

@@ -115,7 +115,7 @@ type driverQueue struct {
 func newDriver(t testing.TB, features uint64) *driver {
 	d := &driver{t: t, features: features | virtio.FeatureVersion1 | virtio.FeatureProtocol}
 	var err error
-	d.file, err = unix.MemfdCreate("test", 0)
+	d.file, err = unix.MemfdCreate("test", unix.MFD_ALLOW_SEALING)
 	must(t, errors.Join(err, unix.Ftruncate(d.file, memorySize)))
 	d.memory, err = unix.Mmap(d.file, 0, memorySize, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
 	must(t, err)

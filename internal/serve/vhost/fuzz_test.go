@@ -42,7 +42,7 @@ func FuzzRing(f *testing.F) {
 		guest := whole[size : 2*size : 2*size]
 		copy(guest, input)
 		s := &session{loop: loop, conn: pair, features: offeredFeatures, arena: bigmem.ArenaIn(make([]byte, 16<<10))}
-		s.memory = memory{{Region: virtio.Region{Guest: guestBase, Size: size}, bytes: guest}}
+		s.memory = memory{{Region: virtio.Region{Guest: guestBase, Size: size}, bytes: guest, sealed: len(input)%2 == 0}}
 		q := &queue{session: s, size: 8, kick: kick, call: -1, addresses: virtio.QueueAddresses{Avail: avail, Used: used}}
 		s.queues[0] = q
 		must(t, s.do(func() error { return q.start(guest[logAt:][:inflightSize(q.size)]) }))

@@ -15,11 +15,17 @@ type region struct {
 	virtio.Region
 	// bytes is the part of mapping that Region describes.
 	mapping, bytes []byte
+	// sealed says that the client cannot cut it short, so that no use of it faults.
+	sealed bool
 }
 
 // mapRegion closes fd.
 func mapRegion(r virtio.Region, fd int) (region, error) {
 	defer func() { _ = unix.Close(fd) }() // The mapping holds the file.
+	// The seals come first, as they hold from then on. Huge pages may run out.
+	seals, err := unix.FcntlInt(uintptr(fd), unix.F_GET_SEALS, 0)
+	var fs unix.Statfs_t
+	sealed := err == nil && seals&unix.F_SEAL_SHRINK != 0 && unix.Fstatfs(fd, &fs) == nil && fs.Type == unix.TMPFS_MAGIC
 	var file unix.Stat_t
 	if err := unix.Fstat(fd, &file); err != nil {
 		return region{}, os.NewSyscallError("fstat", err)
@@ -32,7 +38,7 @@ func mapRegion(r virtio.Region, fd int) (region, error) {
 	if err != nil {
 		return region{}, fmt.Errorf("mapping its memory: %w", err)
 	}
-	return region{r, mapping, mapping[r.Offset:]}, nil
+	return region{r, mapping, mapping[r.Offset:], sealed}, nil
 }
 
 func (r region) unmap() { _ = unix.Munmap(r.mapping) } // A region that was never mapped has nothing to free.
@@ -45,6 +51,19 @@ func (m memory) from(address uint64) []byte {
 	for i := range m {
 		if r := &m[i]; address-r.Guest < r.Size {
 			return r.bytes[address-r.Guest:]
+		}
+	}
+	return nil
+}
+
+// inPlace gives the first length bytes of some buffers, if they lie in a row in sealed
+// memory, and otherwise nil.
+func (m memory) inPlace(list buffers, length int) []byte {
+	b := list.parts[0]
+	for i := range m {
+		r := &m[i]
+		if at := b.address - r.Guest; r.sealed && b.length >= length && at < r.Size && uint64(length) <= r.Size-at {
+			return r.bytes[at:][:length:length]
 		}
 	}
 	return nil

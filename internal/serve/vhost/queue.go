@@ -196,7 +196,10 @@ func (q *queue) take(head uint16) (*request, error) {
 	if err := r.decode(s.memory, s.features); err != nil {
 		return nil, err
 	}
-	if r.paced && r.Op <= device.Write {
+	if r.paced && r.Op == device.Read {
+		r.Data = s.memory.inPlace(r.writable, int(r.Length))
+	}
+	if r.inPlace = r.paced && r.Data != nil; r.paced && r.Op <= device.Write && !r.inPlace {
 		at, ok := s.arena.Take(int(r.Length))
 		if s.starved = !ok; !ok {
 			return nil, nil

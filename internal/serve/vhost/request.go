@@ -18,6 +18,8 @@ type request struct {
 	status byte
 	// paced says that the answer is the device's.
 	paced bool
+	// inPlace says that Data is the client's own buffer.
+	inPlace bool
 	// payload is where Data lies in the session's arena, or -1.
 	payload int
 }
@@ -84,7 +86,7 @@ func (r *request) answer(m memory) (written uint32, err error) {
 	if r.Op == device.Read && r.status == virtio.StatusOK {
 		data = r.Data
 	}
-	if !m.transfer(data, toGuest, r.writable, 0) || !m.transfer([]byte{r.status}, toGuest, r.writable, r.writable.length-1) {
+	if !r.inPlace && !m.transfer(data, toGuest, r.writable, 0) || !m.transfer([]byte{r.status}, toGuest, r.writable, r.writable.length-1) {
 		return 0, errGone
 	}
 	return uint32(len(data) + 1), nil

@@ -6,8 +6,9 @@
 // goroutine of its own (session.go). A session's queues belong to the loop (queue.go).
 //
 // A client may write anything to its memory, at any time, or cut it short. So every
-// address is checked (memory.go, chain.go), data is copied and never handed to the
-// device in place, and a fault drops that client alone.
+// address is checked (memory.go, chain.go), a write's data is copied before the device
+// sees it, and a fault drops that client alone. The device reads straight into the
+// client's buffer only where that cannot fault.
 package vhost
 
 import (
@@ -29,6 +30,7 @@ const (
 	maxQueues    = 256
 	maxQueueSize = 1024
 	maxRegions   = 32
+	maxRetired   = 1024
 	// maxPayload is the longest read or write, and payloadBytes what one client's may
 	// take together. More wait in their queues.
 	maxPayload   = 64 << 20

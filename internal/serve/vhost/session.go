@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"syscall"
 	"time"
 
@@ -43,7 +44,9 @@ type session struct {
 
 	features uint64
 	memory   memory
-	queues   [maxQueues]*queue
+	// retired regions stay mapped while requests are in flight, as a read may point into one.
+	retired memory
+	queues  [maxQueues]*queue
 	// logs has an inflightLog for each of so many queues, if the client gave one.
 	logs     region
 	inflight virtio.Inflight
@@ -152,7 +155,7 @@ func (s *session) end() (reason error) {
 			_, _ = replaceFD(&q.kick, -1), replaceFD(&q.call, -1)
 		}
 	}
-	for _, r := range append(s.memory, s.logs) {
+	for _, r := range slices.Concat(s.memory, s.retired, memory{s.logs}) {
 		r.unmap()
 	}
 	_ = unix.Munmap(s.arena.Bytes()) // Fails only for what is not mapped.

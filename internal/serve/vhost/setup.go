@@ -46,9 +46,20 @@ func (s *session) changeMemory(m *virtio.Message) error {
 			return err
 		}
 	}
-	for _, r := range unused {
+	s.retired = append(s.retired, unused...)
+	var busy bool
+	if stopped := s.loop.Do(func() {
+		busy = slices.ContainsFunc(s.queues[:], func(q *queue) bool { return q != nil && q.inFlight > 0 })
+	}); stopped != nil || busy {
+		if len(s.retired) > maxRetired {
+			return fmt.Errorf("it has removed more than %d memory regions with requests in flight", maxRetired)
+		}
+		return cmp.Or(err, stopped)
+	}
+	for _, r := range s.retired {
 		r.unmap()
 	}
+	s.retired = nil
 	return err
 }
 

@@ -22,6 +22,23 @@ const (
 	usual  = virtio.FeatureFlush | virtio.FeatureIndirect
 )
 
+func TestOnlySealedMemoryIsReadIntoInPlace(t *testing.T) {
+	f := start(t)
+	copy(f.disk.bytes, "data")
+	for _, seals := range []int{0, unix.F_SEAL_SHRINK} {
+		d := newDriver(t, usual)
+		_, err := unix.FcntlInt(uintptr(d.file), unix.F_ADD_SEALS, seals)
+		must(t, err)
+		if d.connect(f).do(0, virtio.TypeRead, 0, out(data, 512)); string(d.memory[data:][:4]) != "data" {
+			t.Errorf("seals %d: the data did not arrive", seals)
+		}
+		d.memory[data] = 'X'
+		if inPlace := f.disk.seen[len(f.disk.seen)-1].Data[0] == 'X'; inPlace != (seals != 0) {
+			t.Errorf("seals %d: in place is %v", seals, inPlace)
+		}
+	}
+}
+
 func TestEachRequestReachesTheDevice(t *testing.T) {
 	f := start(t)
 	d := newDriver(t, usual).connect(f)
