@@ -1,5 +1,7 @@
 package ftl
 
+import "flashemu/internal/base/private"
+
 func (d driveHooks) Prefetch(offsets []int64) {
 	entries, shift := d.mapper.l2p, d.mapper.unitShift
 	var sum uint32
@@ -9,6 +11,9 @@ func (d driveHooks) Prefetch(offsets []int64) {
 		}
 	}
 	keep(sum)
+	if store, ok := d.store.(private.Prefetcher); ok {
+		store.Prefetch(offsets)
+	}
 }
 
 // keep stops the compiler from dropping the loads behind a value.

@@ -137,3 +137,6 @@ type Allocator interface {
 	// WriteZeroes is Zero for a range that is in use afterwards.
 	WriteZeroes(offset, length int64) error
 }
+
+// A Prefetcher can be told where coming requests will start, as a Drive can.
+type Prefetcher interface{ Prefetch(offsets []int64) }

@@ -3,6 +3,7 @@ package store
 import (
 	"math/bits"
 	"os"
+	"runtime"
 	"runtime/debug"
 	"sync/atomic"
 	"time"
@@ -43,7 +44,14 @@ func (f *File) Map(deadline time.Time) {
 			if time.Now().After(deadline) {
 				return
 			}
-			m.add(int64(64*word + bits.TrailingZeros64(left)))
+			i := int64(64*word + bits.TrailingZeros64(left))
+			m.add(i)
+			// Under a hypervisor, the first use of each page is slow too.
+			var pages [chunk / 4096]int64
+			for page := range pages {
+				pages[page] = i*chunk + 4096*int64(page)
+			}
+			f.Prefetch(pages[:])
 		}
 	}
 }
@@ -92,4 +100,22 @@ func (m *mapping) hit(offset int64) {
 	if m != nil && !m.has(offset/chunk) {
 		m.add(offset / chunk)
 	}
+}
+
+// Prefetch reads a byte at each offset that is mapped. Each misses the TLB, and read
+// together the misses overlap.
+func (f *File) Prefetch(offsets []int64) {
+	m := f.mapping.Load()
+	if m == nil {
+		return
+	}
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() { _ = recover() }() // The read that follows meets the same fault.
+	var sum byte
+	for _, offset := range offsets {
+		if offset >= 0 && offset < f.size && m.has(offset/chunk) {
+			sum += m.bytes[offset]
+		}
+	}
+	runtime.KeepAlive(sum)
 }

@@ -33,6 +33,13 @@ func (c *contents) Soon(f func()) { _ = c.drive.image.post(f) } // A stopped loo
 // Held implements private.Background.
 func (c *contents) Held(d time.Duration) { c.drive.image.held(d) }
 
+// Prefetch implements private.Prefetcher.
+func (c *contents) Prefetch(offsets []int64) {
+	if c.file != nil {
+		c.file.Prefetch(offsets)
+	}
+}
+
 // Begin implements private.Background.
 func (c *contents) Begin(r *device.Request, w private.Waiter) (pending bool, err error) {
 	if file, plain := c.Store.(*store.File); !plain || file != c.file {

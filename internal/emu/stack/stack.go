@@ -117,6 +117,13 @@ func (s *Stack) Extent(offset, limit int64) (length int64, hole bool) {
 	return s.top.Extent(offset, limit)
 }
 
+// Prefetch passes on where coming requests will start, if the top layer is a drive.
+func (s *Stack) Prefetch(offsets []int64) {
+	if d, ok := s.top.(private.Owner[private.Drive]); ok {
+		private.Of(d).Prefetch(offsets)
+	}
+}
+
 // LoadSize is the size of the device that BeginLoad gives.
 func (s *Stack) LoadSize() int64 { return s.topLayer().loadDevice().Size() }
 

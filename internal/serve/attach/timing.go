@@ -30,6 +30,9 @@ const (
 	maxOutside = 15 * time.Microsecond
 	// probeLimit ends the probe on a host that is too slow or too busy for it.
 	probeLimit = 500 * time.Millisecond
+	// deepSleep is how long an idle core polls before it halts, as Linux and KVM are set
+	// by default. An application that waits longer takes longer to wake than the probe.
+	deepSleep = 200 * time.Microsecond
 	// The counters are read every samplePeriod. They count milliseconds, so a sample
 	// is used once it has enoughRequests.
 	samplePeriod   = 50 * time.Millisecond
@@ -74,6 +77,10 @@ type transportTimer struct {
 	// unloaded is inKernel as the probe found it.
 	unloaded [2]time.Duration
 	last     kernelTimes
+	// sparse says that requests end more than deepSleep apart, and heldMean is how long
+	// the server has them.
+	sparse   bool
+	heldMean [2]time.Duration
 	// kernel and held are the counters at the start of the present sample.
 	kernel kernelTimes
 	held   [2]pacer.Totals
@@ -107,8 +114,16 @@ func (t *transportTimer) readHeld() (held [2]pacer.Totals) {
 }
 
 func (t *transportTimer) publish() {
-	read, other := t.inKernel[0]+t.outside, t.inKernel[1]+t.outside
-	_ = t.loop.Post(func() { t.port.SetTransport(read, other) }) // A stopped loop needs none.
+	added := [2]time.Duration{t.inKernel[0] + t.outside, t.inKernel[1] + t.outside}
+	wakes := [2]bool{t.sparse && t.heldMean[0] > deepSleep, t.sparse && t.heldMean[1] > deepSleep}
+	_ = t.loop.Post(func() { // A stopped loop needs none.
+		for op := range added {
+			if wakes[op] {
+				added[op] += t.loop.WakeUpTime() / 2 // The kernel counts the other half (assumed).
+			}
+		}
+		t.port.SetTransport(added[0], added[1])
+	})
 }
 
 // sample takes each direction's mean once it has enough requests. Before that it takes
@@ -121,18 +136,20 @@ func (t *transportTimer) sample(now kernelTimes) {
 		}
 		return
 	}
-	t.last = now
+	completed := now.ops[0].Replies + now.ops[1].Replies - t.last.ops[0].Replies - t.last.ops[1].Replies
+	t.last, t.sparse = now, time.Duration(completed)*deepSleep < samplePeriod
 	held := t.readHeld()
 	for op := range held {
 		requests := now.ops[op].Replies - t.kernel.ops[op].Replies
 		if requests == 0 || held[op] == t.held[op] {
 			continue
 		}
+		t.heldMean[op] = meanSince(held[op], t.held[op])
 		// The kernel counts a flush, with its wait for the flash, as a write.
 		flushed := op == 1 && now.flushes != t.kernel.flushes
-		measured := max(0, meanSince(now.ops[op], t.kernel.ops[op])-meanSince(held[op], t.held[op]))
+		measured := max(0, meanSince(now.ops[op], t.kernel.ops[op])-t.heldMean[op])
 		// A request that only one side has counted yet is as good as rounding.
-		rounding := (2*time.Millisecond + 2*meanSince(held[op], t.held[op])) / time.Duration(requests)
+		rounding := (2*time.Millisecond + 2*t.heldMean[op]) / time.Duration(requests)
 		switch {
 		case flushed:
 			t.kernel.flushes = now.flushes

@@ -71,12 +71,7 @@ func (c *conn) read() {
 	if direct {
 		into = x.Data[len(x.Data)-in.missing:][:min(in.missing, turnBytes)]
 	}
-	began := c.server.loop.Clock()
-	n, errno := c.socket.receive(into)
-	if errno == 0 && n <= requestSize+preferredBlock {
-		c.port.NoteSystemCall(c.server.loop.Clock() - began)
-	}
-	switch {
+	switch n, errno := c.socket.receive(into); {
 	case errno == unix.EINTR, errno == unix.EAGAIN && !c.writeClosed:
 	case errno != 0 || n == 0:
 		c.stopReading()

@@ -19,8 +19,6 @@ type Backlog interface {
 const (
 	// maxBatches is how many sends of one port are followed. Later ones join the last.
 	maxBatches = 256
-	// maxSystemCall is more than one takes, unless it is interrupted.
-	maxSystemCall = 10 * time.Microsecond
 	// looksPerRound bounds the system calls that backlogs cost a round of the loop.
 	looksPerRound = 4
 	// maxSilence is the longest that a client may take to pick up a small reply, if
@@ -55,9 +53,8 @@ type backlog struct {
 	// thought is when the client last turned out to have been busy with something else.
 	thought time.Duration
 	// busyShare is that of the latest batches that waited for such a time.
-	busyShare  float64
-	systemCall mean
-	pickUp     [classes]mean
+	busyShare float64
+	pickUp    [classes]mean
 }
 
 // WatchBacklog has the loop time how long the client takes to pick up replies. The
@@ -93,15 +90,6 @@ func (p *Port) EndBatch(weight int) {
 	}
 	last := &p.batches[(p.first+p.count-1)%maxBatches]
 	last.weight, last.replies, last.sentSum = last.weight+weight, last.replies+b.replies, last.sentSum+b.sentSum
-}
-
-// NoteSystemCall gives the time of a system call that moved a small message. The client
-// spends about as long on sending each request, where nothing here can see it.
-func (p *Port) NoteSystemCall(d time.Duration) {
-	if p.source != nil {
-		p.systemCall.add(min(d, maxSystemCall))
-		p.SetTransport(p.systemCall.value, p.systemCall.value)
-	}
 }
 
 // pickUpTime is that of the nearest class of reply that has been timed.

@@ -28,8 +28,9 @@ const (
 	// idlePollTime is busyPollTime when no request is in flight. It covers a client
 	// that works a little between requests.
 	idlePollTime = time.Millisecond
-	// ringsAlone is the longest that busy rings keep the loop from its descriptors.
-	ringsAlone = 10 * time.Microsecond
+	// ringsAlone is the longest that busy rings keep the loop from other ports, and
+	// tasksCanWait from tasks.
+	ringsAlone, tasksCanWait = 10 * time.Microsecond, 100 * time.Microsecond
 	// pollCost is about what one poll takes. Nearer than this to an event, the
 	// loop watches the clock alone.
 	pollCost = time.Microsecond
@@ -88,6 +89,7 @@ type Loop struct {
 	poller    *poller
 	replying  []*Port
 	again     []*Port
+	ports     int     // that are open
 	rings     []*Port // those whose Handler is a Ring
 	unread    []*Port // those whose client has yet to take some replies
 	splitting []*Call // calls with pieces to submit
@@ -182,7 +184,7 @@ func (l *Loop) wallTime(t device.Time) time.Duration {
 
 // wait passes the time until the next event, or until a port or task is ready.
 func (l *Loop) wait() {
-	if l.pollRings() && l.now-l.polled < ringsAlone {
+	if l.descriptorsCanWait(l.pollRings()) {
 		return
 	}
 	next := l.wallTime(l.queue.Next())

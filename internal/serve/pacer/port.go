@@ -63,7 +63,7 @@ func (l *Loop) Open(fd int, events uint32, h Handler) (*Port, error) {
 	if err := l.poller.add(p); err != nil {
 		return nil, err
 	}
-	if p.ring != nil {
+	if l.ports++; p.ring != nil {
 		l.rings = append(l.rings, p)
 	}
 	return p, nil
@@ -84,6 +84,7 @@ func (p *Port) Watch(events uint32) error {
 func (p *Port) Close() {
 	if !p.closed {
 		p.closed = true
+		p.loop.ports--
 		p.loop.poller.remove(p)
 		p.loop.rings = slices.DeleteFunc(p.loop.rings, func(other *Port) bool { return other == p })
 	}

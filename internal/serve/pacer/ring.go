@@ -1,5 +1,7 @@
 package pacer
 
+import "flashemu/internal/base/private"
+
 // A Ring is a Handler whose requests lie in shared memory. The loop polls it while
 // it is awake, so its client needs no system call. Its port's descriptor is the
 // doorbell that wakes the loop.
@@ -30,4 +32,22 @@ func (l *Loop) ringsMaySleep() bool {
 		}
 	}
 	return true
+}
+
+// Prefetch tells the device where the requests about to be submitted start, if it can
+// use that.
+func (l *Loop) Prefetch(offsets []int64) {
+	if d, ok := l.device.(private.Prefetcher); ok && len(offsets) > 1 {
+		d.Prefetch(offsets)
+	}
+}
+
+// descriptorsCanWait reports whether a loop that has just polled its rings may go round
+// again without a system call.
+func (l *Loop) descriptorsCanWait(served bool) bool {
+	since := l.now - l.polled
+	if l.ports == len(l.rings) { // Only tasks can be waiting.
+		return len(l.rings) > 0 && since < tasksCanWait && (served || l.now-l.active < tasksCanWait)
+	}
+	return served && since < ringsAlone
 }

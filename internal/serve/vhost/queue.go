@@ -13,7 +13,7 @@ import (
 )
 
 // A turn takes up to so many requests, or bytes of them, before replies leave.
-const turnRequests, turnBytes = 4, 256 << 10
+const turnRequests, turnBytes = 8, 256 << 10
 
 // A queue is one virtqueue, and a pacer.Ring. Only the loop touches it.
 type queue struct {
@@ -39,6 +39,9 @@ type queue struct {
 
 	requests []*request // by head
 	replies  []*request
+	// turn has the requests that a Poll has taken, and offsets where they start.
+	turn     [turnRequests]*request
+	offsets  [turnRequests]int64
 	inFlight int
 	// looked is the Clock at the last look, and arrived that of the requests it found.
 	looked, arrived time.Duration
@@ -131,13 +134,13 @@ func (q *queue) publish() {
 }
 
 // Poll implements pacer.Ring.
-func (q *queue) Poll() (took bool) {
+func (q *queue) Poll() bool {
 	defer q.session.guard()
 	if q.disabled || q.session.starved || len(q.redo) == 0 && q.next == q.offered && !q.look() {
 		return false
 	}
-	q.session.loop.Advance()
-	for n, bytes := 0, 0; n < turnRequests && bytes < turnBytes && (len(q.redo) > 0 || q.next != q.offered); n++ {
+	n := 0
+	for bytes := 0; n < turnRequests && bytes < turnBytes && (len(q.redo) > 0 || q.next != q.offered); n++ {
 		head := q.ring.AvailHead(q.next)
 		if len(q.redo) > 0 {
 			head = q.redo[0]
@@ -154,10 +157,15 @@ func (q *queue) Poll() (took bool) {
 		} else {
 			q.next++
 		}
-		took, bytes = true, bytes+len(r.Data)
+		r.inFlight, r.Arrived, bytes = true, q.arrived, bytes+len(r.Data)
+		q.turn[n], q.offsets[n] = r, r.Offset
+	}
+	q.session.loop.Prefetch(q.offsets[:n])
+	q.session.loop.Advance()
+	for _, r := range q.turn[:n] {
 		q.submit(r)
 	}
-	return took
+	return n > 0
 }
 
 // look reports whether the client has offered more, and dates that.
@@ -215,7 +223,6 @@ func (q *queue) take(head uint16) (*request, error) {
 }
 
 func (q *queue) submit(r *request) {
-	r.inFlight, r.Arrived = true, q.arrived
 	if q.inFlight++; r.paced {
 		q.port.Submit(&r.Call)
 		return
