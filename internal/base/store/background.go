@@ -1,7 +1,6 @@
 package store
 
 import (
-	"os"
 	"sync"
 	"unsafe"
 
@@ -16,8 +15,6 @@ const (
 	punchSlice = 4 << 20
 	// maxTransfers bounds the threads that wait for the host's disk.
 	maxTransfers = 32
-	// waryReads is how many reads after a miss ask first whether they are cached.
-	waryReads = 1000
 )
 
 // Work is the part of an operation that may block. Any goroutine may run it. It gives
@@ -29,9 +26,7 @@ type Work func() (finish func() error)
 type Nonblocking struct {
 	file *File
 	// blocks is set for a file system that cannot tell a cached read from another.
-	blocks bool
-	// wary counts down those reads.
-	wary      int
+	blocks    bool
 	transfers chan struct{}
 	// punches counts the trims that are Work. punching lets one run at a time.
 	punches  int
@@ -40,66 +35,38 @@ type Nonblocking struct {
 
 // Nonblocking gives a new one for f.
 func (f *File) Nonblocking() *Nonblocking {
-	n := &Nonblocking{file: f, wary: waryReads, transfers: make(chan struct{}, maxTransfers)}
-	// A file in memory never caches its holes, so each would count as a miss.
-	var fs unix.Statfs_t
-	n.blocks = unix.Fstatfs(f.fd, &fs) == nil && fs.Type == unix.TMPFS_MAGIC
-	return n
+	return &Nonblocking{file: f, transfers: make(chan struct{}, maxTransfers)}
 }
 
-// Read gives Work for what is not in the page cache.
+// Read gives Work for what is not in the page cache. The disk has been asked for it
+// by then, so ReadCached may soon succeed instead.
 func (n *Nonblocking) Read(p []byte, offset int64) (Work, error) {
 	f := n.file
-	if f.untouched(offset, int64(len(p))) {
+	switch mapping := f.mapping.Load(); {
+	case f.untouched(offset, int64(len(p))):
 		clear(p)
-		return nil, nil
-	}
-	if !n.blocks && n.wary > 0 && !n.mayBeCached(offset, len(p)) {
-		// A hole is not cached either. To ask for it takes the lock that a trim holds.
-		if n.punches == 0 && f.seek(offset, unix.SEEK_DATA) >= offset+int64(len(p)) {
-			clear(p)
-			return nil, nil
-		}
-		return n.readLater(p, offset), nil
-	}
-	mapping := f.mapping.Load()
-	if mapping.read(p, offset) {
-		return nil, nil
-	}
-	if n.blocks {
+	case mapping.read(p, offset):
+	case !n.blocks && n.ReadCached(p, offset):
+		mapping.hit(offset)
+	case n.blocks:
 		defer mapping.hit(offset)
 		return nil, f.Read(p, offset)
+	default:
+		return n.transfer(func() error { return f.transfer("read", unix.Pread, p, offset) }), nil
 	}
-	// This cannot block, so Go's scheduler need not know.
+	return nil, nil
+}
+
+// ReadCached reports whether all of p was in the page cache. If not, it starts the I/O,
+// which takes some microseconds, and does not wait for it.
+func (n *Nonblocking) ReadCached(p []byte, offset int64) bool {
 	vector := unix.Iovec{Base: &p[0]}
 	vector.SetLen(len(p))
-	read, _, errno := unix.RawSyscall6(unix.SYS_PREADV2, uintptr(f.fd), uintptr(unsafe.Pointer(&vector)), 1,
+	// This cannot block, so Go's scheduler need not know.
+	read, _, errno := unix.RawSyscall6(unix.SYS_PREADV2, uintptr(n.file.fd), uintptr(unsafe.Pointer(&vector)), 1,
 		uintptr(offset), uintptr(offset>>32), unix.RWF_NOWAIT)
-	switch {
-	case errno == 0 && int(read) == len(p):
-		mapping.hit(offset)
-		return nil, nil
-	case errno == unix.EOPNOTSUPP || errno == unix.ENOSYS:
-		n.blocks = true
-		return nil, f.Read(p, offset)
-	}
-	return n.readLater(p, offset), nil
-}
-
-func (n *Nonblocking) readLater(p []byte, offset int64) Work {
-	n.wary = waryReads
-	return n.transfer(func() error { return n.file.transfer("read", unix.Pread, p, offset) })
-}
-
-// mayBeCached spares the caller a read that misses. RWF_NOWAIT does not wait for the
-// disk, but it does start the I/O, which takes tens of microseconds. Before Linux 6.5
-// there is no cachestat, and that cost remains.
-func (n *Nonblocking) mayBeCached(offset int64, length int) bool {
-	n.wary--
-	var stat unix.Cachestat_t
-	err := unix.Cachestat(uint(n.file.fd), &unix.CachestatRange{Off: uint64(offset), Len: uint64(length)}, &stat, 0)
-	page := int64(os.Getpagesize())
-	return err != nil || int64(stat.Cache) > (offset+int64(length)-1)/page-offset/page
+	n.blocks = errno == unix.EOPNOTSUPP || errno == unix.ENOSYS
+	return errno == 0 && int(read) == len(p)
 }
 
 // Write gives Work while a trim may hold the file's lock.

@@ -48,13 +48,15 @@ func TestSlowOperationsBecomeWork(t *testing.T) {
 	if err := errors.Join(f.Sync(), unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED)); err != nil {
 		t.Fatal(err)
 	}
-	work, err := n.Read(got, 0)
-	if work != nil {
-		err = work()()
+	// A quick disk may finish a read while it is being started, but not every one.
+	var cold int
+	var work Work
+	for at := 0; at < len(got) && err == nil; at += 64 << 10 {
+		if work, err = n.Read(got[at:][:64<<10], int64(at)); work != nil {
+			cold, err = cold+1, work()()
+		}
 	}
-	// Without cachestat, a quick disk may finish the read while it is being started.
-	knowsCache := !n.blocks && unix.Cachestat(uint(f.fd), new(unix.CachestatRange), new(unix.Cachestat_t), 0) == nil
-	if err != nil || work == nil && knowsCache || !bytes.Equal(got, want) {
+	if err != nil || cold == 0 && !n.blocks || !bytes.Equal(got, want) {
 		t.Errorf("a cold read was done at once, or is wrong: %v", err)
 	}
 }

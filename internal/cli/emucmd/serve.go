@@ -120,8 +120,8 @@ func (f *serveFlags) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	// The loop holds one processor, so all else needs another.
-	runtime.GOMAXPROCS(max(2, runtime.GOMAXPROCS(0)))
+	// The loop holds one processor, and so does each read of a slow disk until the runtime notices.
+	runtime.GOMAXPROCS(max(4, runtime.GOMAXPROCS(0)))
 	f.opts.Log, f.opts.FrontEnds = cmdline.Log(cmd), f.frontEnds()
 	stat := s.Stat(false)
 	server, err := serve.Start(s, f.opts)

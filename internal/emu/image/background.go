@@ -2,6 +2,7 @@ package image
 
 import (
 	"path/filepath"
+	"slices"
 	"time"
 
 	"flashemu/device"
@@ -63,8 +64,46 @@ func (c *contents) Begin(r *device.Request, w private.Waiter) (pending bool, err
 	if work == nil {
 		return false, c.afterChange(r, err)
 	}
-	c.run(r, work, w)
+	if r.Op != device.Read {
+		c.run(r, work, w)
+		return true, nil
+	}
+	c.working.Add(1)
+	if c.cold = append(c.cold, coldRead{r, w, work, time.Now()}); len(c.cold) == 1 {
+		c.Soon(c.pollCold)
+	}
 	return true, nil
+}
+
+// A coldRead waits for the host's disk.
+type coldRead struct {
+	request *device.Request
+	waiter  private.Waiter
+	work    store.Work
+	began   time.Time
+}
+
+// pollCold looks whether the oldest cold reads have reached the page cache. Waking a
+// thread for each would take longer than a fast disk does, so only slow ones get one.
+func (c *contents) pollCold() {
+	const perRound, slow = 2, time.Millisecond
+	for i, looked := 0, 0; i < len(c.cold) && looked < perRound; looked++ {
+		switch read := c.cold[i]; {
+		case time.Since(read.began) > slow:
+			c.cold = slices.Delete(c.cold, i, i+1)
+			c.run(read.request, read.work, read.waiter)
+			c.working.Done()
+		case c.nonblocking.ReadCached(read.request.Data, read.request.Offset):
+			c.cold = slices.Delete(c.cold, i, i+1)
+			c.working.Done()
+			defer read.waiter.HostDone(nil) // It may begin another.
+		default:
+			i++
+		}
+	}
+	if len(c.cold) > 0 {
+		c.Soon(c.pollCold)
+	}
 }
 
 func (c *contents) run(r *device.Request, work store.Work, w private.Waiter) {

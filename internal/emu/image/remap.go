@@ -31,7 +31,9 @@ type contents struct {
 	file        *store.File
 	drive       *Drive
 	nonblocking *store.Nonblocking
-	// working counts the requests that use the file off the loop.
+	// cold has the reads that the loop polls for, oldest first.
+	cold []coldRead
+	// working counts the requests that use the file after Begin has returned.
 	working sync.WaitGroup
 }
 

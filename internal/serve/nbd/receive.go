@@ -28,20 +28,21 @@ type input struct {
 	// began and ended are when the last write's payload did. streamed is when the
 	// writes began that have come back to back since.
 	began, ended, streamed time.Duration
+	long                   bool
 }
 
 func (in *input) buffered() int { return in.end - in.start }
 
-// arrival dates a request whose header has been read. If it follows the payload of
-// the last write with no gap, it has waited behind that, in the client, where we
-// cannot see how many more do.
-func (in *input) arrival() time.Duration {
-	const assumedQueue = 8
+// arrival dates a request whose header has been read. A few long writes fill a socket.
+// So what follows one with no gap has waited behind it in the client, where we cannot
+// see how many more do.
+func (in *input) arrival(h header) time.Duration {
+	const longWrite, assumedQueue = 32 << 10, 8
 	transfer := in.ended - in.began
-	if in.arrived-in.ended > transfer/4 {
+	if !in.long || in.arrived-in.ended > transfer/4 {
 		in.streamed = in.arrived
 	}
-	in.began, in.ended = in.arrived, in.arrived
+	in.began, in.ended, in.long = in.arrived, in.arrived, h.command == cmdWrite && h.length >= longWrite
 	return max(in.streamed, in.arrived-assumedQueue*transfer)
 }
 
@@ -154,7 +155,7 @@ func (c *conn) begin(h header) bool {
 	}
 	x := c.acquire(h)
 	x.Request, x.buffer = r, b
-	x.Data, x.Err, x.Arrived = b.data, err, c.in.arrival()
+	x.Data, x.Err, x.Arrived = b.data, err, c.in.arrival(h)
 	if h.command == cmdWrite {
 		c.in.writing, c.in.missing = x, int(h.length)
 	} else {
