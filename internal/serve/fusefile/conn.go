@@ -218,6 +218,7 @@ func (c *conn) Flush() {
 		c.loop.RecordSent(&s.Call, c.loop.Clock())
 		c.send(s, errnoOf(s.Err), n)
 	}
+	c.loop.Yield() // The loop driver completes requests in ksoftirqd, on this core.
 	c.free = append(c.free, c.replies...)
 	c.replies = c.replies[:0]
 	if c.fd >= 0 {

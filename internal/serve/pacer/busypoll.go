@@ -41,22 +41,22 @@ func (g *busyPoller) served() {
 }
 
 const (
+	// yieldEvery spaces the yields to a client that has replies to take.
 	yieldEvery = 5 * time.Microsecond
 	// A yield that lasts longYield gave the core to some other program. None follows
 	// for yieldPause.
 	longYield, yieldPause = time.Millisecond, time.Second
 )
 
-// A yielder lets a client take its reply while the loop polls. A socket's wake-up asks
-// the scheduler for the sender's core, where the client would wait out the loop's turn.
-type yielder struct{ next time.Duration }
-
-func (y *yielder) yield(l *Loop, now time.Duration) {
-	if now < y.next {
+// Yield offers the loop's core to a thread that a reply has woken. The kernel often
+// puts that thread on the sender's core, where it would wait out the loop's turn.
+func (l *Loop) Yield() {
+	now := l.Clock()
+	if now < l.yieldsResume {
 		return
 	}
 	_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0) // It cannot fail.
-	if y.next = now + yieldEvery; l.Clock()-now > longYield {
-		y.next = now + yieldPause
+	if l.yielded = now; l.Clock()-now > longYield {
+		l.yieldsResume = now + yieldPause
 	}
 }

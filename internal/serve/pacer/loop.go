@@ -80,9 +80,9 @@ type Loop struct {
 	// the requests that it found probably came.
 	polled, arrival time.Duration
 	// sleeps counts the times that the loop has blocked.
-	sleeps  int
-	yielder yielder
-	wakeUp  wakeUp
+	sleeps                int
+	yielded, yieldsResume time.Duration
+	wakeUp                wakeUp
 	// hostDelay is how long the host held up the request that is completing.
 	hostDelay time.Duration
 
@@ -204,8 +204,8 @@ func (l *Loop) wait() {
 	if sleep > 0 && (l.keepsPolling(now) || !l.ringsMaySleep()) {
 		sleep = 0
 	}
-	if sleep == 0 && len(l.unread) > 0 && next-now > yieldEvery {
-		l.yielder.yield(l, now)
+	if sleep == 0 && len(l.unread) > 0 && min(next-now, now-l.yielded) > yieldEvery {
+		l.Yield()
 	}
 	ready := l.poller.wait(sleep)
 	// A request that came while the loop was busy has waited half that time, on average.
