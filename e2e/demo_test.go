@@ -19,7 +19,7 @@ func TestDemoNeedsNoRoot(t *testing.T) {
 	run(t, "mkdir", scratch)
 	run(t, "chmod", "-R", "a+rwX", dir)
 	cmd := exec.CommandContext(t.Context(), "bash", filepath.Join(dir, "demo"), out)
-	cmd.Dir, cmd.Env = dir, []string{"PATH=/usr/bin:/bin", "TMPDIR=" + scratch, "BIN=.", "RUNTIME=300ms", "SLOWDOWN=5"}
+	cmd.Dir, cmd.Env = dir, []string{"PATH=/usr/bin:/bin", "TMPDIR=" + scratch, "BIN=.", "RUNTIME=300ms"}
 	if os.Geteuid() == 0 {
 		const nobody = 65534
 		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
@@ -28,7 +28,7 @@ func TestDemoNeedsNoRoot(t *testing.T) {
 	if err != nil {
 		t.Fatalf("%v\n%s", err, output)
 	}
-	for text, want := range map[string]int{"\n4 KiB randread at depth 512: ": 2, "250.0 mean": 1, "\nBreak-even: ": 2} {
+	for text, want := range map[string]int{"\n4 KiB randread at depth 512: ": 2, "250.0 mean": 1, "control socket": 0, "zeros": 0, "\nBreak-even: ": 2} {
 		if got := strings.Count(string(output), text); got != want {
 			t.Errorf("%q comes %d times in\n%s", text, got, output)
 		}

@@ -121,7 +121,7 @@ func TestCuckooTableOnTheEmulator(t *testing.T) {
 }
 
 func TestWatchWhileRocksDBRuns(t *testing.T) {
-	s := serve(t, "--size=256M", "--attach")
+	s := serve(t, "--size=256M", "--attach", "--compensate=off")
 	run(t, "mkfs.ext4", "-q", "-E", "lazy_itable_init=0,lazy_journal_init=0", s.Device)
 	dir := mountOn(t, s.Device)
 	gaugeEnds(t, 2, "mounted on "+dir, "measure", s.URI, "--write", "--rw=randwrite")

@@ -77,6 +77,9 @@ type Load struct {
 	Offset int64 `json:"offset,omitempty"`
 }
 
+// JobsInTurnWarning is among the Warnings of a Run whose Jobs did not run side by side.
+const JobsInTurnWarning = "the jobs did not all run at the same time, so the totals are means over the whole run; each job's own figures are over its time"
+
 // A Job is one job's part of a Run, or that of all its clones under group_reporting.
 type Job struct {
 	Name string `json:"name"`

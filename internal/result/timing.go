@@ -32,6 +32,11 @@ type Timing struct {
 	compensate string
 }
 
+// Compensates reports whether replies leave early.
+func (s *Serving) Compensates() bool {
+	return s.Timing != "off" && s.Compensate != "off" && s.Compensate != ""
+}
+
 // TimingSince covers the replies after an earlier sample, which may be the zero one.
 func (s *Serving) TimingSince(earlier *Serving) Timing {
 	t := Timing{Replies: s.Replies - earlier.Replies, slowdown: s.Slowdown, compensate: s.Compensate}

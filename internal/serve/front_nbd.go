@@ -3,7 +3,6 @@ package serve
 import (
 	"net"
 
-	"flashemu/internal/emu/control"
 	"flashemu/internal/serve/listen"
 	"flashemu/internal/serve/nbd"
 )
@@ -43,13 +42,9 @@ func (n *NBD) start(s *Server) (err error) {
 	if n.server, err = nbd.New(s.loop, func(err error) { s.opts.Log.Warn().Msg(err.Error()) }); err != nil {
 		return err
 	}
-	serving, _, err := s.loop.Report()
-	if err != nil {
+	if n.server.Description, err = s.description(); err != nil {
 		return err
 	}
-	n.server.Description = control.Description{
-		Version: s.opts.Version, Control: s.Control, ID: s.identity.ID, Slowdown: serving.Slowdown, Timing: serving.Timing,
-	}.String()
 	for _, l := range n.listeners {
 		go func() {
 			if err := n.server.Serve(l); err != nil {

@@ -27,9 +27,15 @@ func (v *VhostUser) listen(s *Server) (err error) {
 }
 
 func (v *VhostUser) start(s *Server) (err error) {
-	// A page's first use through a mapping is slow, so a client waits a little for that.
-	prepare := func() { s.stack.Image.MapContents(time.Now().Add(2 * time.Second)) }
-	if v.server, err = vhost.Serve(s.loop, v.listener, prepare, func(err error) { s.opts.Log.Warn().Msg(err.Error()) }); err != nil {
+	opts := vhost.Options{
+		// A page's first use through a mapping is slow, so a client waits a little for that.
+		Prepare: func() { s.stack.Image.MapContents(time.Now().Add(2 * time.Second)) },
+		Log:     func(err error) { s.opts.Log.Warn().Msg(err.Error()) },
+	}
+	if opts.Description, err = s.description(); err != nil {
+		return err
+	}
+	if v.server, err = vhost.Serve(s.loop, v.listener, opts); err != nil {
 		return err
 	}
 	s.drainOnStop(v.server.Shutdown)

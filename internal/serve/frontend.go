@@ -4,6 +4,7 @@ import (
 	"context"
 	"os"
 
+	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/serve/attach"
 )
@@ -114,4 +115,12 @@ func (s *Server) drainOnStop(shutdown func(context.Context) error) {
 		}
 		return nil
 	})
+}
+
+// description tells a front end's clients which server they have reached.
+func (s *Server) description() (string, error) {
+	serving, _, err := s.loop.Report()
+	return control.Description{
+		Version: s.opts.Version, Control: s.Control, ID: s.identity.ID, Slowdown: serving.Slowdown, Timing: serving.Timing,
+	}.String(), err
 }

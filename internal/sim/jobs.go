@@ -178,7 +178,7 @@ func (c *crew) result(whole result.Load, warnings []string) result.Run {
 	_, elapsed, together := span(c.workers)
 	l := c.loadOf(c.workers)
 	if float64(together) < sideBySide*float64(elapsed) {
-		warnings = append(warnings, "the jobs did not all run at the same time, so the totals are means over the whole run; each job's own figures are over its time")
+		warnings = append(warnings, result.JobsInTurnWarning)
 		l.Depth = 0
 	} else if slices.ContainsFunc(c.workers, (*worker).Throttled) {
 		l.Depth = 0

@@ -31,9 +31,9 @@ func (in Inputs) WithPeak(peak resultfile.Peak) Inputs {
 		in.Drive.Name = run.Target + ", " + in.Drive.Name
 	}
 	switch {
-	case run.Limit == result.LimitClient:
+	case peak.Limit == result.LimitClient:
 		in.Drive.PeakLimit, in.Drive.Light = LimitClient, true
-	case run.Limit == result.LimitTransport || run.Limit == result.LimitLateness:
+	case peak.Limit == result.LimitTransport || peak.Limit == result.LimitLateness:
 		in.Drive.PeakLimit, in.Drive.Light = LimitEmulator, true
 	case peak.Light:
 		in.Drive.PeakLimit = LimitLoad

@@ -36,6 +36,10 @@ const (
 	AddMemReg           = 37
 	RemMemReg           = 38
 
+	// GetDescription is flashemu's own, for a back end whose serial number is EmulatorID.
+	// The reply is the text that NBD clients get as the export's description.
+	GetDescription = 0x666c0001
+
 	// BackendConfigChange is a request of the back end's, on its own channel.
 	BackendConfigChange = 2
 )

@@ -17,7 +17,7 @@ const (
 const (
 	// DescSize is the bytes of a Descriptor.
 	DescSize = 16
-	// Suppress, in the flags of either half of a Ring, asks the other end not to notify.
+	// Suppress in the flags of either half of a Ring asks the other end not to notify.
 	Suppress = 1
 )
 

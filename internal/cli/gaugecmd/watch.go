@@ -72,6 +72,10 @@ unless --measured or --iops gives the peak. With --json each reading is a line.`
 		if err != nil {
 			return err
 		}
+		if counters.Warning != "" {
+			log := cmdline.Log(cmd)
+			log.Warn().Msg(counters.Warning)
+		}
 		if !cmdline.WantsJSON(cmd) {
 			watch.WriteHeader(cmd.OutOrStdout(), counters, costs)
 		}

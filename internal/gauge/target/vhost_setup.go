@@ -19,7 +19,6 @@ import (
 	"flashemu/internal/base/bigmem"
 	"flashemu/internal/base/usage"
 	"flashemu/internal/base/virtio"
-	"flashemu/internal/result"
 )
 
 // IsVhostUser reports whether name is meant as a vhost-user socket.
@@ -38,12 +37,11 @@ func openVhostUser(ctx context.Context, t *Target, opts Options) error {
 	c := &vhostClient{conn: conn.(*net.UnixConn), kick: -1}
 	t.engine = c
 	defer context.AfterFunc(ctx, func() { _ = conn.SetDeadline(time.Now()) })()
-	var id string
 	if err = c.negotiate(opts.Write); err == nil {
 		err = c.startQueue()
 	}
 	if err == nil {
-		id, err = c.identify(ctx)
+		t.Emulator, err = c.emulator(ctx)
 	}
 	if err != nil {
 		return usage.Errorf("%s is not a vhost-user-blk back end that flashgauge can use: %w", path, err)
@@ -55,27 +53,19 @@ func openVhostUser(ctx context.Context, t *Target, opts Options) error {
 	if opts.Write && c.features&virtio.FeatureReadOnly != 0 {
 		return usage.Errorf("%s is read-only; use a load that only reads", t.Name)
 	}
-	if id != virtio.EmulatorID || opts.Control != "" {
-		return nil
-	}
-	if t.Emulator = servingVhostUser(ctx, path); t.Emulator == nil {
-		t.Warnings = append(t.Warnings, "this is flashemu, but its control socket was not found, so a --slowdown is not scaled back; give --control")
-	}
 	return nil
 }
 
-// servingVhostUser gives this user's emulator whose socket is at path, or nil.
-func servingVhostUser(ctx context.Context, path string) *Emulator {
-	want, err := os.Stat(path)
-	if err != nil {
-		return nil
+// emulator gives the flashemu that is the back end, or nil.
+func (c *vhostClient) emulator(ctx context.Context) (*Emulator, error) {
+	if id, err := c.identify(ctx); err != nil || id != virtio.EmulatorID {
+		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, searchTimeout)
-	defer cancel()
-	return findRunning(ctx, func(_ *Emulator, stat result.Stat) bool {
-		got, err := os.Stat(stat.Serving.VhostUser)
-		return err == nil && os.SameFile(got, want)
-	})
+	m, err := c.exchange(virtio.GetDescription, nil)
+	if err != nil {
+		return nil, err
+	}
+	return described(string(m.Payload), address{network: "unix"}), nil
 }
 
 func (c *vhostClient) send(request uint32, payload []byte, fds ...int) error {
@@ -83,12 +73,18 @@ func (c *vhostClient) send(request uint32, payload []byte, fds ...int) error {
 	return m.Send(c.conn)
 }
 
-func (c *vhostClient) ask(request uint32, payload []byte, answer ...any) error {
+// exchange gives the reply to a request, without its descriptors.
+func (c *vhostClient) exchange(request uint32, payload []byte) (*virtio.Message, error) {
 	if err := c.send(request, payload); err != nil {
-		return err
+		return nil, err
 	}
 	m, err := virtio.Receive(c.conn)
-	defer m.Close()
+	m.Close()
+	return m, err
+}
+
+func (c *vhostClient) ask(request uint32, payload []byte, answer ...any) error {
+	m, err := c.exchange(request, payload)
 	if err != nil {
 		return err
 	}

@@ -53,6 +53,10 @@ func openKernel(ctx context.Context, name string) (*Source, error) {
 	}
 	if e := target.Beneath(ctx, name); e != nil {
 		s.Slowdown = e.Slowdown
+		if stat, err := e.Stat(ctx); err == nil && stat.Serving.Compensates() {
+			s.Warning = "this emulator replies early by what applications wait outside the kernel's count, so that count shows less latency " +
+				"than they see; for the model's, watch " + e.Control
+		}
 		e.Close()
 	}
 	k := kernel{tick: time.Millisecond.Seconds() / s.Slowdown}

@@ -23,6 +23,8 @@ type totals struct {
 type Source struct {
 	Name, Description string
 	Slowdown          float64
+	// Warning says why its figures may mislead, or is "".
+	Warning string
 
 	sample func(context.Context) (totals, error)
 	// step is the resolution of the latency sums, in seconds.

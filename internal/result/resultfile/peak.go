@@ -67,6 +67,8 @@ type Peak struct {
 	Series Series
 	// Light is set when the drive can likely do more than Run shows.
 	Light bool
+	// Limit is what kept the series from going faster.
+	Limit string
 	// Warnings holds the run's own too. Notes say how the run was chosen.
 	Warnings, Notes []string
 }
@@ -143,9 +145,14 @@ func patterns(runs []result.Run) string {
 	return units.List(names)
 }
 
+// heldBack reports whether the client or an emulator's host set a run's rate.
+func heldBack(r result.Run) bool {
+	return r.Limit == result.LimitClient || r.Limit == result.LimitTransport || r.Limit == result.LimitLateness
+}
+
 // addWarnings finds the reasons why the run may not be the drive's peak.
 func (p *Peak) addWarnings() {
-	p.Warnings = slices.Clone(p.Run.Warnings)
+	p.Limit, p.Warnings = p.Run.Limit, slices.Clone(p.Run.Warnings)
 	warn := func(format string, args ...any) { p.Warnings = append(p.Warnings, fmt.Sprintf(format, args...)) }
 	if p.Run.Errors > 0 {
 		warn("%d requests failed and are not counted", p.Run.Errors)
@@ -157,9 +164,14 @@ func (p *Peak) addWarnings() {
 	fastestOfLast := func(s Series) result.Run {
 		return Series(keep(s, func(r result.Run) bool { return Depth(r) == Depth(s[len(s)-1]) })).Fastest()
 	}
-	deepest := fastestOfLast(p.Series)
+	// Deeper runs that something else held back do not show that the drive was saturated.
+	series := p.Series
+	for !heldBack(p.Run) && heldBack(series[len(series)-1]) {
+		series = series[:len(series)-1]
+	}
+	deepest := fastestOfLast(series)
 	depth, reached := Depth(deepest), InFlight(deepest)
-	shallower := keep(p.Series, func(r result.Run) bool { return Depth(r) > 0 && Depth(r) < depth })
+	shallower := keep(series, func(r result.Run) bool { return Depth(r) > 0 && Depth(r) < depth })
 	switch {
 	case p.Run.Origin.Partial: // Its own warnings say why.
 		p.Light = true
@@ -181,5 +193,10 @@ func (p *Peak) addWarnings() {
 		warn("depth %d alone cannot show the peak, and an NVMe drive often does twice as much deeper; measure several depths", depth)
 	default:
 		p.Notes = append(p.Notes, "One depth cannot show that the drive was saturated; a sweep of depths can.")
+	}
+	if p.Light && len(series) < len(p.Series) {
+		next := p.Series[len(series)]
+		p.Limit, p.Warnings = next.Limit, slices.Concat(p.Run.Warnings, next.Warnings)
+		warn("from depth %d on, the limit was the %s and not the drive, whose peak is higher", Depth(next), next.Limit)
 	}
 }

@@ -161,18 +161,22 @@ func TestRefusals(t *testing.T) {
 func TestFindPeak(t *testing.T) {
 	sequential := randRead(4096, 64, 9e6)
 	sequential.Load.RW = "read"
+	capped := randRead(4096, 32, 6e4)
+	capped.Limit = result.LimitTransport
 	for name, c := range map[string]struct {
 		runs   []result.Run
 		filter Filter
 		iops   float64
 		light  bool
 	}{
-		"shallow":      {[]result.Run{randRead(4096, 4, 70e3)}, Filter{}, 70e3, true},
-		"deep":         {[]result.Run{randRead(4096, 128, 8e5)}, Filter{}, 8e5, false},
-		"still rising": {[]result.Run{randRead(4096, 64, 6e5), randRead(4096, 32, 4e5)}, Filter{}, 6e5, true},
-		"flat early":   {[]result.Run{randRead(4096, 4, 9e4), randRead(4096, 8, 91e3)}, Filter{}, 91e3, false},
-		"4 KiB first":  {[]result.Run{randRead(512, 128, 9e5), randRead(4096, 128, 6e5), sequential}, Filter{}, 6e5, false},
-		"size asked":   {[]result.Run{randRead(512, 128, 9e5), randRead(4096, 128, 6e5)}, Filter{BlockSize: 512}, 9e5, false},
+		"shallow":           {[]result.Run{randRead(4096, 4, 70e3)}, Filter{}, 70e3, true},
+		"deep":              {[]result.Run{randRead(4096, 128, 8e5)}, Filter{}, 8e5, false},
+		"still rising":      {[]result.Run{randRead(4096, 64, 6e5), randRead(4096, 32, 4e5)}, Filter{}, 6e5, true},
+		"capped deeper":     {[]result.Run{randRead(4096, 2, 35e3), randRead(4096, 4, 7e4), capped}, Filter{}, 7e4, true},
+		"flat, then capped": {[]result.Run{randRead(4096, 2, 69e3), randRead(4096, 4, 7e4), capped}, Filter{}, 7e4, false},
+		"flat early":        {[]result.Run{randRead(4096, 4, 9e4), randRead(4096, 8, 91e3)}, Filter{}, 91e3, false},
+		"4 KiB first":       {[]result.Run{randRead(512, 128, 9e5), randRead(4096, 128, 6e5), sequential}, Filter{}, 6e5, false},
+		"size asked":        {[]result.Run{randRead(512, 128, 9e5), randRead(4096, 128, 6e5)}, Filter{BlockSize: 512}, 9e5, false},
 	} {
 		peak, err := FindPeak(c.runs, c.filter)
 		if err != nil || IOPS(peak.Run) != c.iops || peak.Light != c.light || (len(peak.Warnings) > 0) != c.light {

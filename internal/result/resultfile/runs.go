@@ -64,11 +64,16 @@ func (d Document) soundRuns() (sound []result.Run, err error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, run := range runs {
-		if err := sanitize(&run); err != nil {
-			return nil, fmt.Errorf("%s: %w", d.Source, err)
+	for _, whole := range runs {
+		if len(whole.Jobs) > maxFioJobs {
+			return nil, fmt.Errorf("%s: a run has more than the limit of %d jobs", d.Source, maxFioJobs)
 		}
-		sound = append(sound, splitBySize(run)...)
+		for _, run := range splitJobs(whole) {
+			if err := sanitize(&run); err != nil {
+				return nil, fmt.Errorf("%s: %w", d.Source, err)
+			}
+			sound = append(sound, splitBySize(run)...)
+		}
 	}
 	return sound, nil
 }

@@ -75,7 +75,7 @@ func start(t testing.TB) *fixture {
 	must(t, err)
 	var running sync.WaitGroup
 	running.Go(loop.Run)
-	f.Server, err = Serve(loop, l, func() {}, func(err error) { f.dropped <- err })
+	f.Server, err = Serve(loop, l, Options{Prepare: func() {}, Log: func(err error) { f.dropped <- err }})
 	must(t, err)
 	t.Cleanup(func() {
 		f.release(t)

@@ -37,12 +37,21 @@ const (
 	payloadBytes = 128 << 20
 )
 
+// Options are what a Server needs besides its loop.
+type Options struct {
+	// Description answers virtio.GetDescription.
+	Description string
+	// Prepare runs before each client is answered, on its goroutine.
+	Prepare func()
+	// Log is told why a client was dropped.
+	Log func(error)
+}
+
 // A Server is the vhost-user front end of a device that other front ends may share.
 // Any goroutine but the loop's may call its methods.
 type Server struct {
 	loop    *pacer.Loop
-	log     func(error)
-	prepare func()
+	opts    Options
 	running sync.WaitGroup
 
 	mu       sync.Mutex
@@ -50,10 +59,9 @@ type Server struct {
 	sessions map[*session]struct{}
 }
 
-// Serve accepts clients from a Unix listener until Shutdown. prepare runs before each is
-// answered, on its goroutine. log is told why one was dropped.
-func Serve(loop *pacer.Loop, l net.Listener, prepare func(), log func(error)) (*Server, error) {
-	s := &Server{loop: loop, log: log, prepare: prepare, listener: l, sessions: map[*session]struct{}{}}
+// Serve accepts clients from a Unix listener until Shutdown.
+func Serve(loop *pacer.Loop, l net.Listener, opts Options) (*Server, error) {
+	s := &Server{loop: loop, opts: opts, listener: l, sessions: map[*session]struct{}{}}
 	if err := loop.Do(func() { debug.SetPanicOnFault(true) }); err != nil {
 		return nil, err
 	}
@@ -78,16 +86,16 @@ func (s *Server) admit(conn *net.UnixConn) {
 	defer s.mu.Unlock()
 	if s.listener == nil || len(s.sessions) == maxClients {
 		if _ = conn.Close(); s.listener != nil {
-			s.log(fmt.Errorf("refused a vhost-user client: the server has its limit of %d", maxClients))
+			s.opts.Log(fmt.Errorf("refused a vhost-user client: the server has its limit of %d", maxClients))
 		}
 		return
 	}
-	c := &session{loop: s.loop, conn: conn, backend: -1}
+	c := &session{loop: s.loop, conn: conn, description: s.opts.Description, backend: -1}
 	s.sessions[c] = struct{}{}
 	s.running.Go(func() {
-		s.prepare()
+		s.opts.Prepare()
 		if err := c.run(); err != nil {
-			s.log(fmt.Errorf("dropped a vhost-user client: %w", err))
+			s.opts.Log(fmt.Errorf("dropped a vhost-user client: %w", err))
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()

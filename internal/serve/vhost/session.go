@@ -39,8 +39,9 @@ const (
 // A session is one client. Its goroutine reads messages, and changes the rest only on
 // the loop.
 type session struct {
-	loop *pacer.Loop
-	conn *net.UnixConn
+	loop        *pacer.Loop
+	conn        *net.UnixConn
+	description string
 
 	features uint64
 	memory   memory
@@ -60,7 +61,7 @@ type session struct {
 
 // run serves the client until it leaves, and says why if it was dropped.
 func (s *session) run() (err error) {
-	defer s.conn.Close()
+	defer func() { _ = s.conn.Close() }() // The client is gone, or dropped.
 	payloads, err := bigmem.Map(payloadBytes)
 	if err != nil {
 		return err
@@ -227,6 +228,9 @@ func (s *session) handle(m, reply *virtio.Message) (err error) {
 			fd, err := m.TakeFD()
 			return cmp.Or(err, replaceFD(&s.backend, fd))
 		})
+	case virtio.GetDescription:
+		reply.Payload = []byte(s.description)
+		return nil
 	case virtio.GetConfig:
 		reply.Payload, err = s.config(m)
 		return err
