@@ -114,7 +114,7 @@ func (s *Server) each(f func(*session)) {
 // Resized tells the clients to read the device's size again.
 func (s *Server) Resized() error {
 	var errs []error
-	s.each(func(c *session) { errs = append(errs, s.loop.Do(c.configChanged)) })
+	s.each(func(c *session) { errs = append(errs, s.loop.Do(c.announceSize)) })
 	return errors.Join(errs...)
 }
 

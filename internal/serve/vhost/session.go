@@ -34,6 +34,8 @@ const (
 	maxConfig = 256
 	// replyTimeout is how long a client may leave a reply unread.
 	replyTimeout = 30 * time.Second
+	// A client that has sent no message for settleTime has finished its changes.
+	settleTime = 500 * time.Millisecond
 )
 
 // A session is one client. Its goroutine reads messages, and changes the rest only on
@@ -44,7 +46,9 @@ type session struct {
 	description string
 
 	features uint64
-	memory   memory
+	// memory ends in so many regions that the client has just removed.
+	memory  memory
+	removed int
 	// retired regions stay mapped while requests are in flight, as a read may point into one.
 	retired memory
 	queues  [maxQueues]*queue
@@ -53,6 +57,8 @@ type session struct {
 	inflight virtio.Inflight
 	// backend is the channel for our own requests, or -1.
 	backend int
+	// toldSize is the device's size when the client last asked, or 0.
+	toldSize int64
 	// starved says that a request waits for room in arena.
 	arena      bigmem.Arena
 	starved    bool
@@ -72,7 +78,9 @@ func (s *session) run() (err error) {
 		if m, err = virtio.Receive(s.conn); err == nil {
 			err = s.answer(m)
 		}
-		m.Close()
+		if m.Close(); err == nil {
+			err = s.settle()
+		}
 	}
 	if reason := s.end(); reason != nil {
 		return reason
@@ -83,6 +91,35 @@ func (s *session) run() (err error) {
 		}
 	}
 	return err
+}
+
+// settle does what must wait for a pause in the client's messages. It returns once it is
+// done, or the next message has come.
+func (s *session) settle() error {
+	for s.quietFor(settleTime) {
+		n := len(s.memory) - s.removed
+		if err := cmp.Or(s.swapMemory(s.memory[:n], nil, s.memory[n:]), s.loop.Do(s.announceSize)); err != nil || len(s.retired) == 0 {
+			return err
+		}
+	}
+	return nil
+}
+
+// quietFor reports whether d passes with no message and no interrupt.
+func (s *session) quietFor(d time.Duration) bool {
+	raw, err := s.conn.SyscallConn()
+	if err != nil {
+		return false
+	}
+	const step = 10 // milliseconds, as Poll does not see the deadline
+	ready := 0
+	for end := time.Now().Add(d); err == nil && ready <= 0 && time.Now().Before(end); {
+		err = raw.Read(func(fd uintptr) bool {
+			ready, _ = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, step) // After a signal it goes on.
+			return true
+		})
+	}
+	return err == nil && ready <= 0
 }
 
 // interrupt makes run end. Any goroutine may call it.
@@ -174,8 +211,12 @@ func replaceFD(old *int, fd int) error {
 	return os.NewSyscallError("fcntl", unix.SetNonblock(fd, true))
 }
 
-func (s *session) configChanged() {
-	if s.backend >= 0 {
+// announceSize has a client with a size that is out of date read it again. QEMU does so
+// only while the guest's driver runs: otherwise it ignores the news, or before 7.2
+// crashes. Nor does it ask by itself when it reconnects.
+func (s *session) announceSize() {
+	running := slices.ContainsFunc(s.queues[:], func(q *queue) bool { return q != nil && q.port != nil && q.stopped == nil })
+	if running && s.backend >= 0 && s.toldSize != s.loop.Device().Size() {
 		m := virtio.Message{Request: virtio.BackendConfigChange}
 		_ = unix.Send(s.backend, m.Bytes(), unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL) // A full channel has this news already.
 	}
@@ -261,6 +302,9 @@ func (s *session) config(m *virtio.Message) ([]byte, error) {
 		MaxDiscardSectors: maxRangeSectors, MaxDiscardRanges: 1, DiscardAlignmentSectors: 1,
 		MaxZeroesSectors: maxRangeSectors, MaxZeroesRanges: 1, ZeroesMayUnmap: 1,
 	}
-	err := s.loop.Do(func() { c.Sectors = uint64(s.loop.Device().Size() / device.SectorSize) })
+	err := s.loop.Do(func() {
+		s.toldSize = s.loop.Device().Size()
+		c.Sectors = uint64(s.toldSize / device.SectorSize)
+	})
 	return virtio.Encode(part, virtio.Encode(c, [maxConfig]byte{})[part.Offset:][:part.Size]), err
 }

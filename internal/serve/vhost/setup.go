@@ -11,56 +11,63 @@ import (
 	"flashemu/internal/base/virtio"
 )
 
-// changeMemory maps regions off the loop, and swaps them in on it.
+// changeMemory maps regions off the loop, and swaps them in on it. QEMU changes a region
+// by removing it and adding it again, while the guest runs. So one that is removed stays
+// in reach, behind the others, until the client has settled.
 func (s *session) changeMemory(m *virtio.Message) error {
 	var count, padding uint32
 	if err := m.Decode(&count); err != nil {
 		return err
 	}
-	var next, unused memory
-	if m.Request == virtio.SetMemTable {
+	var next, removed, unused memory
+	if n := len(s.memory) - s.removed; m.Request == virtio.SetMemTable {
 		unused = s.memory
 	} else {
-		next, count = slices.Clone(s.memory), 1
+		next, removed, count = slices.Clone(s.memory[:n]), s.memory[n:], 1
 	}
 	described := make([]virtio.Region, min(count, virtio.MaxFDs+1))
 	if err := m.Decode(&padding, &padding, described); err != nil {
 		return err
 	}
 	kept := len(next)
-	var err error
 	for _, d := range described {
+		var err error
 		if m.Request != virtio.RemMemReg {
 			next, err = addRegion(next, d, m)
 		} else if i := slices.IndexFunc(next, func(r region) bool { return r.Guest == d.Guest && r.Size == d.Size }); i >= 0 {
-			unused = memory{next[i]}
+			removed = slices.Concat(next[i:i+1], removed)
 			next = slices.Delete(next, i, i+1)
 		}
 		if err != nil {
-			unused = next[kept:]
-			break
-		}
-	}
-	if err == nil {
-		if err = s.loop.Do(func() { s.useMemory(next) }); err != nil {
+			s.retired = append(s.retired, next[kept:]...)
 			return err
 		}
 	}
-	s.retired = append(s.retired, unused...)
+	if len(removed) > maxRegions {
+		removed, unused = removed[:maxRegions], removed[maxRegions:]
+	}
+	return s.swapMemory(next, removed, unused)
+}
+
+// swapMemory has the queues use present and removed, and unmaps unused as soon as it may.
+func (s *session) swapMemory(present, removed, unused memory) error {
 	var busy bool
-	if stopped := s.loop.Do(func() {
+	if err := s.loop.Do(func() {
+		s.useMemory(slices.Concat(present, removed))
 		busy = slices.ContainsFunc(s.queues[:], func(q *queue) bool { return q != nil && q.inFlight > 0 })
-	}); stopped != nil || busy {
-		if len(s.retired) > maxRetired {
-			return fmt.Errorf("it has removed more than %d memory regions with requests in flight", maxRetired)
+	}); err != nil {
+		return err
+	}
+	if s.removed, s.retired = len(removed), append(s.retired, unused...); !busy {
+		for _, r := range s.retired {
+			r.unmap()
 		}
-		return cmp.Or(err, stopped)
+		s.retired = nil
 	}
-	for _, r := range s.retired {
-		r.unmap()
+	if len(s.retired) > maxRetired {
+		return fmt.Errorf("it has removed more than %d memory regions with requests in flight", maxRetired)
 	}
-	s.retired = nil
-	return err
+	return nil
 }
 
 func addRegion(to memory, d virtio.Region, m *virtio.Message) (memory, error) {

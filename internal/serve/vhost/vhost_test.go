@@ -145,6 +145,28 @@ func TestABadRingDropsThatClientOnly(t *testing.T) {
 	}
 }
 
+// QEMU does this to the guest's main memory when the chipset maps a part of it anew.
+func TestARegionMayBeRemovedAndAddedAgain(t *testing.T) {
+	f := start(t)
+	copy(f.disk.bytes, "data")
+	d := newDriver(t, usual).connect(f)
+	first := virtio.Region{Guest: guestBase, Size: middle, User: userBase}
+	for i := range 2 * maxRegions {
+		d.call(virtio.RemMemReg, nil, uint64(0), first)
+		if d.do(0, virtio.TypeRead, 0, out(data+512*i, 512)); string(d.memory[data+512*i:][:4]) != "data" {
+			t.Fatal("a read between the two messages failed")
+		}
+		d.call(virtio.AddMemReg, []int{d.file}, uint64(0), first)
+	}
+	eventually(t, "the old regions to go", func() (gone bool) {
+		f.each(func(s *session) { must(t, f.loop.Do(func() { gone = len(s.memory) == 2 })) })
+		return gone
+	})
+	if d.do(0, virtio.TypeRead, 0, out(data, 512)) != virtio.StatusOK {
+		t.Error("a read after them failed")
+	}
+}
+
 func TestTheNextServerFinishesWhatOneLeft(t *testing.T) {
 	first := start(t)
 	must(t, first.loop.Do(func() { first.disk.hold = 4096 }))
@@ -172,21 +194,42 @@ func TestTheNextServerFinishesWhatOneLeft(t *testing.T) {
 	}
 }
 
-func TestAResizeIsAnnounced(t *testing.T) {
+func TestAResizeIsAnnouncedWhileTheDriverRuns(t *testing.T) {
 	f := start(t)
 	d := newDriver(t, usual).connect(f)
-	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM, 0)
+	pair, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_NONBLOCK, 0)
 	must(t, err)
 	defer func() { _, _ = unix.Close(pair[0]), unix.Close(pair[1]) }()
-	d.call(virtio.SetBackendReqFD, pair[1:])
-	must(t, f.loop.Do(func() { f.disk.bytes = f.disk.bytes[:4096] }))
-	must(t, f.Resized())
-	news := make([]byte, 12)
-	_, err = unix.Read(pair[0], news)
-	var part virtio.ConfigRange
-	var sectors uint64
-	must(t, errors.Join(err, d.call(virtio.GetConfig, nil, virtio.ConfigRange{Size: 8}, sectors).Decode(&part, &sectors)))
-	if news[0] != virtio.BackendConfigChange || sectors != 8 {
-		t.Errorf("message %d, and then %d sectors", news[0], sectors)
+	announced := func() bool {
+		news := make([]byte, 1200)
+		n, _ := unix.Read(pair[0], news)
+		return n > 0 && news[0] == virtio.BackendConfigChange
 	}
+	learns := func(when string, want uint64) {
+		t.Helper()
+		eventually(t, "the news "+when, announced)
+		var part virtio.ConfigRange
+		var sectors uint64
+		if must(t, d.call(virtio.GetConfig, nil, virtio.ConfigRange{Size: 8}, sectors).Decode(&part, &sectors)); sectors != want {
+			t.Errorf("%s: %d sectors, want %d", when, sectors, want)
+		}
+	}
+	shrink := func(size int) {
+		must(t, f.loop.Do(func() { f.disk.bytes = f.disk.bytes[:size] }))
+		must(t, f.Resized())
+	}
+	d.call(virtio.SetBackendReqFD, pair[1:])
+	learns("for a client that has reconnected, and not asked", diskSize/512)
+	shrink(8192)
+	learns("of a shrink", 16)
+
+	for i := range d.queues {
+		d.call(virtio.GetVringBase, nil, uint64(i))
+	}
+	announced()
+	if shrink(4096); announced() {
+		t.Error("a paused guest's QEMU was told")
+	}
+	d.call(virtio.SetVringKick, []int{d.queues[0].kick}, uint64(0))
+	learns("of a shrink during a pause", 8)
 }
