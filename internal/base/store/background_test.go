@@ -85,3 +85,28 @@ func TestMappedReadsSeeEveryChange(t *testing.T) {
 		t.Error("a read past the end of a file that was cut short succeeded")
 	}
 }
+
+func TestReadsLeaveTheHolesOfAMappedFileOnTmpfs(t *testing.T) {
+	t.Setenv("TMPDIR", "/dev/shm")
+	const size, part = 4 << 20, 1 << 20
+	f, err := Scratch(size)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = f.Close() }()
+	n, got := f.Nonblocking(), make([]byte, 4096)
+	_ = f.Write(bytes.Repeat([]byte{1}, size), 0)
+	f.Map(time.Now().Add(time.Hour))
+	work, _ := n.Zero(0, part)
+	mover := f.Mover(Move{Dst: 2 * part, Src: 3 * part, Length: part})
+	if err := errors.Join(work()(), f.Zero(part, 4096), mover.Copy(), mover.ZeroSource()); err != nil {
+		t.Fatal(err)
+	}
+	for _, offset := range []int64{0, part, 3 * part} {
+		f.Prefetch([]int64{offset})
+		_, err := n.Read(got, offset)
+		if _, hole := f.Extent(offset, 4096); err != nil || !hole {
+			t.Errorf("a read filled the hole at %d: %v", offset, err)
+		}
+	}
+}

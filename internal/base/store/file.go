@@ -191,6 +191,7 @@ func (f *File) Zero(offset, length int64) error {
 }
 
 func (f *File) punch(offset, length int64) error {
+	defer f.forgetMapped(offset, length)
 	var err error = unix.EINTR
 	for errors.Is(err, unix.EINTR) {
 		err = unix.Fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)

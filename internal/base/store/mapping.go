@@ -73,6 +73,17 @@ func (m *mapping) add(i int64) {
 	}
 }
 
+// forgetMapped follows the punching of a hole. Reading that through the mapping would
+// fill the page cache with zeros, and on tmpfs give the hole its room back.
+func (f *File) forgetMapped(offset, length int64) {
+	m := f.mapping.Load()
+	for i, end := offset/chunk, (offset+length+chunk-1)/chunk; m != nil && i < end; {
+		width := min(end-i, 64-i%64)
+		m.ready[i/64].And(^(^uint64(0) >> (64 - width) << (i % 64)))
+		i += width
+	}
+}
+
 // read reports false if it cannot fill p at once. m may be nil.
 func (m *mapping) read(p []byte, offset int64) (done bool) {
 	first, last := offset/chunk, (offset+int64(len(p))-1)/chunk

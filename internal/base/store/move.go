@@ -24,6 +24,7 @@ type Mover struct {
 func (f *File) Mover(m Move) *Mover {
 	f.mark(m.Dst, m.Length)
 	twin := &File{name: f.name, fd: f.fd, size: f.size, touched: make([]uint64, (max(m.Dst, m.Src)+m.Length)/chunk/64+1)}
+	twin.mapping.Store(f.mapping.Load())
 	twin.mark(m.Dst, m.Length)
 	twin.mark(m.Src, m.Length)
 	return &Mover{m, f, twin}
