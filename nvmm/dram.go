@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"flashemu/device"
+	"flashemu/internal/base/idle"
 )
 
 // A bus is the DRAM's timing: latencies overlap, and data takes turns.
@@ -13,6 +14,7 @@ type bus struct {
 	// perByte is in nanoseconds.
 	perByte float64
 	free    device.Time
+	gaps    idle.Gaps
 }
 
 func newBus(c Config) bus { return bus{latency: c.AccessTime, perByte: 1e9 / float64(c.Bandwidth)} }
@@ -22,7 +24,15 @@ func (b *bus) serve(now device.Time, r *device.Request) device.Time {
 	if r.Op > device.Write {
 		return now.Add(b.latency)
 	}
-	b.free = max(b.free, now.Add(b.latency)) + device.Time(math.Ceil(float64(r.Length)*b.perByte))
+	ready, transfer := now.Add(b.latency), time.Duration(math.Ceil(float64(r.Length)*b.perByte))
+	if b.free < ready {
+		b.gaps.Add(b.free, ready)
+	} else if b.gaps.After(ready) {
+		if end, ok := b.gaps.Take(ready, transfer); ok {
+			return end
+		}
+	}
+	b.free = max(b.free, ready).Add(transfer)
 	return b.free
 }
 
