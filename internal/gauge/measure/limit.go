@@ -143,6 +143,10 @@ func findBottleneck(run *result.Run, busy float64) {
 func compareWithModel(run *result.Run) {
 	inside, measured := run.Emulator.Inside, MeanLatency(*run)
 	outside := measured - inside.ModelledUS
+	if -outside > overheadLimit*inside.ModelledUS {
+		warn(run, "the flash took %s, but replies came early and the mean latency is %s, so the drive looks faster than it is; "+
+			"serve with --compensate off, a shorter one, or a greater --slowdown", units.Micros(inside.ModelledUS), units.Micros(measured))
+	}
 	if outside <= overheadLimit*measured {
 		run.Limit = result.LimitDrive
 		return

@@ -197,6 +197,8 @@ func TestFindBottleneck(t *testing.T) {
 		{nil, 0.3, result.LimitTarget, ""},
 		{nil, 0.95, result.LimitClient, "busy 95%"},
 		{inside(95, 1), 0.95, result.LimitDrive, ""},
+		{inside(105, 1), 0.3, result.LimitDrive, ""},
+		{inside(200, 1), 0.3, result.LimitDrive, "replies came early"},
 		{inside(80, 1), 0.3, result.LimitTransport, "--slowdown 10 "},
 		{inside(50, 40), 0.3, result.LimitLateness, "lateness"},
 		{inside(50, 1), 0.95, result.LimitClient, "mostly flashgauge"},
