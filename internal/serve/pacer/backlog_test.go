@@ -76,10 +76,14 @@ func TestALeadShortensTheWaitAndNotTheModel(t *testing.T) {
 	dev := new(delay)
 	dev.queue.RunUntil(device.Time(latency))
 	c := startOn(t, &dev.queue, dev, Options{Compensate: Compensation(latency)})
+	before, _, _ := c.loop.Report()
 	c.submit(t, device.Request{Offset: int64(latency)})
 	<-c.answers
 	serving, _, _ := c.loop.Report()
 	if math.Abs(serving.ModelSeconds-3600) > 1e-6 || math.Abs(serving.LeadSeconds-3600) > 1e-6 || serving.LateSeconds > 600 {
 		t.Errorf("%+v", serving)
+	}
+	if serving.BusySeconds < before.Seconds || serving.BusySeconds > serving.Seconds {
+		t.Errorf("busy for %v s of %v, and the request was dated before the start", serving.BusySeconds, serving.Seconds)
 	}
 }

@@ -37,6 +37,9 @@ const (
 	// backgroundSlice is how many events of background work run between two
 	// polls when timing is off.
 	backgroundSlice = 16
+	// callSlice is that while there are calls. One may be waiting for the host, and
+	// then no event will complete it, though a rebuild has millions.
+	callSlice = 4096
 
 	never = time.Duration(math.MaxInt64)
 )
@@ -164,7 +167,7 @@ func (l *Loop) runBackground() {
 		for i := 0; i < backgroundSlice && l.queue.Step(); i++ {
 		}
 	}
-	for l.modelled > 0 && l.queue.Step() {
+	for i := 0; i < callSlice && l.modelled > 0 && l.queue.Step(); i++ {
 	}
 }
 

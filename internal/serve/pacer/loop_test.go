@@ -134,3 +134,24 @@ func TestStoppedLoopRefusesWork(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+// A rebuilding device always has an event, and its requests wait for the host.
+type rebuilding struct {
+	queue   device.Queue
+	waiting *device.Request
+}
+
+func (*rebuilding) Size() int64                { return 1 << 40 }
+func (d *rebuilding) Submit(r *device.Request) { d.waiting = r }
+func (d *rebuilding) Fire()                    { d.queue.After(time.Microsecond, d) }
+
+func TestWithTimingOffEndlessWorkDoesNotHoldUpAWaitForTheHost(t *testing.T) {
+	dev := new(rebuilding)
+	dev.Fire()
+	c := startOn(t, &dev.queue, dev, Options{Off: true})
+	c.submit(t, device.Request{})
+	if err := c.loop.Do(func() { dev.waiting.Done(dev.waiting) }); err != nil {
+		t.Fatal(err)
+	}
+	<-c.answers
+}

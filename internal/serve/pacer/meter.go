@@ -12,8 +12,9 @@ import (
 type meter struct {
 	read, write       result.Totals
 	replies           int64
-	busy, busySince   time.Duration
 	lateSum, syncWait time.Duration
+	// A request is in flight from when it is dated, unless another still was then.
+	busy, busySince, idleSince time.Duration
 	// These are sums over all replies. modelled is on the drive's clock. held runs
 	// from a request's arrival to its reply, and transport is the rest of what its
 	// client waits.

@@ -118,15 +118,15 @@ func (p *Port) Submit(c *Call) {
 	}
 	c.Done, c.Err = c.done, nil
 	c.port, c.submitted, c.due, c.Arrived = p, l.now, l.now, min(c.Arrived, l.now)
+	lead := p.lead(c)
 	if l.inFlight == 0 {
-		l.meter.busySince = l.now
+		l.meter.busySince = max(l.now-lead, l.meter.idleSince)
 	}
 	l.inFlight++
 	if c.counted = !p.probe.matches(c); !c.counted {
 		p.answerProbe(c)
 		return
 	}
-	lead := p.lead(c)
 	l.meter.lead.add(lead)
 	c.dated = max(0, l.queue.Now().Add(-time.Duration(float64(lead)/l.opts.Slowdown)))
 	if len(c.Data) > MaxTransfer && c.Op <= device.Write && c.Check(l.device.Size()) == nil {
@@ -163,7 +163,7 @@ func (l *Loop) finish(c *Call, due device.Time) {
 
 func (l *Loop) reply(c *Call) {
 	if l.inFlight--; l.inFlight == 0 {
-		l.meter.busy += l.now - l.meter.busySince
+		l.meter.busy, l.meter.idleSince = l.meter.busy+l.now-l.meter.busySince, l.now
 	}
 	p := c.port
 	if !p.replying {
