@@ -110,3 +110,31 @@ func TestReadsLeaveTheHolesOfAMappedFileOnTmpfs(t *testing.T) {
 		}
 	}
 }
+
+func TestEvictedContentsAreNotReadThroughTheMapping(t *testing.T) {
+	const size = 64 * chunk
+	for name, use := range map[string]func(n *Nonblocking, offset int64){
+		"read":     func(n *Nonblocking, offset int64) { n.file.mapping.Load().read(make([]byte, 4096), offset) },
+		"prefetch": func(n *Nonblocking, offset int64) { n.file.Prefetch([]int64{offset, offset + 4096}) },
+	} {
+		f, err := Scratch(size)
+		if err != nil {
+			t.Fatal(err)
+		}
+		_ = f.Write(bytes.Repeat([]byte{1}, size), 0)
+		f.Map(time.Now().Add(time.Hour))
+		m, n := f.mapping.Load(), f.Nonblocking()
+		if err := errors.Join(f.Sync(), unix.Madvise(m.bytes, unix.MADV_DONTNEED), unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED)); err != nil {
+			t.Fatal(err)
+		}
+		before := majorFaults()
+		for offset := int64(chunk); offset < size; offset += 8192 {
+			use(n, offset)
+		}
+		// On tmpfs nothing is evicted.
+		if waits := majorFaults() - before; waits > 0 && m.has(0) {
+			t.Errorf("%s: after %d waits for the disk, the mapping is still trusted", name, waits)
+		}
+		_ = f.Close()
+	}
+}

@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// slowCopy is longer than a chunk takes to copy, unless it had to be read from disk.
-const slowCopy = 100 * time.Microsecond
+// slowCopy is longer than a chunk usually takes to copy, and shorter than a disk takes.
+const slowCopy = 20 * time.Microsecond
 
 // A mapping reads a file's cached chunks with no system call, which at a million
 // requests a second is most of a read's cost. The pages are the page cache's own, so
@@ -22,6 +22,8 @@ type mapping struct {
 	bytes []byte
 	// ready marks the chunks that were all in the page cache, and have been mapped.
 	ready []atomic.Uint64
+	// faults is majorFaults at the last look.
+	faults atomic.Int64
 }
 
 // Map has reads through Nonblocking copy from memory where they can, from now on. Until
@@ -34,7 +36,8 @@ func (f *File) Map(deadline time.Time) {
 			return
 		}
 		_ = unix.Madvise(bytes, unix.MADV_RANDOM) // Read-ahead would hold up replies.
-		if !f.mapping.CompareAndSwap(nil, &mapping{bytes, make([]atomic.Uint64, len(f.touched))}) {
+		m := &mapping{bytes: bytes, ready: make([]atomic.Uint64, len(f.touched))}
+		if m.faults.Store(majorFaults()); !f.mapping.CompareAndSwap(nil, m) {
 			_ = unix.Munmap(bytes)
 		}
 	}
@@ -98,9 +101,29 @@ func (m *mapping) read(p []byte, offset int64) (done bool) {
 	began := time.Since(epoch)
 	copy(p, m.bytes[offset:])
 	if time.Since(epoch)-began > slowCopy*time.Duration(1+last-first) {
-		m.ready[first/64].And(^(1 << (first % 64)))
+		m.checkEviction()
 	}
 	return true
+}
+
+// checkEviction follows a slow use of the mapping. If that waited for the disk, the
+// kernel has been evicting pages, and each of the others would hold up all replies in its
+// turn. So every chunk must be found in the page cache again.
+func (m *mapping) checkEviction() {
+	if now := majorFaults(); m.faults.Swap(now) != now {
+		for i := range m.ready {
+			if m.ready[i].Load() != 0 {
+				m.ready[i].Store(0)
+			}
+		}
+	}
+}
+
+// majorFaults counts the times that this process has waited for a mapped page.
+func majorFaults() int64 {
+	var usage unix.Rusage
+	_ = unix.Getrusage(unix.RUSAGE_SELF, &usage) // It cannot fail.
+	return int64(usage.Majflt)                   //nolint:unconvert // Its type differs by architecture.
 }
 
 // epoch lets the monotonic clock be read alone.
@@ -123,10 +146,13 @@ func (f *File) Prefetch(offsets []int64) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() { _ = recover() }() // The read that follows meets the same fault.
 	var sum byte
+	began := time.Since(epoch)
 	for _, offset := range offsets {
 		if offset >= 0 && offset < f.size && m.has(offset/chunk) {
 			sum += m.bytes[offset]
 		}
 	}
-	runtime.KeepAlive(sum)
+	if runtime.KeepAlive(sum); time.Since(epoch)-began > slowCopy {
+		m.checkEviction()
+	}
 }
