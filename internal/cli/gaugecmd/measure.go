@@ -24,13 +24,14 @@ func measureCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "measure URI|DEVICE|FILE",
 		Short: "Run a load on a drive and report its IOPS and latency",
-		Long: `Run a load on an NBD export, a block device or a file, and report its IOPS and
-latency, what limited them, and the break-even interval that follows.
+		Long: `Run a load on an NBD export, a vhost-user-blk back end, a block device or a file, and
+report its IOPS and latency, what limited them, and the break-even interval that follows.
 
 It only reads unless given --write, and never writes to a device that is mounted
 or otherwise in use. Devices and files get direct, asynchronous I/O. The figures
 of an emulator under --slowdown are scaled back to the drive's own clock.`,
 		Example: `  flashgauge measure 'nbd+unix:///?socket=/tmp/ssd.sock' --iodepth 32
+  flashgauge measure vhost-user:/tmp/ssd-vhost.sock --iodepth 1,32,256
   flashgauge measure /dev/nvme0n1 --bs 4k,64k --iodepth 1,8,64 --json > sweep.json
   flashgauge measure test.img --write --rw randrw --rwmixread 70 --runtime 30s
   flashgauge measure /dev/nbd0 --write --sweep fit --json | flashgauge fit -

@@ -35,7 +35,7 @@ func openFile(ctx context.Context, t *Target, opts Options) error {
 	case mode.IsRegular():
 		t.Kind = File
 	case mode.Type() == os.ModeSocket:
-		return usage.Errorf("%s is a socket; if it speaks NBD, write 'nbd+unix:///?socket=%[1]s'", t.Name)
+		return usage.Errorf("%s is a socket; if it speaks NBD, write 'nbd+unix:///?socket=%[1]s', or if vhost-user, vhost-user:%[1]s", t.Name)
 	case mode.IsDir():
 		return usage.Errorf("%s is a folder; give a file or a block device, or serve a flashemu image and give its URI", t.Name)
 	default:
