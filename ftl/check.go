@@ -107,6 +107,8 @@ func (m *mapper) checkRelocation() error {
 		return fmt.Errorf("superblock %d cannot be the next victim", rel.Then)
 	case rel.Scanned < 0 || rel.Scanned > m.perSuperblock || m.anyLive(m.firstOf(rel.Victim), rel.Scanned):
 		return fmt.Errorf("victim %d has valid units that were passed over", rel.Victim)
+	case m.halted():
+		// A worn-out drive never finishes its last relocation, so that needs no room.
 	case rel.Swap && int64(m.valid[rel.Victim]) > rel.Into.Left,
 		!spare && int64(m.valid[rel.Victim]) > rel.Into.Left+m.gcPointer.Left:
 		return fmt.Errorf("the valid units of victim %d have nowhere to go", rel.Victim)

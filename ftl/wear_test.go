@@ -122,6 +122,26 @@ func TestWornOutDriveIsReadOnlyWithItsDataReadable(t *testing.T) {
 	}
 }
 
+// Retention closes the open superblocks, also the one that a worn-out drive's last,
+// unfinished relocation was filling. Its image must still open.
+func TestRetentionOnAWornOutDriveLeavesItSound(t *testing.T) {
+	d := filled(t, tlc(32*mib, 0.25))
+	m := d.mapper
+	m.beginRelocation(greedy(m), byGC)
+	m.relocate(1)
+	for len(m.freeList) > 0 {
+		m.closeEarly(&m.hostPointer)
+		m.allocateUnits(&m.hostPointer, 1)
+	}
+	for id := 0; !m.wornOut(); id++ {
+		m.blocks[id].Worn = true
+		m.wornCount++
+	}
+	if err := errors.Join(d.Check(), d.AddRetention(3), d.Check()); err != nil {
+		t.Fatal(err)
+	}
+}
+
 func TestLevellingSpreadsTheWearOfASmallFootprint(t *testing.T) {
 	mostErases := func(policy string) (int64, int64) {
 		c := tlc(32*mib, 0.25)
