@@ -1,8 +1,8 @@
 package store
 
 import (
+	"errors"
 	"sync"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -52,7 +52,7 @@ func (n *Nonblocking) Read(p []byte, offset int64) (Work, error) {
 		defer mapping.hit(offset)
 		return nil, f.Read(p, offset)
 	default:
-		return n.transfer(func() error { return f.transfer("read", unix.Pread, p, offset) }), nil
+		return n.transfer(func() error { return f.transfer("read", Host.Read, p, offset) }), nil
 	}
 	return nil, nil
 }
@@ -60,13 +60,9 @@ func (n *Nonblocking) Read(p []byte, offset int64) (Work, error) {
 // ReadCached reports whether all of p was in the page cache. If not, it starts the I/O,
 // which takes some microseconds, and does not wait for it.
 func (n *Nonblocking) ReadCached(p []byte, offset int64) bool {
-	vector := unix.Iovec{Base: &p[0]}
-	vector.SetLen(len(p))
-	// This cannot block, so Go's scheduler need not know.
-	read, _, errno := unix.RawSyscall6(unix.SYS_PREADV2, uintptr(n.file.fd), uintptr(unsafe.Pointer(&vector)), 1,
-		uintptr(offset), uintptr(offset>>32), unix.RWF_NOWAIT)
-	n.blocks = errno == unix.EOPNOTSUPP || errno == unix.ENOSYS
-	return errno == 0 && int(read) == len(p)
+	read, err := Host.ReadCached(n.file.fd, p, offset)
+	n.blocks = errors.Is(err, unix.EOPNOTSUPP) || errors.Is(err, unix.ENOSYS)
+	return err == nil && read == len(p)
 }
 
 // Write gives Work while a trim may hold the file's lock.

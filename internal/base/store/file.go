@@ -138,7 +138,7 @@ func (f *File) Read(p []byte, offset int64) error {
 		clear(p)
 		return nil
 	}
-	return f.transfer("read", unix.Pread, p, offset)
+	return f.transfer("read", Host.Read, p, offset)
 }
 
 func (f *File) Write(p []byte, offset int64) error {
@@ -154,21 +154,12 @@ func (f *File) Write(p []byte, offset int64) error {
 const maxWrite = 32 << 10
 
 func pwriteSome(fd int, p []byte, offset int64) (int, error) {
-	return unix.Pwrite(fd, p[:min(int64(len(p)), maxWrite-offset%maxWrite)], offset)
+	return Host.Write(fd, p[:min(int64(len(p)), maxWrite-offset%maxWrite)], offset)
 }
 
 func (f *File) transfer(op string, call func(int, []byte, int64) (int, error), p []byte, offset int64) error {
-	for len(p) > 0 {
-		n, err := call(f.fd, p, offset)
-		switch {
-		case errors.Is(err, unix.EINTR):
-		case err != nil:
-			return f.failure(op, err)
-		case n == 0:
-			return f.failure(op, errors.New("the file has been cut short"))
-		default:
-			p, offset = p[n:], offset+int64(n)
-		}
+	if err := transferAll(call, f.fd, p, offset); err != nil {
+		return f.failure(op, err)
 	}
 	return nil
 }
@@ -194,7 +185,7 @@ func (f *File) punch(offset, length int64) error {
 	defer f.forgetMapped(offset, length)
 	var err error = unix.EINTR
 	for errors.Is(err, unix.EINTR) {
-		err = unix.Fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
+		err = Host.Fallocate(f.fd, unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
 	}
 	return err
 }
@@ -237,7 +228,7 @@ func (f *File) Sync() error {
 	f.syncing.Lock()
 	defer f.syncing.Unlock()
 	if f.syncErr == nil && f.dirty.Swap(false) {
-		if err := unix.Fdatasync(f.fd); err != nil {
+		if err := Host.Fdatasync(f.fd); err != nil {
 			f.syncErr = f.failure("sync", err)
 		}
 	}

@@ -21,11 +21,10 @@ const repairWindow = 4 << 20
 //
 // It reports whether it found signs of such a failure. If it fails, so does every Sync.
 func (f *File) Repair() (found bool) {
-	var fs unix.Statfs_t
-	if unix.Fstatfs(f.fd, &fs) == nil && (uint32(fs.Type) == unix.TMPFS_MAGIC || uint32(fs.Type) == unix.RAMFS_MAGIC) {
+	if fs, err := Host.Statfs(f.fd); err == nil && (uint32(fs.Type) == unix.TMPFS_MAGIC || uint32(fs.Type) == unix.RAMFS_MAGIC) {
 		return false // The cache is all there is.
 	}
-	r := repair{File: f, page: int64(os.Getpagesize()), found: unix.Fdatasync(f.fd) != nil}
+	r := repair{File: f, page: int64(os.Getpagesize()), found: Host.Fdatasync(f.fd) != nil}
 	if err := r.run(); err != nil {
 		f.syncErr = err
 	}
@@ -104,7 +103,7 @@ func (r *repair) compare(offset, length int64) (lacking []int64, zeros bool, err
 		}
 		read, err := 0, error(unix.EINTR)
 		for errors.Is(err, unix.EINTR) {
-			read, err = unix.Pread(r.direct, r.stored[from:to], offset+from)
+			read, err = Host.ReadDirect(r.direct, r.stored[from:to], offset+from)
 		}
 		for readTo := from + int64(read); from < to; from += r.page {
 			end := min(length, from+r.page)

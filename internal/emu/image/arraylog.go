@@ -148,7 +148,7 @@ func (a *Array) background(work, done func()) {
 	}
 	worked := make(chan struct{})
 	a.worked = worked
-	im.moving.Go(func() {
+	im.inBackground(func() {
 		work()
 		close(worked)
 		if im.post(done) != nil {
@@ -159,7 +159,7 @@ func (a *Array) background(work, done func()) {
 
 // drain moves all that the log holds into its targets. No loop may be running.
 func (a *Array) drain() (err error) {
-	a.image.moving.Wait()
+	a.image.working.Wait()
 	done := a.pendingDone
 	if a.image.post, a.pendingDone = nil, nil; done != nil {
 		done()

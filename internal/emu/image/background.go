@@ -20,7 +20,26 @@ type Loop interface {
 
 // ServeOn has whatever waits for the host's disk do so on a goroutine of its own, and
 // come back through loop.
-func (im *Image) ServeOn(loop Loop) { im.post, im.held = loop.Post, loop.HeldByHost }
+func (im *Image) ServeOn(loop Loop) {
+	im.post, im.held = loop.Post, loop.HeldByHost
+	im.scheduler, _ = loop.(Scheduler)
+}
+
+// A Scheduler is a Loop that decides when such goroutines run, as the model test's does.
+type Scheduler interface{ Go(f func()) }
+
+// inBackground runs f off the loop. Closing the image waits for it.
+func (im *Image) inBackground(f func()) {
+	if im.scheduler == nil {
+		im.working.Go(f)
+		return
+	}
+	im.working.Add(1)
+	im.scheduler.Go(func() {
+		defer im.working.Done()
+		f()
+	})
+}
 
 // Serving implements private.Background. Flash memory shares its drive's store, and
 // needs each request applied when it is submitted.
@@ -113,7 +132,7 @@ func (c *contents) run(r *device.Request, work store.Work, w private.Waiter) {
 	im := c.drive.image
 	post := im.post
 	c.working.Add(1)
-	im.moving.Go(func() {
+	im.inBackground(func() {
 		finish := work()
 		c.working.Done()
 		_ = post(func() { w.HostDone(c.afterChange(r, finish())) }) // A stopped loop has no one left to answer.

@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
+
+	"flashemu/internal/base/store"
 )
 
 // WriteFile replaces a small file of the image, durably and all at once. An
@@ -23,8 +25,7 @@ func (im *Image) WriteFile(name string, data []byte) error {
 		return err
 	}
 	inheritOwner(f.Name())
-	_, err = f.Write(data)
-	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
+	if err = errors.Join(store.WriteAndSync(f, data), f.Close()); err == nil {
 		err = os.Rename(f.Name(), path)
 	}
 	if err != nil {
@@ -75,5 +76,5 @@ func syncDir(path string) error {
 		return err
 	}
 	defer dir.Close()
-	return dir.Sync()
+	return store.WriteAndSync(dir, nil)
 }

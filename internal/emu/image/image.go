@@ -82,11 +82,12 @@ type Image struct {
 	saving  sync.Mutex
 	listing sync.RWMutex
 
-	// moving counts the remaps whose bytes are on their way, which come back
+	// working counts the goroutines that wait for the host's disk, and come back
 	// through post.
-	moving sync.WaitGroup
-	post   func(func()) error
-	held   func(time.Duration)
+	working   sync.WaitGroup
+	scheduler Scheduler
+	post      func(func()) error
+	held      func(time.Duration)
 }
 
 // Temporary gives an image with no folder, in mode Scratch or TimingOnly.
@@ -269,7 +270,7 @@ func (im *Image) SaveState(run Runner) error {
 // running its drives.
 func (im *Image) Close() error {
 	defer im.Abandon()
-	im.moving.Wait()
+	im.working.Wait()
 	if !im.Persistent() {
 		return nil
 	}
@@ -303,7 +304,7 @@ func (im *Image) publish() error {
 
 // Abandon frees the image without saving it. A new one is removed.
 func (im *Image) Abandon() {
-	im.moving.Wait()
+	im.working.Wait()
 	for _, f := range im.stores {
 		_ = f.Close() // Sync reports what did not reach the disk.
 	}

@@ -188,7 +188,7 @@ func (m *Memory) sync(done func(error)) {
 	case im.post == nil:
 		done(im.Sync())
 	default:
-		im.moving.Go(func() {
+		im.inBackground(func() {
 			err := im.Sync()
 			if finish := func() { done(err) }; im.post(finish) != nil {
 				m.pendingDone = finish
@@ -203,7 +203,7 @@ func (m *Memory) Drain() (err error) {
 	if m == nil || !m.drive.image.Persistent() {
 		return nil
 	}
-	m.drive.image.moving.Wait()
+	m.drive.image.working.Wait()
 	if m.drive.image.post = nil; m.pendingDone != nil {
 		m.pendingDone()
 	}

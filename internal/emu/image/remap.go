@@ -57,7 +57,7 @@ func (c *contents) Move(dst, src, length int64, done func(error)) {
 	}
 	// If the server has stopped, the drive is saved with the remap under way, and
 	// its map is recovered as after a crash.
-	im.moving.Go(func() { _ = im.post(work()) })
+	im.inBackground(func() { _ = im.post(work()) })
 }
 
 // commit changes no byte of the contents.

@@ -80,7 +80,7 @@ func (im *Image) saveVolume(record []byte, done func(error)) {
 	case im.post == nil:
 		done(write())
 	default:
-		im.moving.Go(func() {
+		im.inBackground(func() {
 			err := write()
 			_ = im.post(func() { done(err) }) // A stopped loop has no one left to answer.
 		})
