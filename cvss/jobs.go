@@ -33,15 +33,6 @@ func (v *Volume) finish() {
 	}
 }
 
-// contents is what to ask for holes. The drive's own Extent also counts what aging
-// has mapped, so it serves only where there is no store.
-func (v *Volume) contents() device.Sparse {
-	if store := private.Of(v.drive).Store(); store != nil {
-		return store
-	}
-	return v.drive
-}
-
 // reclaim evicts empty segments, scanning from slot, until at most most segments
 // have slots or the scan ends. It spares the segments from first to end.
 func (v *Volume) reclaim(slot, most, first, end int, then func()) {
@@ -50,10 +41,17 @@ func (v *Volume) reclaim(slot, most, first, end int, then func()) {
 			then()
 			return
 		}
-		length, hole := v.contents().Extent(v.bytes(slot), v.bytes(len(v.segmentIn)-slot))
+		length, hole := private.Of(v.drive).Stored(v.bytes(slot), v.bytes(len(v.segmentIn)-slot))
 		for i := slot; hole && i < slot+int(length/v.segment) && v.placed > most; i++ {
-			if s := int(v.segmentIn[i]); s != none && (s < first || s >= end) {
-				v.evict(s)
+			s := int(v.segmentIn[i])
+			if s == none || s >= first && s < end {
+				continue
+			}
+			if v.evict(s); private.Of(v.drive).InUse(v.bytes(i), v.segment) > 0 {
+				// Zeros were written there, which no trim of the host's could reach now.
+				v.drive.Submit(&device.Request{Op: device.Trim, Offset: v.bytes(i), Length: v.segment,
+					Done: func(*device.Request) { v.reclaim(i+1, most, first, end, then) }})
+				return
 			}
 		}
 		slot += max(1, int(length/v.segment))

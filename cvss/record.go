@@ -133,7 +133,7 @@ func (v *Volume) readsAsZeros(slot int) (bool, error) {
 	store := private.Of(v.drive).Store()
 	var buffer [4 * units.KiB]byte
 	for at, end := v.bytes(slot), v.bytes(slot+1); at < end; {
-		length, hole := v.contents().Extent(at, end-at)
+		length, hole := private.Of(v.drive).Stored(at, end-at)
 		if hole {
 			at += length
 			continue

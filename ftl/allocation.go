@@ -23,7 +23,7 @@ type allocation struct {
 	synthetic    bitset
 	syntheticEnd int64
 	// syntheticLoad is set while the host is a simulated load, which has no contents.
-	// endPending is set while endLoad waits for a remap or shrink to finish.
+	// endPending is set while endLoad waits for a remap, a shrink or the host's disk.
 	syntheticLoad, endPending bool
 }
 
@@ -118,6 +118,28 @@ func (d *Drive) allocateStored(r *device.Request) {
 	}
 }
 
+// deallocateUnstored is allocateStored for a write that was accepted before it failed.
+func (d *Drive) deallocateUnstored(r *device.Request) {
+	if m := d.mapper; m.variant() && !m.syntheticLoad && !deallocates(r) {
+		d.deallocateEmpty(m.touched(r.Offset, r.Length))
+		for _, c := range d.host.pending {
+			if c.request.Op != device.Read {
+				m.updateAllocation(c.request)
+			}
+		}
+	}
+}
+
+// deallocateEmpty takes the units of s that have no contents out of use.
+func (d *Drive) deallocateEmpty(s span) {
+	next := s.first
+	for run := range d.withContents(s) {
+		d.mapper.deallocate(span{next, run.first})
+		next = run.end
+	}
+	d.mapper.deallocate(span{next, s.end})
+}
+
 // account gives the store's own account of the units in use, or nil.
 func (d *Drive) account() device.Sparse {
 	if store, ok := d.store.(private.Allocator); ok {
@@ -194,16 +216,11 @@ func (d *Drive) endLoad() {
 	if !m.syntheticLoad || m.wornOut() || d.store == nil {
 		return
 	}
-	if m.endPending = d.fence.active(); m.endPending {
-		return // A remap moves the contents first, and the allocation later.
+	if m.endPending = d.fence.active() || d.host.changes > 0; m.endPending {
+		return // The contents and the allocation do not agree until those end.
 	}
 	m.syntheticLoad = false
-	var next logical
-	for s := range d.withContents(span{0, logical(m.logicalUnits)}) {
-		m.deallocate(span{next, s.first})
-		next = s.end
-	}
-	m.deallocate(span{next, logical(m.logicalUnits)})
+	d.deallocateEmpty(span{0, logical(m.logicalUnits)})
 }
 
 // checkAllocation verifies the counts, and that collection can always find garbage.

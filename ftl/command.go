@@ -20,11 +20,11 @@ type command struct {
 	lastProgram uint64
 	next        *command
 
-	// awaitsHost is set while the store works on the request in the background, and
-	// longTrim if the L2P map is changed there too. modelDone is when the wait began to
-	// delay the reply.
-	awaitsHost, longTrim bool
-	modelDone            device.Time
+	// hostWaits counts the work that a served drive does for it in the background, and
+	// behind the earlier commands whose contents must move first. modelDone is when
+	// that began to delay the reply.
+	hostWaits, behind int
+	modelDone         device.Time
 }
 
 // A stage is what a command waits for.
@@ -80,7 +80,7 @@ func (c *command) advance() {
 		c.stage = leaving
 		d.queue.At(c.leavesAt(), c)
 	case leaving, heldByHost:
-		if c.awaitsHost {
+		if c.hostWaits > 0 {
 			c.stage, c.modelDone = heldByHost, d.queue.Now()
 			return
 		}

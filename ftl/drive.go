@@ -73,7 +73,7 @@ func (d *Drive) Size() int64 { return d.mapper.size }
 
 // Submit starts a request.
 func (d *Drive) Submit(r *device.Request) {
-	if d.fence.active() && d.fence.holds(r) || len(d.host.trims) > 0 && d.host.holds(r) {
+	if d.fence.active() && d.fence.holds(r) {
 		return
 	}
 	c := d.commands.get()
@@ -120,7 +120,7 @@ func (d *Drive) Extent(offset, limit int64) (length int64, hole bool) {
 	}
 	length = min(limit, int64(end)*m.unit-offset)
 	if hole && d.store != nil {
-		return d.store.Extent(offset, length) // A write may still be waiting for flash.
+		return d.stored(offset, length) // A write may still be waiting for flash.
 	}
 	return length, hole
 }

@@ -19,8 +19,18 @@ type driveHooks struct{ *Drive }
 
 func (d driveHooks) Store() device.Store { return d.store }
 
+func (d driveHooks) Stored(offset, limit int64) (length int64, hole bool) {
+	if d.store == nil {
+		return d.Extent(offset, limit)
+	}
+	return d.stored(offset, limit)
+}
+
 func (d driveHooks) InUse(offset, length int64) int64 {
 	m := d.mapper
+	if !m.variant() {
+		return 0
+	}
 	s := m.touched(offset, length)
 	return min(m.hostAllocated.count(int64(s.first), int64(s.end))*m.unit, length)
 }

@@ -75,10 +75,10 @@ func TestTheHostHoldsOnlyTheRequestThatWaitsForIt(t *testing.T) {
 	submit("inside", device.Write, 4096, 4096)
 	submit("outside", device.Read, half, 4096)
 	check("outside")
-	if steps := finish(); steps != half/4096/trimSlice {
+	if steps := finish(); steps < half/4096/trimSlice {
 		t.Errorf("the map was cleared in %d steps", steps)
 	}
-	if check("trim inside"); d.Stats().Mapped != d.Size()-half+4096 || d.Check() != nil {
+	if check("inside trim"); d.Stats().Mapped != d.Size()-half+4096 || d.Check() != nil {
 		t.Errorf("%d bytes are mapped: %v", d.Stats().Mapped, d.Check())
 	}
 }

@@ -6,9 +6,7 @@ import "flashemu/device"
 func (d *Drive) trim(c *command) {
 	m, r := d.mapper, c.request
 	m.counters.HostBytesTrimmed += r.Length
-	if !c.longTrim {
-		m.unmap(m.covered(r.Offset, r.Length))
-	}
+	d.unmapFor(c, m.covered(r.Offset, r.Length))
 }
 
 // prepareWrite works out which units a write or write-zeroes must program, and
@@ -77,6 +75,9 @@ func (d *Drive) admitWrites() {
 func (d *Drive) allocate(c *command) bool {
 	m := d.mapper
 	for i := range c.unwritten {
+		if len(d.host.unmapping) > 0 {
+			d.unmapNow(c.unwritten[i])
+		}
 		for s := &c.unwritten[i]; !s.empty(); s.first++ {
 			if m.hostRoom() <= 0 {
 				d.runBackground()

@@ -44,6 +44,9 @@ type Drive interface {
 	// Store is the drive's store, or nil if it keeps none. A layer above the drive
 	// may look at it, outside the ranges of a Remap under way, and must not change it.
 	Store() device.Store
+	// Stored is Extent for the contents alone, with the writes that have been submitted.
+	// The drive's own also counts what aging has mapped, and serves if it has no store.
+	Stored(offset, limit int64) (length int64, hole bool)
 	// NextCapacity is what a capacity-variant drive's capacity will be once the
 	// superblocks that retire at their next erase have gone. That can come very soon:
 	// such an erase frees nothing, so garbage collection goes straight on to the next.

@@ -126,9 +126,6 @@ func (c *contents) pollCold() {
 }
 
 func (c *contents) run(r *device.Request, work store.Work, w private.Waiter) {
-	if allocates(r) {
-		c.tracked().add(r.Offset, r.Length) // The drive may look before the work is done.
-	}
 	im := c.drive.image
 	post := im.post
 	c.working.Add(1)
