@@ -167,6 +167,14 @@ func (d *Drive) useAllocation(open func(name string, size int64) (device.Store, 
 	return err
 }
 
+// allocateInMemory gives a drive with no folder the allocation that its capacity depends on.
+func (d *Drive) allocateInMemory() error {
+	if !d.needsAllocation() || !d.Profile.Variant() {
+		return nil
+	}
+	return d.useAllocation(func(string, int64) (device.Store, error) { return store.Frozen{}, nil })
+}
+
 // loadAllocation opens the file, or begins one for an image of an earlier release.
 func (d *Drive) loadAllocation(saved *state, clean bool) error {
 	im := d.image

@@ -80,8 +80,11 @@ func (im *Image) newDrive(folder string, queue *device.Queue, p *profile.Profile
 	}
 	var built error
 	stopped := run(func() { built = d.build(queue, im.NewStore) })
-	if err := errors.Join(stopped, built); err != nil || !im.Persistent() {
+	if err := errors.Join(stopped, built); err != nil || im.mode == TimingOnly {
 		return d, err
+	}
+	if !im.Persistent() {
+		return d, d.allocateInMemory()
 	}
 	if err := d.newMap(); err != nil {
 		return nil, err
@@ -229,6 +232,9 @@ func (d *Drive) loadProfile(saved *state) (err error) {
 
 func (d *Drive) restore(saved *state, clean bool) error {
 	err := d.loadMap()
+	if !d.wasClean && errors.Is(err, errBadBlock) {
+		err = nil // A loss of power can tear one. Its units are laid out again, like any that it lacks.
+	}
 	if err == nil && clean && d.mapFile.digest != saved.MapDigest {
 		err = errors.New("it is not the map that was saved with the state")
 	}

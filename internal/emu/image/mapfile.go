@@ -3,6 +3,7 @@ package image
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"hash/crc32"
 	"hash/maphash"
@@ -22,6 +23,8 @@ const (
 )
 
 var emptyBlock [blockSize]byte
+
+var errBadBlock = errors.New("the checksum does not match")
 
 type mapFile struct {
 	file *store.File
@@ -58,7 +61,7 @@ func storedCRC(block []byte) uint32 { return binary.LittleEndian.Uint32(block[bl
 // load fills entries, which are all 0. It leaves out damaged blocks, and reports
 // the first.
 func (m *mapFile) load(entries []uint32) (damage error) {
-	buffer := make([]byte, 256*blockSize)
+	buffer := make([]byte, min(256, len(m.hashes))*blockSize)
 	for n := 0; n < len(m.hashes); {
 		batch := buffer[:min(len(buffer), (len(m.hashes)-n)*blockSize)]
 		if err := m.file.Read(batch, int64(n)*blockSize); err != nil {
@@ -76,7 +79,7 @@ func (m *mapFile) load(entries []uint32) (damage error) {
 					into[i] = binary.LittleEndian.Uint32(block[4*i:])
 				}
 			case damage == nil:
-				damage = fmt.Errorf("the checksum of block %d does not match", n)
+				damage = fmt.Errorf("%w in block %d", errBadBlock, n)
 			}
 		}
 	}

@@ -96,6 +96,9 @@ func (im *Image) ReplaceDrive(old *Drive, folder string, queue *device.Queue, p 
 	}
 	if err != nil {
 		im.forget(d)
+		if im.Persistent() && os.RemoveAll(im.path(folder)) == nil && aside != "" {
+			_ = os.Rename(aside, im.path(folder)) // The array does without it in any case.
+		}
 		return nil, "", err
 	}
 	return d, aside, nil

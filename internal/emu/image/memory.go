@@ -108,8 +108,16 @@ func (d *Drive) OpenMemory(queue *device.Queue) (*Memory, error) {
 	} else if err != nil {
 		return nil, fmt.Errorf("%s: %w", im.path(pagesFile), err)
 	}
-	if im.Persistent() {
-		both.Copy, err = d.copyPages(pagesCopyFile, both.Store)
+	if !im.Persistent() {
+		return m, nil
+	}
+	both.Copy, err = d.copyPages(pagesCopyFile, both.Store)
+	if err != nil && errors.Is(store.HostError(err), device.ErrNoSpace) {
+		// On a full disk the image must open all the same, and no copy is better than one
+		// that is behind. The next opening makes it again.
+		if both.Copy, err = (store.Frozen{}), nil; im.Has(pagesCopyFile) {
+			err = errors.Join(os.Remove(im.path(pagesCopyFile)), syncDir(im.dir))
+		}
 	}
 	return m, err
 }
