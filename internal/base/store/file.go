@@ -252,6 +252,9 @@ func (f *File) failure(op string, cause error) error {
 
 // HostError makes a request's error of a failure of the host's disk.
 func HostError(cause error) error {
+	if errors.Is(cause, device.ErrIO) || errors.Is(cause, device.ErrNoSpace) {
+		return cause
+	}
 	kind := device.ErrIO
 	if errors.Is(cause, unix.ENOSPC) || errors.Is(cause, unix.EDQUOT) || errors.Is(cause, unix.EFBIG) {
 		kind = device.ErrNoSpace

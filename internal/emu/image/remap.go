@@ -80,7 +80,7 @@ func (c *contents) commit(m *store.Mover) error {
 		return nil // Only the folder's sync failed.
 	}
 	m.Unreserve()
-	return fmt.Errorf("nothing was remapped: %w", err)
+	return fmt.Errorf("nothing was remapped: %w", store.HostError(err))
 }
 
 func (c *contents) sync() error {
@@ -120,7 +120,7 @@ func (c *contents) complete(m *store.Mover, copied bool) device.Store {
 		return c.file
 	}
 	return store.Moved{Store: c.file, Move: m.Move, Copied: copied,
-		Err: fmt.Errorf("a remap's ranges can only be read until the image is opened again, as its bytes could not be moved: %w", err)}
+		Err: fmt.Errorf("a remap's ranges can only be read until the image is opened again, as its bytes could not be moved: %w", store.HostError(err))}
 }
 
 // movable wraps the drive's store, and completes a remap that a crash cut short.

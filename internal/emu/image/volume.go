@@ -22,6 +22,9 @@ func (d *Drive) NewVolume(queue *device.Queue) (*cvss.Volume, error) {
 	return cvss.NewVolume(queue, d.Drive, nil, d.image.saveVolume)
 }
 
+// LacksVolume reports whether the image would be opened again with no elastic volume.
+func (im *Image) LacksVolume() bool { return im.Persistent() && !im.elastic.Load() }
+
 // OpenVolume gives the drive's elastic volume, or nil if it has none.
 func (d *Drive) OpenVolume(queue *device.Queue) (*cvss.Volume, error) {
 	im := d.image

@@ -76,7 +76,13 @@ func (e elastic) addStat(stat *result.Stat, _ bool) {
 func (e elastic) addVerbs(verbs control.Verbs, h Host) {
 	handleDiscard(verbs, h, e.Release)
 	handleInUse(verbs, h, e.Volume, e.segment, private.Of(e).InUse)
-	handleChange(verbs, h, control.Elastic, func(context.Context, control.None) error { return nil })
+	handleChange(verbs, h, control.Elastic, func(ctx context.Context, _ control.None) error {
+		if !e.stack.Image.LacksVolume() {
+			return nil
+		}
+		// The first try could not save the map.
+		return h.Await(ctx, func(done func(error)) { e.Shrink(e.stack.Drives[0].Size(), done) })
+	})
 	handleChange(verbs, h, control.Shrink, func(ctx context.Context, args control.ShrinkArgs) error {
 		if err := awaitShrink(ctx, h, args.Size, e.Shrink); err != nil {
 			return err
