@@ -116,10 +116,14 @@ func (p *Profile) keys() []key {
 // set parses value into the named key, in any letter case. source is where the user
 // wrote it, for errors.
 func (p *Profile) set(name, value, source string) error {
+	return p.setAmong(p.keys(), name, value, source)
+}
+
+// setAmong is set for a caller with many settings, as making the keys takes longest.
+func (p *Profile) setAmong(keys []key, name, value, source string) error {
 	name = strings.ToLower(strings.TrimSpace(name))
-	var names []string
-	for _, k := range p.keys() {
-		if names = append(names, k.name); k.name != name {
+	for _, k := range keys {
+		if k.name != name {
 			continue
 		}
 		if err := k.parse(value); err != nil {
@@ -127,6 +131,10 @@ func (p *Profile) set(name, value, source string) error {
 		}
 		p.origins[name] = origin{p.layer, source, value}
 		return nil
+	}
+	var names []string
+	for _, k := range keys {
+		names = append(names, k.name)
 	}
 	if near, ok := usage.Nearest(name, names); ok {
 		return fmt.Errorf("%s: there is no setting %.80q; did you mean %s?", source, name, near)

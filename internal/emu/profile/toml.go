@@ -40,11 +40,12 @@ func parse(file string, text []byte) (*Profile, error) {
 	}
 	p.layer++
 	p.Name, p.Description = strings.ToValidUTF8(stem(file), "?"), ""
+	keys := p.keys()
 	for _, e := range entries {
 		if e.key == "format_version" || e.key == "base" {
 			continue
 		}
-		if err := p.set(e.key, e.value, fmt.Sprintf("%s:%d", file, e.line)); err != nil {
+		if err := p.setAmong(keys, e.key, e.value, fmt.Sprintf("%s:%d", file, e.line)); err != nil {
 			return nil, err
 		}
 	}
