@@ -51,9 +51,11 @@ func (h *history) replace() {
 
 func (h *history) replaceWith(r control.Replacement, mayStall bool) {
 	delete(h.failed, r.Member)
+	wasRebuilding := h.stat().Members[r.Member].Member.Rebuilt != nil
 	ask(h, control.Replace, r, func(_ control.Replaced, err error, byHost bool) {
-		wornOut := h.stat().Members[r.Member].State == result.WornOut
-		h.excuse("replace", err, h.pastParity || mayStall && (byHost || wornOut || h.ctx.Err() != nil))
+		m := h.stat().Members[r.Member]
+		tooLate := wasRebuilding && !isOut(m) && usage.Is(err)
+		h.excuse("replace", err, h.pastParity || tooLate || mayStall && (byHost || m.State == result.WornOut || h.ctx.Err() != nil))
 	})
 }
 

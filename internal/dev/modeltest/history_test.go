@@ -47,6 +47,8 @@ var steps = []step{
 	{"restart", 2, isImage, (*history).restart},
 	{"kill", 4, isImage, func(h *history) { h.crashSoon(kill) }},
 	{"power loss", 4, isImage, func(h *history) { h.crashSoon(powerLoss) }},
+	{"torn save", 2, isImage, (*history).tornSave},
+	{"failed flush", 1, isImage, (*history).failedFlush},
 	{"full disk", 2, nil, func(h *history) { h.note("%s", h.disk.fill()) }},
 	{"failing disk", 1, nil, func(h *history) { h.note("%s", h.disk.startFailing()) }},
 	{"mend disk", 10, func(h *history) bool { return h.disk.inTrouble() }, func(h *history) { h.disk.mend() }},

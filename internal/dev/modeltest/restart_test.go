@@ -182,17 +182,54 @@ var errCrashed = errors.New("the process has crashed")
 
 // crashSoon has the process crash now, or in the midst of some later change to the disk.
 func (h *history) crashSoon(how string) {
-	h.disk.changesLeft = h.IntN(1 << h.IntN(11))
+	if h.oneIn(4) {
+		h.crashNow(how)
+	} else {
+		h.crashAfter(h.IntN(1<<h.IntN(11)), how)
+	}
+}
+
+func (h *history) crashNow(how string) {
+	h.crashAfter(0, how)
+	h.disk.crash()
+	h.noticeCrash()
+}
+
+func (h *history) crashAfter(changes int, how string) {
+	h.disk.changesLeft = changes
 	h.disk.onCrash = func() {
 		h.note("crash: %s", how)
 		// Its files are out of reach through the disk, and now by their paths too.
 		h.crashedBy = how
 		check(os.Rename(h.path(), h.path()+".crashed"))
 	}
-	if h.oneIn(4) {
-		h.disk.crash()
-		h.noticeCrash()
+}
+
+// tornSave loses power while unflushed writes are on their way to their places.
+func (h *history) tornSave() {
+	h.traffic()
+	h.drain()
+	h.crashAfter(h.IntN(1<<h.IntN(8)), powerLoss)
+	h.save()
+	h.awaitVerb()
+}
+
+// failedFlush is a chain that chance would seldom make: what the next process shows
+// after a failed sync, and then flushes, must outlast the host's cache.
+func (h *history) failedFlush() {
+	h.disk.fails = func(call string, _ *file) bool { return call == "sync" }
+	h.traffic()
+	h.flush()
+	h.drain()
+	if h.disk.mend(); h.oneIn(2) {
+		h.restart()
+	} else {
+		h.survive(func() { h.crashNow(kill) })
 	}
+	h.check()
+	h.flush()
+	h.drain()
+	h.crashNow(powerLoss)
 }
 
 // noticeCrash abandons the present step if the process has crashed.
