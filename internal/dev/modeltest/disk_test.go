@@ -245,6 +245,7 @@ func (d *disk) ReadDirect(fd int, p []byte, offset int64) (int, error) {
 	defer d.mu.Unlock()
 	for at := 0; at < read; at += page {
 		if n := (offset + int64(at)) / page; f.dropped[n] {
+			f.unsynced[n] = f.unsynced[n][:1] // The medium must go on holding what it has shown.
 			clear(p[at:][:page])
 			copy(p[at:], f.unsynced[n][0])
 		}
