@@ -133,6 +133,9 @@ func (d *Drive) useMap(file *store.File) {
 func (im *Image) OpenDrive(folder string, queue *device.Queue) (*Drive, error) {
 	d := &Drive{image: im, folder: folder}
 	saved, err := d.loadState()
+	if err == nil && folder != "." {
+		im.repairFolder(folder)
+	}
 	if err == nil {
 		im.elastic.Store(saved != nil && saved.Elastic)
 		err = d.loadProfile(saved)

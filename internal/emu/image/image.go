@@ -66,6 +66,8 @@ type Image struct {
 	lock        *os.File
 	stores      []*store.File
 	drives      []*Drive
+	// folderErr is set, while the image is opened, if one of its folders cannot be synced.
+	folderErr error
 	// elastic is set once the image has an elastic volume's files.
 	elastic atomic.Bool
 	// Losses says what Salvage had to replace, and what a failing disk may have cost.
@@ -127,6 +129,7 @@ func Open(path string, mode Mode) (*Image, error) {
 	if im.Persistent() {
 		_ = os.Remove(im.path(controlLink)) // Only a killed server leaves one.
 	}
+	im.repairFolder(".")
 	return im, nil
 }
 
@@ -223,7 +226,7 @@ func (im *Image) keep(f *store.File, err error) (device.Store, error) {
 func (im *Image) Sync() error {
 	im.listing.RLock()
 	defer im.listing.RUnlock()
-	var errs []error
+	errs := []error{im.folderErr}
 	for _, f := range im.stores {
 		errs = append(errs, f.Sync())
 	}

@@ -8,6 +8,17 @@ import (
 	"flashemu/internal/base/store"
 )
 
+// repairFolder makes durable what a process that did not close it has renamed or removed
+// there, as all that follows builds on that. If it fails, so does every Sync.
+func (im *Image) repairFolder(folder string) {
+	if !im.Persistent() || im.Has(filepath.Join(folder, cleanFile)) {
+		return
+	}
+	if err := syncDir(im.path(folder)); err != nil {
+		im.folderErr = store.HostError(err)
+	}
+}
+
 // repair makes sure that what a store reads back is on the host's disk, unless its
 // drive was closed cleanly. The absence of cleanFile is the only note that a failed sync
 // needs, so neither a kill nor a disk that takes no writes can lose it.
