@@ -262,8 +262,12 @@ func (d *disk) Statfs(int) (unix.Statfs_t, error) {
 func (d *disk) losePower() {
 	for _, inode := range slices.Sorted(maps.Keys(d.files)) {
 		f, lost := d.files[inode], pick(d, 0, 0.03, 0.5, 1, 1)
-		if f.listing != "" && d.oneIn(2) && !f.removed() {
-			relink(fmt.Sprint("/proc/self/fd/", f.Fd()), f.listing)
+		if folder := fmt.Sprint("/proc/self/fd/", f.Fd()); f.listing != "" && !f.removed() {
+			if d.oneIn(2) {
+				relink(folder, f.listing)
+			} else {
+				relink(f.listing, folder) // What outlasts one loss outlasts the next.
+			}
 		}
 		for _, n := range slices.Sorted(maps.Keys(f.unsynced)) {
 			d.revert(f, n, lost)

@@ -3,6 +3,7 @@
 // restarts, crashes and trouble with the host's disk. The product's own stack and image
 // run it, on real files.
 //
+//	model     the seeds that run; found has scripts of rare faults
 //	history   the table of steps, and the run that draws from it
 //	draw      stacks and settings
 //	requests  reads and changes, and which of them may fail

@@ -155,7 +155,10 @@ func (h *history) remap() {
 	if h.oneIn(2) {
 		src, dst = dst, src
 	}
-	args := control.RemapArgs{Dst: dst * h.unit, Src: src * h.unit, Length: n * h.unit}
+	h.move(control.RemapArgs{Dst: dst * h.unit, Src: src * h.unit, Length: n * h.unit})
+}
+
+func (h *history) move(args control.RemapArgs) {
 	contents, inUse := h.contents.beginMove(args, sector), h.inUse.beginMove(args, h.unit)
 	ask(h, control.Remap, args, func(_ result.Stat, err error, byHost bool) {
 		h.excuse("remap", err, byHost || h.isReadOnly(err))
