@@ -53,10 +53,21 @@ func pause(ctx context.Context, d time.Duration) {
 	}
 }
 
+// dialWarm connects, and makes so many bytes of the server's payload buffers resident.
+// They stay so, and a random load would take hours to reach the last of them, which
+// would look like a leak.
+func dialWarm(s *server, length int64) (*client, error) {
+	c, err := s.dial()
+	if err == nil {
+		err = c.exchange([]nbdRequest{{command: nbdRead, length: length, data: make([]byte, length)}}, func(int) {})
+	}
+	return c, err
+}
+
 // work checks its own range until ctx ends, and reconnects after so many batches.
 func work(ctx context.Context, s *server, l *ledger, batches int) error {
 	for ctx.Err() == nil {
-		c, err := s.dial()
+		c, err := dialWarm(s, 1<<20) // The connection's own.
 		for i := 0; err == nil && i < batches && ctx.Err() == nil; i++ {
 			err = l.batch(c, 4)
 			pause(ctx, time.Duration(l.random.IntN(400))*time.Millisecond)
@@ -105,6 +116,11 @@ func TestSoak(t *testing.T) {
 	run(t, "flashemu", "create", image, "--size", "128MiB", "--precondition", "steady", "--set", "wear.endurance=1M", "--set", "errors.alpha=0")
 	s := serve(t, image)
 	idle := s.descriptors(t)
+	c, err := dialWarm(s, 64<<20) // Shared ones, of which the stalling clients can hold 56 MiB.
+	if err != nil {
+		t.Fatal(err)
+	}
+	c.Close()
 
 	ctx, cancel := context.WithTimeout(t.Context(), *soakFor)
 	defer cancel()
@@ -144,8 +160,7 @@ func TestSoak(t *testing.T) {
 	serving := stat(t, s.Control).Serving
 	t.Logf("%v: %d replies; peak MiB resident in each quarter %.0f; %d descriptors before and %d after",
 		*soakFor, serving.Replies, peaks, idle, s.descriptors(t))
-	// Buffers become resident as they are first used, which takes some minutes.
-	allowed := max(peaks[0], peaks[1]) * 1.1
+	allowed := peaks[0] * 1.1
 	if *soakFor < 10*time.Minute {
 		allowed = 400 // every buffer of 64 connections, and the drive
 	}
