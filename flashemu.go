@@ -14,6 +14,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"flashemu/device"
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
@@ -36,6 +37,8 @@ type Config struct {
 	// Compensate sends replies early by what the socket will add, so that the mean
 	// latency at a client is the model's. A single reply may then come early.
 	Compensate bool
+	// PowerLoss keeps what [Drive.PowerCut] needs.
+	PowerLoss bool
 
 	_ struct{} // Fields must be named, so that more can be added.
 }
@@ -61,6 +64,9 @@ func Start(c Config) (*Drive, error) {
 	s, err := stack.New(image.Temporary(image.Scratch), plan)
 	if err != nil {
 		return nil, fmt.Errorf("flashemu: %w", err)
+	}
+	if c.PowerLoss {
+		s.EnablePowerLoss(device.SectorSize)
 	}
 	d := &Drive{stack: s, size: s.Size()}
 	opts := serve.Options{FrontEnds: []serve.FrontEnd{new(serve.NBD)}, Slowdown: 1, Version: cmdline.Version(), Log: zerolog.Nop()}

@@ -33,18 +33,27 @@ func (d *Drive) WriteAt(p []byte, offset int64) (int, error) {
 	return d.transfer(device.Write, p, offset)
 }
 
+// withClient gives f the turn, and a connection.
+func (d *Drive) withClient(f func() error) error {
+	return d.use(func() (err error) {
+		d.turn.Lock()
+		defer d.turn.Unlock()
+		if d.client == nil {
+			if d.client, err = target.Open(context.Background(), d.URI(), target.Options{Write: true, Depth: 1}); err != nil {
+				return err
+			}
+		}
+		return f()
+	})
+}
+
 func (d *Drive) transfer(op device.Op, p []byte, offset int64) (done int, err error) {
-	err = d.use(func() (err error) {
+	err = d.withClient(func() (err error) {
 		switch {
 		case offset < 0:
 			return fmt.Errorf("%v at byte %d: %w", op, offset, syscall.EINVAL)
 		case len(p) > 0 && int64(len(p)) > d.size-offset:
 			return fmt.Errorf("%v of %d bytes at byte %d of %d: %w", op, len(p), offset, d.size, syscall.ENOSPC)
-		}
-		d.turn.Lock()
-		defer d.turn.Unlock()
-		if d.client == nil {
-			d.client, err = target.Open(context.Background(), d.URI(), target.Options{Write: true, Depth: 1})
 		}
 		for n := 0; err == nil && done < len(p); {
 			if n, err = d.some(op, p[done:], offset+int64(done)); err == nil {

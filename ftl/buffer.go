@@ -1,6 +1,9 @@
 package ftl
 
-import "flashemu/flash"
+import (
+	"flashemu/device"
+	"flashemu/flash"
+)
 
 // unbufferedDepth is how many of the host's programs a drive with no write
 // buffer has in flight, for each die. It is deep enough to keep every die busy.
@@ -9,7 +12,9 @@ const unbufferedDepth = 8
 // A buffer holds the host's units from when they are mapped until they are
 // programmed. With a size, it lets a write complete as soon as it is in.
 type buffer struct {
-	enabled     bool
+	enabled bool
+	// volatile says that FLUSH and FUA must wait for what it holds.
+	volatile    bool
 	slots, used int64 // in units
 	// open gathers units until it is a whole group, or someone waits for it.
 	open    *program
@@ -39,6 +44,7 @@ type program struct {
 
 	forHost, ended bool
 	number         uint64
+	opened         device.Time
 	waiters        []*command
 	next           *program
 }
@@ -47,7 +53,7 @@ func (d *Drive) initBuffer() {
 	m, b := d.mapper, &d.buffer
 	b.slots = unbufferedDepth * m.dies * m.perGroup
 	if b.enabled = m.config.BufferSize > 0; b.enabled {
-		b.slots = m.config.BufferSize / m.unit
+		b.slots, b.volatile = m.config.BufferSize/m.unit, !m.config.PowerLossProtection
 		b.held = newBitset(m.superblocks * m.perSuperblock / m.perGroup)
 		b.heldIn = make([]int32, m.superblocks)
 	}
@@ -58,6 +64,26 @@ func (b *buffer) full() bool { return b.used >= b.slots }
 // holds reports whether the unit at p can be read from the buffer.
 func (b *buffer) holds(m *mapper, p physical) bool {
 	return b.enabled && b.used > 0 && b.heldIn[m.superblockOf(p)] > 0 && b.held.has(m.groupOf(p))
+}
+
+func (d driveHooks) BufferedSince(offset, limit int64) (length int64, since device.Time) {
+	m, b := d.mapper, &d.buffer
+	if !b.enabled || b.used == 0 {
+		return limit, device.Never
+	}
+	held := func(unit logical) bool {
+		p, mapped := m.lookup(unit)
+		return mapped && b.holds(m, p)
+	}
+	s := m.touched(offset, limit)
+	first, end := held(s.first), s.first+1
+	for end < s.end && held(end) == first {
+		end++
+	}
+	if length = min(limit, int64(end)*m.unit-offset); first {
+		return length, b.oldest.opened
+	}
+	return length, device.Never
 }
 
 func (d *Drive) newProgram(first physical, forHost bool) *program {
@@ -108,7 +134,7 @@ func (d *Drive) gather(c *command, at physical) {
 	p := b.open
 	p.units++
 	b.used++
-	if n := len(p.waiters); (c.request.FUA || !b.enabled) && (n == 0 || p.waiters[n-1] != c) {
+	if n := len(p.waiters); (c.request.FUA && b.volatile || !b.enabled) && (n == 0 || p.waiters[n-1] != c) {
 		p.waiters = append(p.waiters, c)
 		c.pending++
 	}
@@ -121,7 +147,7 @@ func (d *Drive) openProgram(at physical) {
 	m, b := d.mapper, &d.buffer
 	p := d.newProgram(at, true)
 	b.opened++
-	b.open, p.number = p, b.opened
+	b.open, p.number, p.opened = p, b.opened, d.queue.Now()
 	if b.oldest == nil {
 		b.oldest = p
 	} else {
@@ -177,7 +203,7 @@ func (s *sealer) Fire() {
 // flush holds c until all that is in the buffer has been programmed.
 func (d *Drive) flush(c *command) {
 	d.mapper.counters.Flushes++
-	if b := &d.buffer; b.enabled && b.durable < b.opened {
+	if b := &d.buffer; b.volatile && b.durable < b.opened {
 		c.lastProgram = b.opened
 		c.pending++
 		b.flushes.push(c)

@@ -52,6 +52,9 @@ type Config struct {
 
 	// BufferSize is the write buffer's bytes; with 0, every write waits for flash.
 	BufferSize int64
+	// PowerLossProtection makes what is in the buffer durable, so that FLUSH and FUA
+	// need not wait for its programs.
+	PowerLossProtection bool
 
 	Flash  flash.Config
 	Errors flash.ErrorModel

@@ -14,10 +14,12 @@ type checks struct{}
 func (checks) CheckRanges(ranges []Range, size int64) error { return checkRanges(ranges, size) }
 
 // driveHooks is a drive's [private.Drive], which documents these methods. The others
-// are in accept.go, snapshot.go, restore.go, age.go, allocation.go, fault.go and prefetch.go.
+// are in accept.go, buffer.go, snapshot.go, restore.go, age.go, allocation.go, fault.go and prefetch.go.
 type driveHooks struct{ *Drive }
 
 func (d driveHooks) Store() device.Store { return d.store }
+
+func (d driveHooks) CountUnsafeShutdown() { d.mapper.counters.UnsafeShutdowns++ }
 
 func (d driveHooks) InUse(offset, length int64) int64 {
 	m := d.mapper

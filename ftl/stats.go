@@ -35,6 +35,8 @@ type Counts struct {
 	// each segment of the map that a request touches.
 	MapHits   int64 `json:"map_hits,omitempty"`
 	MapMisses int64 `json:"map_misses,omitempty"`
+	// UnsafeShutdowns counts power cuts.
+	UnsafeShutdowns int64 `json:"unsafe_shutdowns,omitempty"`
 }
 
 // FlashBytes is the bytes programmed, by cause. Metadata is the drive's own

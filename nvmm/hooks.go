@@ -41,6 +41,24 @@ func (h volumeHooks) Locate(offset, limit int64) (address, length int64) {
 	return h.volume.locate(offset, limit)
 }
 
+// Unwritten reports whether the segment at offset has changes that the drive has yet to
+// acknowledge, and gives how many bytes, up to limit, are left of that segment.
+func (h volumeHooks) Unwritten(offset, limit int64) (length int64, unwritten bool) {
+	v, all := h.volume, &h.volume.transfers
+	s := segment(offset >> v.shift)
+	length = min(limit, int64(s+1)<<v.shift-offset)
+	if id := v.cache.find(s); id != 0 && v.cache.lines[id].dirtied != 0 {
+		return length, true
+	}
+	address := v.address(v.table.slotOf(s))
+	for t, left := all.sentinel.newer, all.writes; left > 0; t, left = t.newer, left-1 {
+		if t.Offset == address {
+			return length, true
+		}
+	}
+	return length, false
+}
+
 // SetFaultTime adds d to a request for each segment that it misses. The volume then
 // stands for paging, where software serves each miss.
 func (h volumeHooks) SetFaultTime(d time.Duration) { h.volume.faultTime = d }

@@ -70,5 +70,11 @@ func (h arrayHooks) Replaceable(member int, size int64) error {
 	return h.array.replaceable(member, size)
 }
 
+// FailFor is Fail, with a reason that follows "member N".
+func (h arrayHooks) FailFor(member int, why string) error { return h.array.failFor(member, why) }
+
+// Spares reports whether parity would cover the loss of a member.
+func (h arrayHooks) Spares(member int) bool { return !h.array.broken(member) }
+
 // ResetCounters makes the array's Counters those of a new one.
 func (h arrayHooks) ResetCounters() { *h.array.count = Counters{} }

@@ -103,12 +103,14 @@ func (a *Array) checkIndex(i int) error {
 }
 
 // Fail takes a member out of use for good, even if data is lost with it.
-func (a *Array) Fail(member int) error {
+func (a *Array) Fail(member int) error { return a.failFor(member, "was taken out on request") }
+
+func (a *Array) failFor(member int, why string) error {
 	if err := a.checkIndex(member); err != nil {
 		return err
 	}
 	if !a.members[member].failed() {
-		a.markFailed(member, "was taken out on request")
+		a.markFailed(member, why)
 	}
 	return a.records.saveIfDirty()
 }

@@ -32,6 +32,8 @@ type Stat struct {
 	HostBytesWritten int64 `json:"host_bytes_written" counter:"host" metric:"host_written_bytes" help:"Bytes written since the drive was new, by aging too."`
 	HostBytesTrimmed int64 `json:"host_bytes_trimmed" counter:"host" metric:"host_trimmed_bytes" help:"Bytes trimmed since the drive was new."`
 	Flushes          int64 `json:"flushes" counter:"host" help:"Flush commands since the drive was new."`
+	// UnsafeShutdowns, of an array, is the most of any member's.
+	UnsafeShutdowns int64 `json:"unsafe_shutdowns" counter:"host" help:"Power cuts since the drive was new."`
 
 	UnwrittenBytesRead int64 `json:"unwritten_bytes_read" counter:"flash" metric:"unwritten_read_bytes" help:"Bytes read that were never written, and so touched no flash."`
 
@@ -66,6 +68,8 @@ type Stat struct {
 
 	// Faults lists the injected faults, in the words of `ctl fault`.
 	Faults []string `json:"faults,omitempty"`
+
+	Power *Power `json:"power,omitempty"`
 
 	// Lateness and Serving are there while the drive is served.
 	Lateness *Latency `json:"lateness_us,omitempty"`

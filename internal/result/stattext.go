@@ -28,6 +28,12 @@ func (s *Stat) WriteText(w io.Writer) {
 	if len(s.Faults) > 0 {
 		fmt.Fprintf(w, "faults\t%s\n", strings.Join(s.Faults, "; "))
 	}
+	if s.Power != nil {
+		fmt.Fprintf(w, "power\t%v\n", s.Power)
+	}
+	if s.UnsafeShutdowns > 0 {
+		fmt.Fprintf(w, "unsafe shutdowns\t%d\n", s.UnsafeShutdowns)
+	}
 	if s.Serving != nil {
 		fmt.Fprintf(w, "served at\t%s\n", strings.TrimSpace(s.Serving.URI+" "+s.Serving.Device))
 	}

@@ -51,6 +51,11 @@ type Drive interface {
 	// InUse adds up the mapping units of a capacity-variant drive that touch a range
 	// and that the host has written and not trimmed. It gives at most length.
 	InUse(offset, length int64) int64
+	// BufferedSince describes the run of bytes at offset, of at most limit: writes to
+	// them that completed before that time have been programmed.
+	BufferedSince(offset, limit int64) (length int64, since device.Time)
+	// CountUnsafeShutdown counts a power cut.
+	CountUnsafeShutdown()
 	// Writable gives the error of a drive that refuses all writes, or nil.
 	Writable() error
 	// SubmitAll starts the parts of one write, which share no mapping unit. The drive

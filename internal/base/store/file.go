@@ -224,6 +224,9 @@ func (f *File) writeZeros(offset, length int64) error {
 
 // Extent implements device.Sparse.
 func (f *File) Extent(offset, limit int64) (length int64, hole bool) {
+	if limit <= chunk && f.untouched(offset, limit) {
+		return limit, true
+	}
 	if data := f.seek(offset, unix.SEEK_DATA) &^ (device.SectorSize - 1); data > offset {
 		return min(limit, data-offset), true
 	}

@@ -67,7 +67,7 @@ func follow[A, R any](c ctlCall, verb control.Verb[A, R], args A, title string) 
 
 func ctlVerbs() []ctlVerb {
 	return []ctlVerb{
-		faultVerb,
+		faultVerb, powerCutVerb, powerOnVerb,
 		remapVerb, shrinkVerb, retireVerb, reportVerb,
 		failVerb,
 		replaceVerb,
@@ -122,7 +122,8 @@ func ctlCommand() *cobra.Command {
 			return verbs[i].run(c)
 		},
 	}
-	cmd.Flags().IntVar(&member, "member", 0, "the drive of an array that gets a fault, counted from 0")
+	cmd.Flags().IntVar(&member, "member", 0, "the drive of an array that gets a fault or a power cut, counted from 0")
 	addArrayVerbFlags(cmd.Flags())
+	addPowerVerbFlags(cmd.Flags())
 	return cmd
 }

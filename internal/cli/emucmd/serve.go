@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"flashemu/device"
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/units"
 	"flashemu/internal/base/usage"
@@ -24,9 +25,10 @@ import (
 )
 
 type serveFlags struct {
-	drive  driveFlags
-	opts   serve.Options
-	timing string
+	drive     driveFlags
+	opts      serve.Options
+	timing    string
+	powerLoss bool
 
 	nbd    serve.NBD
 	attach attach.Options
@@ -82,6 +84,7 @@ transport cannot be made up for: the server then warns, and names a --slowdown.`
 	flags.Var(cmdline.Flag(&f.opts.Compensate, "auto|off|DURATION", pacer.ParseCompensation, pacer.Compensation.String), "compensate",
 		"send replies early by what the transport will add")
 	flags.StringVar(&f.opts.Record, "record", "", "write every request to a new `FILE`, as a fio version 3 log")
+	flags.BoolVar(&f.powerLoss, "power-loss", false, "keep what it takes to lose unflushed writes, for 'flashemu ctl CONTROL power-cut'")
 	addAttachFlags(cmd, &f.attach)
 	return cmd
 }
@@ -123,6 +126,9 @@ func (f *serveFlags) run(cmd *cobra.Command, args []string) error {
 	// The loop holds one processor, and so does each read of a slow disk until the runtime notices.
 	runtime.GOMAXPROCS(max(4, runtime.GOMAXPROCS(0)))
 	f.opts.Log, f.opts.FrontEnds = cmdline.Log(cmd), f.frontEnds()
+	if f.powerLoss {
+		s.EnablePowerLoss(max(f.attach.BlockSize, device.SectorSize))
+	}
 	stat := s.Stat(false)
 	server, err := serve.Start(s, f.opts)
 	if err == nil {

@@ -22,6 +22,9 @@ type Route struct {
 	// Addressed says that the verb names or changes the addresses of the top device,
 	// so no layer beneath may answer it. Such verbs run one at a time.
 	Addressed bool
+	// Rewrites says that it changes contents or addresses with no request, which a power
+	// cut could not take back.
+	Rewrites bool
 	// Refusal is the error of a stack in which no layer answers.
 	Refusal string
 }

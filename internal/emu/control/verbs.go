@@ -37,16 +37,21 @@ var (
 	// Inject changes the faults, and lists those in force.
 	Inject = layerVerb[Fault, []string](Route{Name: "fault"})
 
+	// PowerCut fails all I/O until PowerOn, and answers when what is lost has gone.
+	PowerCut = layerVerb[PowerCutArgs, result.PowerCut](Route{Name: "power-cut", Addressed: true})
+	// PowerOn also starts the rebuild of members that had no power.
+	PowerOn = layerVerb[PowerOnArgs, result.Stat](Route{Name: "power-on", Addressed: true})
+
 	// Remap moves data within a drive, and programs no page.
-	Remap = layerVerb[RemapArgs, result.Stat](Route{Name: "remap", Addressed: true, Refusal: "remap" + needsBare})
+	Remap = layerVerb[RemapArgs, result.Stat](Route{Name: "remap", Addressed: true, Rewrites: true, Refusal: "remap" + needsBare})
 	// Shrink lowers a drive's size.
-	Shrink = layerVerb[ShrinkArgs, result.Stat](Route{Name: "shrink", Addressed: true, Refusal: "shrink" + needsBare})
+	Shrink = layerVerb[ShrinkArgs, result.Stat](Route{Name: "shrink", Addressed: true, Rewrites: true, Refusal: "shrink" + needsBare})
 	// Discard trims ranges that the host will not write again.
-	Discard = layerVerb[DiscardArgs, None](Route{Name: "discard", Addressed: true})
+	Discard = layerVerb[DiscardArgs, None](Route{Name: "discard", Addressed: true, Rewrites: true})
 	// InUse gives the bytes of a capacity-variant drive's data that lie in some ranges.
 	InUse = layerVerb[InUseArgs, int64](Route{Name: "in-use", Addressed: true, Refusal: needsVariant})
 	// Elastic puts an elastic volume on a capacity-variant drive, for good.
-	Elastic = layerVerb[None, result.Stat](Route{Name: "elastic", Addressed: true, Refusal: needsVariant})
+	Elastic = layerVerb[None, result.Stat](Route{Name: "elastic", Addressed: true, Rewrites: true, Refusal: needsVariant})
 	// Retire changes when a capacity-variant drive retires superblocks.
 	Retire = layerVerb[RetireArgs, result.Stat](Route{Name: "retire", Refusal: needsOne})
 	// Report takes a manager's word on whether the file system followed the capacity.
@@ -61,10 +66,24 @@ var (
 	Scrub = layerVerb[ScrubArgs, result.Scrub](Route{Name: "scrub", Refusal: needsArray})
 
 	// Checkpoint keeps the present contents of a flash memory, durably.
-	Checkpoint = layerVerb[None, Token](Route{Name: "checkpoint", Refusal: needsMemory})
+	Checkpoint = layerVerb[None, Token](Route{Name: "checkpoint", Rewrites: true, Refusal: needsMemory})
 	// Rollback returns a flash memory to a checkpoint, durably.
-	Rollback = layerVerb[Token, Token](Route{Name: "rollback", Refusal: needsMemory})
+	Rollback = layerVerb[Token, Token](Route{Name: "rollback", Rewrites: true, Refusal: needsMemory})
 )
+
+// PowerCutArgs are the arguments of [PowerCut].
+type PowerCutArgs struct {
+	// Lose is one of power.Choices, or "" for what the profile implies.
+	Lose string `json:"lose,omitempty"`
+	Seed uint64 `json:"seed,omitempty"`
+	// Member picks one drive of an array.
+	Member *int `json:"member,omitempty"`
+}
+
+// PowerOnArgs are the arguments of [PowerOn].
+type PowerOnArgs struct {
+	Member *int `json:"member,omitempty"`
+}
 
 // A Token names a checkpoint.
 type Token struct {

@@ -239,7 +239,16 @@ func (a *Array) release(member int, run Runner) (label func(device.Store) error,
 	return label, a.Sync()
 }
 
-// Install starts the rebuild of a member on a drive from NewMember.
+// Relabel is NewMember for a failed member that is to be rebuilt on its own drive.
+func (a *Array) Relabel(member int, run Runner) error {
+	label, err := a.release(member, run)
+	if err != nil || !a.live() {
+		return err
+	}
+	return label(a.Members[member].Label())
+}
+
+// Install starts the rebuild of a member on a drive from NewMember, or after Relabel.
 func (a *Array) Install(member int, d *Drive) error {
 	a.Members[member] = d
 	if m, ok := d.Contents.(*memberStore); ok {

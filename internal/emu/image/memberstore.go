@@ -58,6 +58,8 @@ func (m *memberStore) attach(target int64) {
 		m.Store = store.Frozen{Store: m.view}
 	case a.image.dir != "":
 		m.Store = store.Frozen{Store: m.file}
+	default:
+		m.Store = m.file.File
 	}
 }
 

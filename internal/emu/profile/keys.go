@@ -58,6 +58,7 @@ func (p *Profile) keys() []key {
 		{"link.packet_size", size(&d.Host.PacketSize)},
 
 		{"buffer.size", size(&d.BufferSize)},
+		{"buffer.power_loss_protection", boolean(&d.PowerLossProtection)},
 
 		{"ftl.overprovision", number(&d.Overprovision)},
 		{"ftl.mapping_unit", size(&d.MappingUnit)},

@@ -13,7 +13,7 @@ import (
 // entry that ends in a dot is a whole TOML table. A key that is not listed cannot
 // change once the drive is made.
 var revisable = []string{
-	"name", "description", "timing.", "backend.", "controller.", "link.", "buffer.size",
+	"name", "description", "timing.", "backend.", "controller.", "link.", "buffer.",
 	"ftl.map_cache", "ftl.gc", "ftl.allocation", "ftl.wear_leveling", "cvss.", "remap.entry_time",
 	"wear.endurance", "wear.refresh_days", "wear.read_reclaim", "errors.", "ecc.",
 	"memory.cache_size", "memory.ways", "memory.prefetch", "memory.writeback_buffer",

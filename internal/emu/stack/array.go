@@ -51,6 +51,12 @@ func (a *array) device() Device { return a.Array.Array }
 
 func (a *array) loadDevice() device.Device { return a.device() }
 
+func (a *array) peek(p []byte, offset int64) error { return private.Of(a).Peek(p, offset) }
+
+func (a *array) bufferedSince(offset, limit int64) (int64, device.Time) {
+	return private.Of(a).BufferedSince(offset, limit)
+}
+
 func (a *array) checkpoint() error { return a.Save() }
 
 func (a *array) revised(member int) error { return a.SaveProfile(member) }
@@ -110,6 +116,7 @@ func (a *array) addStat(stat *result.Stat, eraseCounts bool) {
 		stat.Superblocks += m.Superblocks
 		stat.RetiredSuperblocks += m.RetiredSuperblocks
 		stat.RetiredBlocks += m.RetiredBlocks
+		stat.UnsafeShutdowns = max(stat.UnsafeShutdowns, m.UnsafeShutdowns)
 		stat.PercentageUsed = max(stat.PercentageUsed, m.PercentageUsed)
 		if m.Member.Failure == "" {
 			mapped += float64(min(m.MappedBytes, m.Member.UsedBytes))
@@ -245,8 +252,13 @@ func (a *array) install(h Host, r control.Replacement) (aside string, err error)
 	}
 	return aside, do(h, func() error {
 		a.replaced = replaced
-		return a.Install(r.Member, d)
+		return a.installMember(r.Member, d)
 	})
+}
+
+func (a *array) installMember(member int, d *image.Drive) error {
+	a.stack.power.memberIsOn(member)
+	return a.Install(member, d)
 }
 
 // newProfile gives the checked profile of a replacement, or nil if there is only

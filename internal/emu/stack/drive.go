@@ -38,6 +38,12 @@ func (d drive) device() Device { return d.Drive.Drive }
 
 func (d drive) loadDevice() device.Device { return d.device() }
 
+func (d drive) peek(p []byte, offset int64) error { return private.Of(d).Store().Read(p, offset) }
+
+func (d drive) bufferedSince(offset, limit int64) (int64, device.Time) {
+	return private.Of(d).BufferedSince(offset, limit)
+}
+
 func (d drive) addStat(stat *result.Stat, eraseCounts bool) { *stat = driveStat(d.Drive, eraseCounts) }
 
 // NextCapacity is what the capacity will be once the superblocks that retire at

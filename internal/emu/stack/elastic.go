@@ -66,6 +66,18 @@ func (e elastic) device() Device { return faulty{e.Volume, e.Volume, e.faults} }
 // loadDevice is the drive's. As under aging, a load with no contents takes no segments.
 func (e elastic) loadDevice() device.Device { return e.below.loadDevice() }
 
+func (e elastic) peek(p []byte, offset int64) error {
+	return e.stack.peekThrough(private.Of(e).Locate, p, offset)
+}
+
+func (e elastic) bufferedSince(offset, limit int64) (int64, device.Time) {
+	address, length := private.Of(e).Locate(offset, limit)
+	if address < 0 {
+		return length, device.Never
+	}
+	return e.below.bufferedSince(address, length)
+}
+
 func (e elastic) addStat(stat *result.Stat, _ bool) {
 	segment, placed := e.Segments()
 	stat.Volume = &result.Volume{DriveBytes: stat.SizeBytes, SegmentBytes: segment, PlacedBytes: segment * int64(placed)}

@@ -24,6 +24,9 @@ type layer interface {
 	device() Device
 	// loadDevice is where a load with no contents enters.
 	loadDevice() device.Device
+	// peek and bufferedSince are those of a power.Medium.
+	peek(p []byte, offset int64) error
+	bufferedSince(offset, limit int64) (length int64, since device.Time)
 
 	// addStat and addSample change what the layers beneath have filled in.
 	addStat(stat *result.Stat, eraseCounts bool)

@@ -57,6 +57,21 @@ func (m memory) device() Device { return faulty{m.Volume, m.Volume, m.faults} }
 // loadDevice gives a device that also takes requests smaller than a sector.
 func (m memory) loadDevice() device.Device { return faulty{m.Bytes(), m.Volume, m.faults} }
 
+func (m memory) peek(p []byte, offset int64) error {
+	return m.stack.peekThrough(private.Of(m).Locate, p, offset)
+}
+
+// bufferedSince takes a segment that is not on flash never to have been, as the cache
+// does not know since when it has been dirty.
+func (m memory) bufferedSince(offset, limit int64) (int64, device.Time) {
+	length, unwritten := private.Of(m).Unwritten(offset, limit)
+	length, since := private.Of(m.stack.Drives[0]).BufferedSince(private.Of(m).Locate(offset, length))
+	if unwritten || since != device.Never {
+		return length, 0
+	}
+	return length, since
+}
+
 func (m memory) renew() error { return m.Drain() }
 
 func (m memory) close() error { return m.Drain() }

@@ -48,6 +48,8 @@ type Stack struct {
 	top    Device
 	// addressing is held by a verb that names or changes the top's addresses.
 	addressing sync.Mutex
+	// power is nil unless it can be cut.
+	power *powerSupply
 }
 
 // New builds a plan in a new or temporary image, which it abandons on failure.
@@ -109,8 +111,16 @@ func (s *Stack) open() error {
 // Size is the top layer's.
 func (s *Stack) Size() int64 { return s.top.Size() }
 
-// Submit hands r to the top layer.
-func (s *Stack) Submit(r *device.Request) { s.top.Submit(r) }
+// Submit hands r to the top layer, through the power supply if there is one.
+func (s *Stack) Submit(r *device.Request) {
+	if s.power != nil {
+		s.power.Submit(r)
+	} else {
+		s.submitPowered(r)
+	}
+}
+
+func (s *Stack) submitPowered(r *device.Request) { s.top.Submit(r) }
 
 // Extent is the top layer's.
 func (s *Stack) Extent(offset, limit int64) (length int64, hole bool) {
@@ -179,4 +189,9 @@ func (s *Stack) Checkpoint(run image.Runner) error {
 }
 
 // Close saves the stack, if its image keeps changes, and frees it.
-func (s *Stack) Close() error { return errors.Join(s.each(layer.close), s.Image.Close()) }
+func (s *Stack) Close() error {
+	if s.power != nil {
+		s.power.Close()
+	}
+	return errors.Join(s.each(layer.close), s.Image.Close())
+}

@@ -18,6 +18,7 @@ func (s *Stack) Stat(eraseCounts bool) (stat result.Stat) {
 		l.addStat(&stat, eraseCounts)
 	}
 	stat.Kind, stat.Version = result.KindStat, result.StatVersion
+	stat.Power = s.power.stat(s.Protected())
 	stat.Derive()
 	return stat
 }

@@ -49,7 +49,8 @@ type Clients interface {
 func (s *Stack) AddVerbs(verbs control.Verbs, h Host) {
 	for _, route := range control.Routes {
 		verbs[route.Name] = func(ctx context.Context, args json.RawMessage, progress control.Progress) (any, error) {
-			if route.Addressed {
+			bypasses := route.Rewrites && s.power != nil
+			if route.Addressed || bypasses {
 				s.addressing.Lock()
 				defer s.addressing.Unlock()
 			}
@@ -64,10 +65,14 @@ func (s *Stack) AddVerbs(verbs control.Verbs, h Host) {
 			for _, l := range layers {
 				l.addVerbs(handlers, h)
 			}
-			if run, ok := handlers[route.Name]; ok {
+			switch run, ok := handlers[route.Name]; {
+			case !ok:
+				return nil, usage.Errorf("%s", route.Refusal)
+			case bypasses:
+				return s.whilePowered(h, func() (any, error) { return run(ctx, args, progress) })
+			default:
 				return run(ctx, args, progress)
 			}
-			return nil, usage.Errorf("%s", route.Refusal)
 		}
 	}
 }
@@ -85,6 +90,7 @@ func (s *Stack) commonVerbs(h Host) control.Verbs {
 	handleDiscard(verbs, h, func(offset, length int64, done func(error)) {
 		s.Submit(&device.Request{Op: device.Trim, Offset: offset, Length: length, Done: func(r *device.Request) { done(r.Err) }})
 	})
+	s.addPowerVerbs(verbs, h)
 	return verbs
 }
 

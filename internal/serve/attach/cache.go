@@ -57,12 +57,7 @@ func (a *Attachment) Replace(ctx context.Context, change func() error) error {
 // invalidateCache drops the page cache of the disk, which fd has open, and reads its
 // partition table again.
 func (a *Attachment) invalidateCache(fd int) error {
-	drop := func(fd int) error { return unix.IoctlSetInt(fd, unix.BLKFLSBUF, 0) }
-	errs := []error{drop(fd)}
-	for _, part := range a.device.Partitions() {
-		errs = append(errs, part.With(unix.O_RDONLY, drop))
-	}
-	if err := errors.Join(errs...); err != nil {
+	if err := errors.Join(dropCache(fd), a.dropPartitionCaches()); err != nil {
 		return fmt.Errorf("the contents have changed, but the kernel may still cache the old ones; run blockdev --flushbufs %s: %w", a.Path(), err)
 	}
 	// EINVAL is from a device that cannot have partitions.
@@ -70,4 +65,14 @@ func (a *Attachment) invalidateCache(fd int) error {
 		a.log.Warn().Msgf("the kernel keeps the partitions that it knew on %s: %v", a.Path(), err)
 	}
 	return nil
+}
+
+func dropCache(fd int) error { return unix.IoctlSetInt(fd, unix.BLKFLSBUF, 0) }
+
+// dropPartitionCaches is needed as each has a page cache of its own.
+func (a *Attachment) dropPartitionCaches() (err error) {
+	for _, part := range a.device.Partitions() {
+		err = errors.Join(err, part.With(unix.O_RDONLY, dropCache))
+	}
+	return err
 }

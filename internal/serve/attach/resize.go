@@ -1,6 +1,7 @@
 package attach
 
 import (
+	"errors"
 	"fmt"
 
 	"golang.org/x/sys/unix"
@@ -24,7 +25,7 @@ func (a *Attachment) EmptyCache() error {
 	if a.transport == nil || !a.owner.owns(a.device) {
 		return nil
 	}
-	if err := a.device.With(unix.O_RDONLY, func(fd int) error { return unix.IoctlSetInt(fd, unix.BLKFLSBUF, 0) }); err != nil {
+	if err := errors.Join(a.dropPartitionCaches(), a.device.With(unix.O_RDONLY, dropCache)); err != nil {
 		return fmt.Errorf("emptying the cache of %s: %w", a.Path(), err)
 	}
 	return nil

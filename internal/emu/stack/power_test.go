@@ -1,0 +1,169 @@
+package stack
+
+import (
+	"bytes"
+	"errors"
+	"path/filepath"
+	"testing"
+
+	"flashemu/device"
+	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/image"
+	"flashemu/internal/emu/profile"
+)
+
+// start submits a request whose data is one repeated byte, and runs the stack until it
+// is answered, but no further.
+func (h *testHost) start(op device.Op, offset, length int64, value byte) ([]byte, error) {
+	done := false
+	r := device.Request{Op: op, Offset: offset, Length: length, Done: func(*device.Request) { done = true }}
+	if op <= device.Write {
+		r.Data = bytes.Repeat([]byte{value}, int(length))
+	}
+	for h.stack.Submit(&r); !done && h.stack.Queue.Step(); {
+	}
+	return r.Data, r.Err
+}
+
+func (h *testHost) mustStart(t *testing.T, op device.Op, offset, length int64, value byte) []byte {
+	t.Helper()
+	data, err := h.start(op, offset, length, value)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return data
+}
+
+func (h *testHost) wantBytes(t *testing.T, offset, length int64, value byte) {
+	t.Helper()
+	if n := bytes.Count(h.mustStart(t, device.Read, offset, length, 0xee), []byte{value}); int64(n) != length {
+		t.Errorf("%d of the %d bytes at %d are %d", n, length, offset, value)
+	}
+}
+
+func poweredImage(t *testing.T, plan Plan) *testHost {
+	t.Helper()
+	path := filepath.Join(t.TempDir(), "image")
+	im, err := image.Create(path)
+	var s *Stack
+	if err == nil {
+		s, err = New(im, plan)
+	}
+	if err == nil && s.Close() == nil {
+		s, err = Open(path, image.ReadWrite)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(s.Image.Abandon)
+	s.EnablePowerLoss(device.SectorSize)
+	return &testHost{stack: s}
+}
+
+func sata(set ...string) Plan {
+	return Plan{Drive: profile.Choice{Profile: "sata", Size: 64 * mib, Set: set}}
+}
+
+func TestEveryStackLosesWhatItShould(t *testing.T) {
+	for name, build := range map[string]func(*testing.T) *testHost{
+		"drive":  func(t *testing.T) *testHost { return poweredImage(t, sata()) },
+		"memory": func(t *testing.T) *testHost { return poweredImage(t, sata("memory.cache_size=256KiB")) },
+		"array":  func(t *testing.T) *testHost { return poweredImage(t, smallArray(t, "")) },
+		"degraded": func(t *testing.T) *testHost {
+			h := poweredImage(t, smallArray(t, ""))
+			mustAsk(t, h, control.Fail, 0)
+			return h
+		},
+		"elastic": func(t *testing.T) *testHost {
+			h := poweredImage(t, sata("ftl.capacity=variant"))
+			mustAsk(t, h, control.Elastic, control.None{})
+			return h
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			h := build(t)
+			h.mustStart(t, device.Write, 0, 4*mib, 1)
+			h.mustStart(t, device.Flush, 0, 0, 0)
+			h.mustStart(t, device.Write, 512, mib, 2)
+			h.mustStart(t, device.Trim, mib, 2*mib, 0)
+			h.mustStart(t, device.Write, 3*mib, 2*mib, 3)
+			if cut := mustAsk(t, h, control.PowerCut, control.PowerCutArgs{}); cut.LostBytes != 5*mib-512 || cut.KeptBytes != 0 {
+				t.Errorf("%+v", cut)
+			}
+			if _, err := h.start(device.Read, 0, 512, 0); !errors.Is(err, device.ErrIO) {
+				t.Errorf("a read with no power gave %v", err)
+			}
+			if _, err := ask(h, control.Discard, control.DiscardArgs{}); !usage.Is(err) {
+				t.Errorf("a verb with no power gave %v", err)
+			}
+			mustAsk(t, h, control.PowerOn, control.PowerOnArgs{})
+			h.wantBytes(t, 0, 4*mib, 1)
+			h.wantBytes(t, 4*mib, mib, 0)
+
+			// The first write has long been programmed, and the last has just been acknowledged.
+			h.mustStart(t, device.Write, 0, 2*mib, 4)
+			h.stack.Queue.Run()
+			h.mustStart(t, device.Write, 3*mib, 4096, 5)
+			mustAsk(t, h, control.PowerCut, control.PowerCutArgs{Lose: "buffered"})
+			if stat := mustAsk(t, h, control.PowerOn, control.PowerOnArgs{}); stat.UnsafeShutdowns != 2 {
+				t.Errorf("%d unsafe shutdowns", stat.UnsafeShutdowns)
+			}
+			h.wantBytes(t, 0, mib, 4)
+			h.wantBytes(t, 3*mib, 4096, 1)
+		})
+	}
+}
+
+func TestProtectionKeepsAcknowledgedWritesAndSparesFlushesTheWait(t *testing.T) {
+	h := poweredImage(t, sata("buffer.power_loss_protection=true"))
+	h.mustStart(t, device.Write, 0, 4096, 1)
+	if took, _ := h.timed(h.stack, device.Flush, 0, 0); took > h.stack.Drives[0].Config().Flash.Timing.Program[0]/2 {
+		t.Errorf("a flush took %v", took)
+	}
+	for _, lose := range []string{"", "unflushed"} {
+		h.mustStart(t, device.Write, 0, 4096, byte(2+len(lose)))
+		mustAsk(t, h, control.PowerCut, control.PowerCutArgs{Lose: lose})
+		mustAsk(t, h, control.PowerOn, control.PowerOnArgs{})
+		h.wantBytes(t, 0, 4096, 2)
+	}
+}
+
+func TestARemapIsNotTakenBack(t *testing.T) {
+	h := poweredImage(t, sata())
+	h.mustStart(t, device.Write, 0, mib, 1)
+	h.mustStart(t, device.Flush, 0, 0, 0)
+	h.mustStart(t, device.Write, 0, mib, 2)
+	mustAsk(t, h, control.Remap, control.RemapArgs{Dst: 8 * mib, Length: mib})
+	mustAsk(t, h, control.PowerCut, control.PowerCutArgs{})
+	mustAsk(t, h, control.PowerOn, control.PowerOnArgs{})
+	h.wantBytes(t, 0, mib, 0)
+	h.wantBytes(t, 8*mib, mib, 2)
+}
+
+func TestAMemberWithNoPowerIsRebuilt(t *testing.T) {
+	temporary, err := New(image.Temporary(image.Scratch), smallArray(t, ""))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer temporary.Image.Abandon()
+	temporary.EnablePowerLoss(device.SectorSize)
+	for _, h := range []*testHost{poweredImage(t, smallArray(t, "")), {stack: temporary}} {
+		h.mustStart(t, device.Write, 0, 4*mib, 1)
+		mustAsk(t, h, control.PowerCut, control.PowerCutArgs{Member: new(1)})
+		if _, err := ask(h, control.PowerCut, control.PowerCutArgs{Member: new(2)}); !usage.Is(err) {
+			t.Errorf("cutting more than parity covers gave %v", err)
+		}
+		h.mustStart(t, device.Write, mib, mib, 2)
+		h.mustStart(t, device.Trim, 2*mib, mib, 0)
+		mustAsk(t, h, control.PowerOn, control.PowerOnArgs{})
+		h.stack.Queue.Run()
+		if stat := h.stack.Stat(false); stat.State != "healthy" || stat.Members[1].UnsafeShutdowns != 1 || stat.Members[0].UnsafeShutdowns != 0 {
+			t.Errorf("%+v", stat)
+		}
+		mustAsk(t, h, control.Fail, 0)
+		for i, value := range []byte{1, 2, 0, 1} {
+			h.wantBytes(t, int64(i)*mib, mib, value)
+		}
+	}
+}
