@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"flashemu/cvss"
@@ -199,4 +200,12 @@ func (p *Profile) Layout() string {
 	g := p.Drive.Flash.Geometry
 	return fmt.Sprintf("%d channels × %d dies × %d planes × %d blocks × %d pages of %s",
 		g.Channels, g.DiesPerChannel, g.PlanesPerDie, p.Built().Superblocks(), g.PagesPerBlock, units.ExactSize(g.PageSize))
+}
+
+// SetsSize reports whether the size is among the settings that c changes.
+func (c Choice) SetsSize() bool {
+	return slices.ContainsFunc(c.Set, func(pair string) bool {
+		key, _, _ := strings.Cut(pair, "=")
+		return strings.EqualFold(strings.TrimSpace(key), "size")
+	})
 }

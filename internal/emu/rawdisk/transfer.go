@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"iter"
 	"math/bits"
-	"strings"
 
 	"flashemu/device"
 	"flashemu/internal/base/units"
@@ -75,12 +74,7 @@ func dataRuns(p []byte) iter.Seq2[int64, []byte] {
 // size. If that is too small for the profile, it takes the next power of two that is
 // large enough. For a stream, the profile's own size stays.
 func (s *Source) Fit(c *profile.Choice) {
-	for _, pair := range c.Set {
-		if key, _, _ := strings.Cut(pair, "="); strings.EqualFold(strings.TrimSpace(key), "size") {
-			return
-		}
-	}
-	if c.Size != 0 || s.Size == 0 {
+	if c.SetsSize() || c.Size != 0 || s.Size == 0 {
 		return
 	}
 	own, err := profile.Load(*c)
@@ -150,4 +144,10 @@ func (d Disk) each(ctx context.Context, write func(p []byte, offset int64) error
 		offset = end
 	}
 	return m, ctx.Err()
+}
+
+// CopyTo writes the disk's data to an empty one that is at least as long.
+func (d Disk) CopyTo(ctx context.Context, to Disk) error {
+	_, err := d.each(ctx, func(p []byte, offset int64) error { return to.do(device.Write, p, offset) }, func(float64) {})
+	return err
 }

@@ -39,12 +39,13 @@ func (s *Stack) Protected() bool {
 	return !slices.ContainsFunc(s.Drives, func(d *image.Drive) bool { return !d.Config().PowerLossProtection })
 }
 
+// Peek reads bytes that no request in flight is changing, and takes no modelled time.
+func (s *Stack) Peek(p []byte, offset int64) error { return s.topLayer().peek(p, offset) }
+
 // A medium is a Stack as its power supply sees it.
 type medium struct{ *Stack }
 
 func (m medium) Submit(r *device.Request) { m.submitPowered(r) }
-
-func (m medium) Peek(p []byte, offset int64) error { return m.topLayer().peek(p, offset) }
 
 func (m medium) BufferedSince(offset, limit int64) (int64, device.Time) {
 	return m.topLayer().bufferedSince(offset, limit)
