@@ -85,3 +85,56 @@ func TestMappedReadsSeeEveryChange(t *testing.T) {
 		t.Error("a read past the end of a file that was cut short succeeded")
 	}
 }
+
+func TestReadsLeaveTheHolesOfAMappedFileOnTmpfs(t *testing.T) {
+	t.Setenv("TMPDIR", "/dev/shm")
+	const size, part = 4 << 20, 1 << 20
+	f, err := Scratch(size)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = f.Close() }()
+	n, got := f.Nonblocking(), make([]byte, 4096)
+	_ = f.Write(bytes.Repeat([]byte{1}, size), 0)
+	f.Map(time.Now().Add(time.Hour))
+	work, _ := n.Zero(0, part)
+	mover := f.Mover(Move{Dst: 2 * part, Src: 3 * part, Length: part})
+	if err := errors.Join(work()(), f.Zero(part, 4096), mover.Copy(), mover.ZeroSource()); err != nil {
+		t.Fatal(err)
+	}
+	for _, offset := range []int64{0, part, 3 * part} {
+		f.Prefetch([]int64{offset})
+		_, err := n.Read(got, offset)
+		if _, hole := f.Extent(offset, 4096); err != nil || !hole {
+			t.Errorf("a read filled the hole at %d: %v", offset, err)
+		}
+	}
+}
+
+func TestEvictedContentsAreNotReadThroughTheMapping(t *testing.T) {
+	const size = 64 * chunk
+	for name, use := range map[string]func(n *Nonblocking, offset int64){
+		"read":     func(n *Nonblocking, offset int64) { n.file.mapping.Load().read(make([]byte, 4096), offset) },
+		"prefetch": func(n *Nonblocking, offset int64) { n.file.Prefetch([]int64{offset, offset + 4096}) },
+	} {
+		f, err := Scratch(size)
+		if err != nil {
+			t.Fatal(err)
+		}
+		_ = f.Write(bytes.Repeat([]byte{1}, size), 0)
+		f.Map(time.Now().Add(time.Hour))
+		m, n := f.mapping.Load(), f.Nonblocking()
+		if err := errors.Join(f.Sync(), unix.Madvise(m.bytes, unix.MADV_DONTNEED), unix.Fadvise(f.fd, 0, 0, unix.FADV_DONTNEED)); err != nil {
+			t.Fatal(err)
+		}
+		before := majorFaults()
+		for offset := int64(chunk); offset < size; offset += 8192 {
+			use(n, offset)
+		}
+		// On tmpfs nothing is evicted.
+		if waits := majorFaults() - before; waits > 0 && m.has(0) {
+			t.Errorf("%s: after %d waits for the disk, the mapping is still trusted", name, waits)
+		}
+		_ = f.Close()
+	}
+}
