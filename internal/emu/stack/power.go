@@ -26,6 +26,8 @@ type powerSupply struct {
 	sector int64
 	// membersOff lists those of an array whose power alone is cut.
 	membersOff []int
+	// forcedAtCut is the Status's ForcedBytes at the last cut.
+	forcedAtCut int64
 }
 
 // EnablePowerLoss lets the stack's power be cut from now on. A cut tears writes at
@@ -129,11 +131,13 @@ func (s *Stack) addPowerVerbs(verbs control.Verbs, h Host) {
 func (s *Stack) cutPower(ctx context.Context, h Host, args control.PowerCutArgs) (result.PowerCut, error) {
 	opts := power.Options{Lose: power.Lose(args.Lose), Seed: args.Seed, Sector: s.power.sector}
 	var report power.Report
+	var warnings []string
 	err := h.Await(ctx, func(done func(error)) {
 		if opts.Lose == "" && s.Protected() {
 			opts.Lose = power.Unacknowledged
 		}
 		opts.Lose = cmp.Or(opts.Lose, power.Unflushed)
+		warnings = s.cutWarnings(opts.Lose)
 		var resume func()
 		if err := s.power.Cut(opts, func(r power.Report) { report = r; resume(); done(nil) }); err != nil {
 			done(usage.Wrap(err))
@@ -149,7 +153,9 @@ func (s *Stack) cutPower(ctx context.Context, h Host, args control.PowerCutArgs)
 	if err != nil {
 		return result.PowerCut{}, err
 	}
-	cut := result.PowerCut{Lose: string(opts.Lose), FailedRequests: report.FailedRequests, LostBytes: report.LostBytes, KeptBytes: report.KeptBytes}
+	cut := result.PowerCut{
+		Lose: string(opts.Lose), FailedRequests: report.FailedRequests, LostBytes: report.LostBytes, KeptBytes: report.KeptBytes, Warnings: warnings,
+	}
 	if opts.Lose == power.Random {
 		cut.Seed = &args.Seed
 	}
@@ -160,6 +166,19 @@ func (s *Stack) cutPower(ctx context.Context, h Host, args control.PowerCutArgs)
 		cut.Warnings = append(cut.Warnings, fmt.Sprintf("reads of the block device may still give what was lost: %v", err))
 	}
 	return cut, nil
+}
+
+// cutWarnings says why a cut may take less than its user expects.
+func (s *Stack) cutWarnings(lose power.Lose) (warnings []string) {
+	_, cached := Find[*memory](s)
+	if lose == power.Buffered && !cached && !slices.ContainsFunc(s.Drives, func(d *image.Drive) bool { return d.Config().BufferSize > 0 }) {
+		warnings = append(warnings, "this drive has no write buffer, so it programs each write before it acknowledges it; set buffer.size, or use --lose unflushed")
+	}
+	if forced := s.power.Status().ForcedBytes; forced > s.power.forcedAtCut {
+		warnings = append(warnings, fmt.Sprintf("%s of unflushed writes was too much to record, and is kept", units.Size(forced-s.power.forcedAtCut)))
+		s.power.forcedAtCut = forced
+	}
+	return warnings
 }
 
 // cutMember fails a member until its power is back.

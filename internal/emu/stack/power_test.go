@@ -129,6 +129,15 @@ func TestProtectionKeepsAcknowledgedWritesAndSparesFlushesTheWait(t *testing.T) 
 	}
 }
 
+func TestACutSaysWhenThereIsNoBufferToLose(t *testing.T) {
+	for buffer, want := range map[string]int{"0": 1, "1MiB": 0} {
+		h := poweredImage(t, sata("buffer.size="+buffer))
+		if cut := mustAsk(t, h, control.PowerCut, control.PowerCutArgs{Lose: "buffered"}); len(cut.Warnings) != want {
+			t.Errorf("with a buffer of %s: %q", buffer, cut.Warnings)
+		}
+	}
+}
+
 func TestARemapIsNotTakenBack(t *testing.T) {
 	h := poweredImage(t, sata())
 	h.mustStart(t, device.Write, 0, mib, 1)
