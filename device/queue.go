@@ -1,7 +1,9 @@
 package device
 
 import (
+	"cmp"
 	"math"
+	"slices"
 	"time"
 )
 
@@ -98,6 +100,16 @@ func (q *Queue) At(t Time, e Event) {
 		i = parent
 	}
 	h[i] = added
+}
+
+// Cancel takes back every pending e, which must be comparable, as a pointer is and an
+// EventFunc is not. It looks at all pending events, so it is not for hot paths.
+func (q *Queue) Cancel(e Event) {
+	pending := len(q.heap)
+	if q.heap = slices.DeleteFunc(q.heap, func(other entry) bool { return other.event == e }); len(q.heap) < pending {
+		// A sorted list is a heap.
+		slices.SortFunc(q.heap, func(a, b entry) int { return cmp.Or(cmp.Compare(a.at, b.at), cmp.Compare(a.seq, b.seq)) })
+	}
 }
 
 // Step moves the clock to the earliest event and fires it. It reports whether

@@ -56,6 +56,28 @@ func TestClockOnlyMovesForward(t *testing.T) {
 	}
 }
 
+// A mark is an event that notes its number.
+type mark struct {
+	n     int
+	fired *[]int
+}
+
+func (m mark) Fire() { *m.fired = append(*m.fired, m.n) }
+
+func TestCancelLeavesTheOthersInOrder(t *testing.T) {
+	var q Queue
+	var fired []int
+	q.At(1, EventFunc(func() {}))
+	for n, at := range []Time{5, 2, 5, 3, 2, 5} {
+		q.At(at, mark{n, &fired})
+	}
+	q.At(100, mark{1, &fired})
+	q.Cancel(mark{1, &fired})
+	if q.Run(); !slices.Equal(fired, []int{4, 3, 0, 2, 5}) || q.Now() != 5 {
+		t.Errorf("%v fired by %d", fired, q.Now())
+	}
+}
+
 func TestCheck(t *testing.T) {
 	for _, test := range []struct {
 		r    Request
