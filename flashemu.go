@@ -16,6 +16,7 @@ import (
 
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/fault"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/profile"
 	"flashemu/internal/emu/stack"
@@ -95,33 +96,48 @@ func (d *Drive) use(f func() error) error {
 
 // Inject adds a fault, in the words of the command 'flashemu ctl CONTROL fault':
 //
-//	slow FACTOR               every die takes FACTOR times as long
-//	slow-die DIE FACTOR       one die does, counted from 0
-//	stall DURATION PERIOD     the drive stops for DURATION in every PERIOD
-//	unreadable OFFSET LENGTH  reads of these bytes fail
-//	retention DAYS            all data on the drive grows DAYS older
+//	slow FACTOR [over DURATION]          every die takes FACTOR times as long, at once or gradually
+//	slow-die DIE FACTOR [over DURATION]  one die does, counted from 0
+//	stall DURATION PERIOD                the drive stops for DURATION, now and in every PERIOD
+//	delay SHARE DURATION                 that share of requests, like 1%, takes DURATION longer
+//	hang                                 requests wait until this is cleared
+//	dead                                 every request fails at once
+//	unreadable OFFSET LENGTH [heal]      reads of these bytes fail; with heal, until they are written
+//	write-error OFFSET LENGTH            writes and trims of these bytes fail, and change nothing
+//	corrupt OFFSET LENGTH                reads of these bytes succeed, with wrong data
+//	retention DAYS                       all data on the drive grows DAYS older
+//	clear [KIND]                         takes away one kind, or all
 func (d *Drive) Inject(fault string) error {
-	return d.use(func() error {
-		words := strings.Fields(fault)
-		if len(words) == 0 {
-			return errors.New(`no fault was named; write one like "slow 10"`)
-		}
-		f, err := control.ParseFault(words)
-		if err != nil {
-			return err
-		}
-		return d.apply(f)
-	})
+	return d.use(func() error { return d.inject(strings.Fields(fault)) })
 }
 
-// ClearFaults takes every fault away.
-func (d *Drive) ClearFaults() error {
-	return d.use(func() error { return d.apply(control.Fault{Clear: true}) })
-}
+// ClearFaults takes every fault away, frees the requests that they hold, and stops a scenario.
+func (d *Drive) ClearFaults() error { return d.Inject("clear") }
 
-func (d *Drive) apply(f control.Fault) error {
-	_, err := control.Inject.Call(context.Background(), d.server.Control, f)
+func (d *Drive) inject(words []string) error {
+	if len(words) == 0 {
+		return errors.New(`no fault was named; write one like "slow 10"`)
+	}
+	f, err := fault.Parse(words)
+	if err == nil {
+		_, err = control.Inject.Call(context.Background(), d.server.Control, f)
+	}
 	return err
+}
+
+// Play starts a scenario, in place of any other, and returns at once. Each line has a time
+// from now and a fault in the words of [Drive.Inject], and # begins a comment:
+//
+//	100ms  hang
+//	2s     clear
+func (d *Drive) Play(scenario string) error {
+	return d.use(func() error {
+		sc, err := fault.Source{Name: "scenario", Text: []byte(scenario)}.Parse()
+		if err == nil {
+			_, err = control.Play.Call(context.Background(), d.server.Control, sc.Source)
+		}
+		return err
+	})
 }
 
 // Stats counts a drive's work since it started.
@@ -150,9 +166,10 @@ func (d *Drive) Stats() (s Stats, err error) {
 	return s, err
 }
 
-// Close answers the requests in flight, and discards the drive. It may be called
-// again. After it, other methods give an error that matches [os.ErrClosed].
+// Close lifts all faults, answers the requests in flight, and discards the drive. It may
+// be called again. After it, other methods give an error that matches [os.ErrClosed].
 func (d *Drive) Close() error {
+	d.server.EndFaults() // A read or write that hangs has the lock.
 	d.open.Lock()
 	defer d.open.Unlock()
 	if d.closed {

@@ -12,6 +12,7 @@ import (
 	"sync"
 	"syscall"
 	"testing"
+	"time"
 
 	"flashemu"
 )
@@ -87,6 +88,35 @@ func TestAnotherClientSeesContentsAndFaults(t *testing.T) {
 	}
 	must(t, d.ClearFaults())
 	must(t, read())
+}
+
+func TestAScenarioEndsAHang(t *testing.T) {
+	d := start(t)
+	must(t, d.Play("0s hang\n20ms write-error 0 4k\n20ms clear hang"))
+	if _, err := d.WriteAt(make([]byte, 4096), 0); !errors.Is(err, syscall.EIO) {
+		t.Errorf("the write gives %v", err)
+	}
+	if err := d.Play("1s hang\n2s melt"); err == nil || !strings.Contains(err.Error(), "scenario:2:") {
+		t.Errorf("a wrong scenario gives %v", err)
+	}
+}
+
+func TestCloseEndsAHang(t *testing.T) {
+	d, written := start(t), make(chan error)
+	must(t, d.Inject("hang"))
+	go func() {
+		_, err := d.WriteAt(make([]byte, 4096), 0)
+		written <- err
+	}()
+	select {
+	case err := <-written:
+		t.Fatalf("a write passed the hang, with %v", err)
+	case <-time.After(50 * time.Millisecond):
+	}
+	must(t, d.Close())
+	if err := <-written; !errors.Is(err, os.ErrClosed) { // On a busy host it may come after Close.
+		must(t, err)
+	}
 }
 
 func TestWornFlashIsRetried(t *testing.T) {

@@ -37,6 +37,7 @@ const (
 	inFlash                  // page reads, or buffer slots and programs
 	leaving                  // the host link, or the end of a stall
 	heldByHost               // the host's disk, which is no part of the model
+	stalled                  // the end of a stall, before it arrives
 )
 
 // advance takes a command whose stage has ended into the next. It is every
@@ -44,6 +45,9 @@ const (
 func (c *command) advance() {
 	d, r := c.drive, c.request
 	switch c.stage {
+	case stalled:
+		c.stage = arriving
+		d.enter(c)
 	case arriving:
 		c.stage = translating
 		if d.cache != nil && r.Op != device.Flush {
@@ -78,8 +82,12 @@ func (c *command) advance() {
 		d.queueWrite(c)
 	case inFlash:
 		c.stage = leaving
-		d.queue.At(c.leavesAt(), c)
+		d.queue.At(c.sent, c)
 	case leaving, heldByHost:
+		if d.stall.left() > 0 && c.stage == leaving {
+			d.stall.hold(c)
+			return
+		}
 		if c.awaitsHost {
 			c.stage, c.modelDone = heldByHost, d.queue.Now()
 			return
@@ -99,10 +107,6 @@ func (c *command) release() {
 	if c.pending--; c.pending == 0 {
 		c.advance()
 	}
-}
-
-func (c *command) leavesAt() device.Time {
-	return c.drive.faults.afterStall(max(c.sent, c.drive.queue.Now()))
 }
 
 // commandList is a first-in, first-out list that needs no memory of its own.

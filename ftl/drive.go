@@ -30,6 +30,7 @@ type Drive struct {
 	buffer     buffer
 	background background
 	faults     Faults
+	stall      stall
 	failing    failingReads
 	random     *rand.Rand
 	// waiting holds the writes that wait for a buffer slot or for free flash.
@@ -60,6 +61,7 @@ func New(queue *device.Queue, c Config, store device.Store) (*Drive, error) {
 	private.Set[private.Drive](&d.hooks, driveHooks{d})
 	d.mapper = newMapper(c, d.age)
 	d.host.store, _ = store.(private.Background)
+	d.stall.queue = queue
 	d.initBuffer()
 	d.cache = newMapCache(d.mapper, segmentSize(c)/entrySize)
 	return d, nil
@@ -85,7 +87,17 @@ func (d *Drive) Submit(r *device.Request) {
 	}
 	r.Err = nil
 	d.fence.inFlight++
-	if start := d.link.arrive(d.faults.afterStall(d.queue.Now()), r); start > d.queue.Now() {
+	if d.stall.left() > 0 || d.stall.waiting.first != nil {
+		c.stage = stalled
+		d.stall.hold(c)
+		return
+	}
+	d.enter(c)
+}
+
+// enter sends c over the host link.
+func (d *Drive) enter(c *command) {
+	if start := d.link.arrive(d.queue.Now(), c.request); start > d.queue.Now() {
 		d.queue.At(start, c)
 		return
 	}

@@ -41,13 +41,15 @@ func (f Faults) clone() Faults {
 // Faults gives a copy of the faults in force.
 func (d *Drive) Faults() Faults { return d.faults.clone() }
 
-// SetFaults replaces the faults in force, or changes nothing and says why.
+// SetFaults replaces the faults in force, or changes nothing and says why. Requests
+// that wait out a stall go on as soon as the new faults allow.
 func (d *Drive) SetFaults(f Faults) error {
 	dies := int(d.mapper.dies)
 	if err := f.validate(dies, d.Size()); err != nil {
 		return err
 	}
 	d.faults = f.clone()
+	d.stall.set(f.Stall, f.StallEvery, device.Time(f.StallEvery-f.Stall))
 	for die := range dies {
 		d.media.Slow(die, max(1, f.Slow)*max(1, f.SlowDies[die]))
 	}
@@ -69,17 +71,13 @@ func (f Faults) validate(dies int, size int64) error {
 	case f.Stall < 0 || f.Stall > maxStall || f.Stall > 0 && f.Stall >= f.StallEvery:
 		return fmt.Errorf("a stall of %v must be shorter than its period of %v, and at most %v", f.Stall, f.StallEvery, maxStall)
 	}
-	return checkRanges(f.Unreadable, size)
-}
-
-func checkRanges(ranges []Range, size int64) error {
-	for _, r := range ranges {
+	for _, r := range f.Unreadable {
 		if r.Offset < 0 || r.Length <= 0 || r.Length > size-r.Offset {
 			return fmt.Errorf("%d bytes at %d are not a range within the drive's %d", r.Length, r.Offset, size)
 		}
 	}
-	if len(ranges) > maxUnreadable {
-		return fmt.Errorf("%d unreadable ranges are more than the limit of %d", len(ranges), maxUnreadable)
+	if len(f.Unreadable) > maxUnreadable {
+		return fmt.Errorf("%d unreadable ranges are more than the limit of %d", len(f.Unreadable), maxUnreadable)
 	}
 	return nil
 }
@@ -101,17 +99,6 @@ func (d driveHooks) SubmitUnreadable(r *device.Request, unreadable func(offset, 
 	d.Submit(r)
 }
 
-// afterStall is t, or the end of the stall that t falls in.
-func (f *Faults) afterStall(t device.Time) device.Time {
-	if f.Stall == 0 {
-		return t
-	}
-	if left := f.StallEvery - time.Duration(t)%f.StallEvery; left <= f.Stall {
-		return t.Add(left)
-	}
-	return t
-}
-
 func (f *Faults) unreadable(offset, length int64) bool {
 	for _, r := range f.Unreadable {
 		if offset < r.Offset+r.Length && r.Offset < offset+length {
@@ -124,8 +111,8 @@ func (f *Faults) unreadable(offset, length int64) bool {
 // AddRetention makes all data on the drive older, as if it had lain on a shelf.
 // Unlike Faults, that age is saved, and goes when the data is rewritten.
 func (d *Drive) AddRetention(days float64) error {
-	if !(days > 0 && days <= maxDays) {
-		return fmt.Errorf("%v days of retention are out of range; use more than 0 and at most %d", days, maxDays)
+	if err := checkRetention(days); err != nil {
+		return err
 	}
 	d.mapper.addRetention(days)
 	d.mapper.patrol(d.age())
@@ -137,3 +124,24 @@ func (d *Drive) AddRetention(days float64) error {
 
 // ClearRetention takes back what AddRetention added.
 func (d *Drive) ClearRetention() { d.mapper.clearRetention() }
+
+func checkRetention(days float64) error {
+	if !(days > 0 && days <= maxDays) {
+		return fmt.Errorf("%v days of retention are out of range; use more than 0 and at most %d", days, maxDays)
+	}
+	return nil
+}
+
+func (d driveHooks) AddedRetention() (days float64) {
+	for i := range d.mapper.blocks {
+		days = max(days, d.mapper.blocks[i].AddedRetention)
+	}
+	return days
+}
+
+func (d driveHooks) IgnoreRetention(ignore bool) {
+	if m := d.mapper; m.retentionIgnored != ignore {
+		m.retentionIgnored = ignore
+		clear(m.retryEstimates)
+	}
+}

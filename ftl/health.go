@@ -26,6 +26,8 @@ type wear struct {
 	refreshCount int
 	// nextPatrol is when to look again for data that is old enough to refresh.
 	nextPatrol time.Duration
+	// retentionIgnored is set while faults are suspended.
+	retentionIgnored bool
 }
 
 // A retryEstimate saves working out the error model on every read of a superblock.
@@ -53,7 +55,11 @@ func (m *mapper) initWear() {
 // dataAge is the age in days, at the time now, of a superblock's data.
 func (m *mapper) dataAge(id superblockID, now time.Duration) float64 {
 	b := &m.blocks[id]
-	return float64(now-b.Opened)/float64(day) + b.AddedRetention
+	days := float64(now-b.Opened) / float64(day)
+	if m.retentionIgnored {
+		return days
+	}
+	return days + b.AddedRetention
 }
 
 func (m *mapper) rber(id superblockID, now time.Duration, reads uint32) float64 {

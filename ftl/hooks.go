@@ -10,11 +10,14 @@ type hooks = private.Hooks[private.Drive, checks]
 // checks are the hooks that need no drive.
 type checks struct{}
 
-// CheckRanges says why a device of a size cannot have those ranges unreadable.
-func (checks) CheckRanges(ranges []Range, size int64) error { return checkRanges(ranges, size) }
+// CheckFaults says why SetFaults would refuse f, on a drive of so many dies and bytes.
+func (checks) CheckFaults(f Faults, dies int, size int64) error { return f.validate(dies, size) }
+
+// CheckRetention says why AddRetention would refuse so many days.
+func (checks) CheckRetention(days float64) error { return checkRetention(days) }
 
 // driveHooks is a drive's [private.Drive], which documents these methods. The others
-// are in accept.go, snapshot.go, restore.go, age.go, allocation.go, fault.go and prefetch.go.
+// are in accept.go, snapshot.go, restore.go, age.go, allocation.go, fault.go, stall.go and prefetch.go.
 type driveHooks struct{ *Drive }
 
 func (d driveHooks) Store() device.Store { return d.store }

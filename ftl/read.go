@@ -132,7 +132,7 @@ func (r *pageRead) Fire() {
 		c.sent = d.link.out.pass(d.queue.Now(), bytes)
 	}
 	// Most reads end here and now, and need no further event.
-	if c.pending == 1 && c.stage == inFlash && c.leavesAt() == d.queue.Now() {
+	if c.pending == 1 && c.stage == inFlash && c.sent <= d.queue.Now() {
 		c.stage = leaving
 		c.advance()
 		return

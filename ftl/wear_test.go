@@ -209,6 +209,31 @@ func TestFaults(t *testing.T) {
 	}
 }
 
+func TestClearingAStallFreesItsRequestsInOrder(t *testing.T) {
+	d := aged(t, 0, nil)
+	var order []int
+	submit := func(n int) {
+		d.Submit(&device.Request{Offset: 4 * kib, Length: 4 * kib, Done: func(*device.Request) { order = append(order, n) }})
+	}
+	submit(0) // It meets the stall as it leaves.
+	if err := d.SetFaults(Faults{Stall: 20 * time.Second, StallEvery: time.Minute}); err != nil {
+		t.Fatal(err)
+	}
+	start := d.queue.Now()
+	driveHooks{d}.StallFrom(start)
+	submit(1)
+	if d.queue.RunUntil(start.Add(time.Second)); order != nil {
+		t.Fatalf("%v completed in a stall", order)
+	}
+	if err := d.SetFaults(Faults{}); err != nil {
+		t.Fatal(err)
+	}
+	submit(2)
+	if d.queue.Run(); !slices.Equal(order, []int{0, 1, 2}) || d.queue.Now().Sub(start) > time.Second+2*pageReadTime {
+		t.Errorf("%v completed after %v", order, d.queue.Now().Sub(start))
+	}
+}
+
 // Whether its own writes wear a drive out or aging does, those in flight complete.
 func TestWearingOutRefusesOnlyWritesThatChangeNothing(t *testing.T) {
 	for _, byAging := range []bool{false, true} {

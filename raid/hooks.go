@@ -70,5 +70,8 @@ func (h arrayHooks) Replaceable(member int, size int64) error {
 	return h.array.replaceable(member, size)
 }
 
+// SetFront puts f in front of a member's present drive.
+func (h arrayHooks) SetFront(member int, f private.Front) { h.array.members[member].front = f }
+
 // ResetCounters makes the array's Counters those of a new one.
 func (h arrayHooks) ResetCounters() { *h.array.count = Counters{} }

@@ -47,6 +47,8 @@ type member struct {
 	// out. Of any other that is learned when it has refused a write.
 	drive   private.Drive
 	refused bool
+	// front, if not nil, takes the requests in Device's place.
+	front private.Front
 	// held has the writes that it refused after the array had taken them, in an array
 	// with no log. They are laid over its reads.
 	held []memberWrite

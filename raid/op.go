@@ -216,7 +216,22 @@ func (t *transfer) submit(index int, opcode device.Op, offset, length int64, dat
 	}
 	m.backlog += t.work
 	o.waiting++
-	m.Device.Submit(&t.Request)
+	switch {
+	case m.front == nil:
+		m.Device.Submit(&t.Request)
+	case opcode == device.Read && !o.writesNothing():
+		m.front.SubmitExact(&t.Request)
+	default:
+		m.front.Submit(&t.Request)
+	}
+}
+
+// writesNothing reports whether what the op reads only goes to the host, or is only checked.
+func (o *op) writesNothing() bool {
+	if o.job != nil {
+		return o.opcode == device.Read && !o.exclusive
+	}
+	return o.sweep != nil && o.sweep == o.a.scrub && !o.sweep.repair
 }
 
 func (t *transfer) done(*device.Request) {

@@ -77,7 +77,7 @@ func TestNoFlagDropsAValueInSilence(t *testing.T) {
 				both := try(program, path, f.Name, values...)
 				told := strings.Contains(both.stderr, "--"+f.Name) && strings.Contains(both.stderr, `"`+values[0]+`"`)
 				keptAll := !told && both.status == 0 && both.value != try(program, path, f.Name, values[1]).value
-				input := slices.Contains([]string{"measured", "baseline", "trace", "job", "array"}, f.Name)
+				input := slices.Contains([]string{"measured", "baseline", "trace", "job", "array", "scenario"}, f.Name)
 				if told == keptAll || (both.status == 2) != (input && !keptAll) {
 					t.Errorf("%s --%s with %q gives %+v", cmd.CommandPath(), f.Name, values, both)
 				}

@@ -44,6 +44,7 @@ type Info struct {
 // the first finds the block device in use. Stop then takes it by force.
 func (s *Server) Wait(signals <-chan os.Signal) {
 	<-signals
+	s.EndFaults() // A hang would hold up the flush of a block device, and its unmounting.
 	for _, f := range s.opts.FrontEnds {
 		if f, ok := f.(stopDelayer); ok {
 			f.delayStop(signals)

@@ -25,6 +25,8 @@ func FuzzControl(f *testing.F) {
 		`{"verb":"fault","args":{"kind":"stall","stall_ns":1000,"every_ns":5000}}`,
 		`{"verb":"fault","args":{"kind":"unreadable","offset":0,"length":512}}`,
 		`{"verb":"fault","args":{"kind":"retention","days":30,"clear":false,"member":null}}`,
+		`{"verb":"fault","args":{"kind":"delay","share":0.5,"delay_ns":1000}}`,
+		`{"verb":"scenario","args":{"name":"a","text":"MHMgc2xvdyAyIG92ZXIgMW1z"}}`,
 		`{"verb":"remap","args":{"dst":0,"src":65536,"length":8192}}`,
 		`{"verb":"shrink","args":{"size":1044480}}`,
 		`{"verb":"rollback","args":{"token":"1"}}`,

@@ -99,6 +99,9 @@ func (w *watcher) observe(now sample) (warnings []string) {
 		}
 		w.judged = now
 	}
+	if now.Refused != w.last.Refused { // A fault that fails requests at once is faster than any transport.
+		w.timed, w.good, w.bad = now.Serving, now.Serving, 0
+	}
 	if warning := w.judgeTiming(now.Serving); warning != "" {
 		warnings = append(warnings, warning)
 	}
@@ -140,6 +143,9 @@ func (w *watcher) judgeTiming(now result.Serving) string {
 func (w *watcher) parting() string {
 	if w.worst.Replies > 0 {
 		return "at its worst while serving, " + w.worst.Warning()
+	}
+	if w.last.Refused > 0 {
+		return ""
 	}
 	return w.last.TimingSince(new(result.Serving)).Warning()
 }

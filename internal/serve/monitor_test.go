@@ -52,3 +52,15 @@ func TestEachWarningComesOnceAndOnlyWithCause(t *testing.T) {
 		}
 	}
 }
+
+func TestRequestsThatAFaultRefusesBringNoTimingWarning(t *testing.T) {
+	var w watcher
+	var now sample
+	for range 2 * badWindows {
+		now = window(now, 110, 0)
+		now.Refused += 10_000
+		if got := w.observe(now); got != nil || w.parting() != "" {
+			t.Fatalf("%q, and at the end %q", got, w.parting())
+		}
+	}
+}

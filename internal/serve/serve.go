@@ -18,6 +18,7 @@ import (
 	"flashemu/device"
 	"flashemu/internal/base/usage"
 	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/fault"
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/serve/listen"
 	"flashemu/internal/serve/pacer"
@@ -36,9 +37,11 @@ type Options struct {
 	Compensate pacer.Compensation
 	TimingOff  bool
 	// Record is a file for a fio log of the requests.
-	Record  string
-	Version string
-	Log     zerolog.Logger
+	Record string
+	// Scenario, if not nil, starts once the server is ready.
+	Scenario *fault.Scenario
+	Version  string
+	Log      zerolog.Logger
 }
 
 // A Server is a stack being served, and its [stack.Host].
@@ -71,6 +74,11 @@ func Start(s *stack.Stack, opts Options) (*Server, error) {
 }
 
 func (s *Server) start() (err error) {
+	if sc := s.opts.Scenario; sc != nil {
+		if err := s.stack.Faults.CheckScenario(sc); err != nil {
+			return err
+		}
+	}
 	if s.slot, err = control.TakeSlot(); err != nil {
 		return err
 	}
@@ -98,7 +106,7 @@ func (s *Server) start() (err error) {
 	s.background(s.keepSaved)
 	s.background(s.monitor)
 	s.background(func(ctx context.Context) { control.Serve(ctx, controlListener, s.verbs()) })
-	return nil
+	return s.startFaults()
 }
 
 func (s *Server) onStop(f func(context.Context) error) { s.undo = append(s.undo, f) }
@@ -159,6 +167,9 @@ func (s *Server) startLoop() (err error) {
 		return err
 	}
 	s.stack.Image.ServeOn(s.loop)
+	if s.opts.TimingOff {
+		s.stack.Faults.SetClock(&wallClock{loop: s.loop})
+	}
 	s.background(func(ctx context.Context) {
 		defer context.AfterFunc(ctx, s.loop.Stop)()
 		s.loop.Run()

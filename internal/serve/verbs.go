@@ -19,6 +19,7 @@ func (s *Server) verbs() control.Verbs {
 		return s.identity, nil
 	})
 	s.handleAge(verbs)
+	control.Play.Handle(verbs, s.handleScenario)
 	control.Follow.Handle(verbs, s.follow)
 	control.Followed.Handle(verbs, func(_ context.Context, args control.FollowedArgs, _ control.Progress) (control.None, error) {
 		return control.None{}, s.follower.prepare(args)

@@ -144,11 +144,11 @@ func (h *host) refill(l *lane) bool {
 			h.err = err
 		}
 	}
-	if dev, ok := h.dev.(private.Owner[private.Drive]); ok {
+	if dev, ok := h.dev.(private.Prefetcher); ok {
 		for i := range l.have {
 			h.offsets[i] = l.batch[i].Offset
 		}
-		private.Of(dev).Prefetch(h.offsets[:l.have])
+		dev.Prefetch(h.offsets[:l.have])
 	}
 	return err == nil
 }

@@ -29,6 +29,9 @@ type Hooks struct {
 	Progress func(done float64)
 	// Log takes each counted request that succeeds.
 	Log *trace.LatencyLog
+	// Unsteady says that the device changes over the run, so that the start and the end
+	// must count in full. The run's time is then the plain one, and not its pace's.
+	Unsteady bool
 }
 
 // Run gives spec's load to dev, whose queue is q. It leaves the result's Target
@@ -71,6 +74,9 @@ func Run(ctx context.Context, q *device.Queue, dev device.Device, spec *load.Spe
 		return result.Run{}, usage.Errorf("--warmup %d leaves nothing to count: the trace has %d requests", spec.Warmup, warmed)
 	}
 	hooks.End()
+	if hooks.Unsteady {
+		h.pace = nil
+	}
 	run := h.result(spec, h.done-warmed)
 	if replay, ok := sources[0].(*load.Replay); ok {
 		h.describeReplay(&run, replay, spec, h.done-warmed)

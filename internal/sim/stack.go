@@ -4,8 +4,7 @@ import (
 	"cmp"
 	"context"
 
-	"flashemu/device"
-	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/fault"
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
 	"flashemu/internal/workload/load"
@@ -15,7 +14,9 @@ import (
 // Options adjust [OnStack]. The zero value runs the load and no more.
 type Options struct {
 	// Fault, if not nil, is injected half way through the warm-up.
-	Fault *control.Fault
+	Fault *fault.Fault
+	// Scenario, if not nil, starts with the counted requests.
+	Scenario *fault.Scenario
 	// Progress and Log, if not nil, are those of [Hooks].
 	Progress func(done float64)
 	Log      *trace.LatencyLog
@@ -25,21 +26,22 @@ type Options struct {
 // counted requests only.
 func OnStack(ctx context.Context, s *stack.Stack, spec *load.Spec, o Options) (result.Run, error) {
 	dev := s.BeginLoad(spec.KnownFootprint(s.LoadSize()))
-	if o.Fault != nil {
-		inject, err := s.PrepareFault(*o.Fault)
-		if err != nil {
-			return result.Run{}, err
-		}
-		dev = injectAfter(dev, spec.Warmup/2, inject)
+	if err := o.CheckFaults(s); err != nil {
+		return result.Run{}, err
 	}
+	faults := faultRun{Options: o, set: s.Faults}
+	dev = faults.before(dev, spec.Warmup/2)
 	var before, after result.Stat
 	first := s.Stat(false)
 	run, err := Run(ctx, s.Queue, dev, spec, Hooks{
-		Begin:    func() { before = s.Stat(false) },
+		Begin:    func() { before = s.Stat(false); faults.begin() },
 		End:      func() { after = s.Stat(false).Since(before) },
 		Progress: o.Progress,
 		Log:      o.Log,
+		Unsteady: faults.unsteady(),
 	})
+	warnings, err := faults.end(err)
+	run.Warnings = append(run.Warnings, warnings...)
 	run.Target, run.Drive = cmp.Or(s.Image.Dir(), first.Profile), &after
 	if warning := result.UnwrittenWarning(after.UnwrittenBytesRead, after.HostBytesRead); warning != "" {
 		run.Warnings = append(run.Warnings, warning)
@@ -48,22 +50,4 @@ func OnStack(ctx context.Context, s *stack.Stack, spec *load.Spec, o Options) (r
 		run.Warnings = append(run.Warnings, warning)
 	}
 	return run, err
-}
-
-// A trigger is a device that calls inject once it has had so many requests.
-type trigger struct {
-	device.Device
-	left   int64
-	inject func()
-}
-
-func injectAfter(dev device.Device, requests int64, inject func()) device.Device {
-	return &trigger{dev, requests, inject}
-}
-
-func (t *trigger) Submit(r *device.Request) {
-	if t.left--; t.left == -1 {
-		t.inject()
-	}
-	t.Device.Submit(r)
 }

@@ -19,6 +19,8 @@ var singleInputs = map[string]string{
 	"trace": "to use several traces in turn, pipe `tar c` of them into --trace -",
 	"job":   "put the jobs in one file",
 	"array": "list all members in one file",
+
+	"scenario": "put the faults in one file",
 }
 
 // settingKind is what help calls the value of a list flag whose items override one

@@ -59,6 +59,13 @@ type Drive interface {
 	// SubmitUnreadable starts a read that will fail. The bytes for which unreadable is
 	// true take every retry.
 	SubmitUnreadable(r *device.Request, unreadable func(offset, length int64) bool)
+	// StallFrom moves the stalls in force so that one begins at t, until the next SetFaults.
+	StallFrom(t device.Time)
+	// AddedRetention is the RetentionDays of the drive's Stats, and costs less.
+	AddedRetention() (days float64)
+	// IgnoreRetention has data behave as if AddRetention had not aged it, or undoes that.
+	// The added age is saved either way.
+	IgnoreRetention(ignore bool)
 }
 
 // An Elastic is the hooks of a cvss.Volume.

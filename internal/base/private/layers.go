@@ -39,3 +39,11 @@ type VolumeOptions struct {
 	// those of others, and of copies of itself.
 	Nonce uint64
 }
+
+// A Front takes an array's requests for one of its members, and may inject faults.
+type Front interface {
+	Submit(r *device.Request)
+	// SubmitExact is Submit for a read from which the array may work out something that
+	// it writes. The read may fail, but must not give wrong bytes.
+	SubmitExact(r *device.Request)
+}

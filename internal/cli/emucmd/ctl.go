@@ -93,6 +93,7 @@ func ctlCommand() *cobra.Command {
 		Short: "Change a running drive",
 		Long:  help,
 		Example: `  flashemu ctl /run/flashemu/drive0.ctl fault slow-die 3 10
+  flashemu ctl /run/flashemu/drive0.ctl fault unreadable 1MiB 64KiB heal
   flashemu ctl /run/flashemu/drive0.ctl fault clear`,
 		Args: cobra.MinimumNArgs(2),
 		ValidArgsFunction: func(_ *cobra.Command, args []string, _ string) ([]string, cobra.ShellCompDirective) {
@@ -122,7 +123,7 @@ func ctlCommand() *cobra.Command {
 			return verbs[i].run(c)
 		},
 	}
-	cmd.Flags().IntVar(&member, "member", 0, "the drive of an array that gets a fault, counted from 0")
+	cmd.Flags().IntVar(&member, "member", 0, "the drive of an array that gets a fault, counted from 0; without it, the whole array does")
 	addArrayVerbFlags(cmd.Flags())
 	return cmd
 }

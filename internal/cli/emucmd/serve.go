@@ -15,6 +15,7 @@ import (
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/units"
 	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/fault"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
@@ -27,6 +28,8 @@ type serveFlags struct {
 	drive  driveFlags
 	opts   serve.Options
 	timing string
+	// scenario is the path of a file.
+	scenario string
 
 	nbd    serve.NBD
 	attach attach.Options
@@ -82,6 +85,7 @@ transport cannot be made up for: the server then warns, and names a --slowdown.`
 	flags.Var(cmdline.Flag(&f.opts.Compensate, "auto|off|DURATION", pacer.ParseCompensation, pacer.Compensation.String), "compensate",
 		"send replies early by what the transport will add")
 	flags.StringVar(&f.opts.Record, "record", "", "write every request to a new `FILE`, as a fio version 3 log")
+	addScenarioFlag(cmd, &f.scenario, "when the server is ready")
 	addAttachFlags(cmd, &f.attach)
 	return cmd
 }
@@ -100,9 +104,15 @@ func (f *serveFlags) validate(cmd *cobra.Command, args []string) error {
 	return nil
 }
 
-func (f *serveFlags) run(cmd *cobra.Command, args []string) error {
+func (f *serveFlags) run(cmd *cobra.Command, args []string) (err error) {
 	if err := f.validate(cmd, args); err != nil {
 		return err
+	}
+	if f.opts.Scenario, err = readScenario(cmd, f.scenario); err != nil {
+		return err
+	}
+	if f.opts.TimingOff {
+		warnOf(cmd, f.opts.Scenario.Warnings(fault.Timing))
 	}
 	if err := completeAttach(cmd, args, &f.attach); err != nil {
 		return err

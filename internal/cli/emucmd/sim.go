@@ -44,6 +44,7 @@ on all-DRAM memory and on a system that pages to the same drive.`,
   flashemu sim --size 4GiB --precondition steady --rw randrw --rwmixread 70 --iodepth 16
   flashemu sim --size 1GiB --set memory.cache_size=64MiB --bs 64 --dist zipf:1.1 --warmup 1M
   flashemu sim --job examples/jobs/readers-writer.fio --latency-log lat.log
+  flashemu sim --size 1GiB --runtime 10s --scenario examples/faults/hiccup.faults
   flashemu sim drive.img --trace rocksdb.log`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: f.run,
@@ -64,6 +65,10 @@ func (f *simFlags) run(cmd *cobra.Command, args []string) error {
 			return err
 		}
 	}
+	faults, err := f.fault.parse(cmd)
+	if err != nil {
+		return err
+	}
 	ctx, stop := cmdline.Interruptible(cmd)
 	defer stop()
 	s, err := f.drive.open(ctx, cmd, args, image.ReadOnly, image.TimingOnly)
@@ -74,22 +79,15 @@ func (f *simFlags) run(cmd *cobra.Command, args []string) error {
 	if f.load.Seed = s.Seed(); cmd.Flags().Changed("seed") {
 		f.load.Seed = f.drive.seed
 	}
-	fault, err := f.fault.parse(cmd, s)
-	if err != nil {
-		return err
-	}
 	cycles := s.Stat(false).EraseCount.Mean
-	run, err := f.simulate(ctx, cmd, args, s, fault)
+	run, err := f.simulate(ctx, cmd, args, s, faults)
 	if err != nil {
 		return err
 	}
 	if warning := sim.WearWarning(s, cycles); warning != "" {
 		run.Warnings = append(run.Warnings, warning)
 	}
-	log := cmdline.Log(cmd)
-	for _, warning := range run.Warnings {
-		log.Warn().Msg(warning)
-	}
+	warnOf(cmd, run.Warnings)
 	err = cmdline.Print(cmd, run, func(w io.Writer) {
 		run.WriteText(w)
 		fmt.Fprintln(w)

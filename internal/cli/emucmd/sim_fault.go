@@ -5,40 +5,64 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/usage"
-	"flashemu/internal/emu/control"
-	"flashemu/internal/emu/stack"
+	"flashemu/internal/emu/fault"
+	"flashemu/internal/sim"
 )
 
 // simFault is the flags that make something go wrong during a simulation.
 type simFault struct {
-	words  string
-	member int
+	words, scenario string
+	member          int
 }
 
 func (f *simFault) add(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&f.words, "fault", "", "strike half way through the warm-up, in the `WORDS` of 'ctl fault', like \"slow 5\"; or \"fail\" for a member")
+	cmd.Flags().StringVar(&f.words, "fault", "", "inject a fault half way through the warm-up, in the `WORDS` of 'ctl fault', like \"slow 5\"")
 	cmd.Flags().IntVar(&f.member, "member", 0, "the drive of an array that gets the fault, counted from 0")
+	addScenarioFlag(cmd, &f.scenario, "the end of the warm-up")
 }
 
-// parse gives the fault, checked against s, or nil if there is none.
-func (f *simFault) parse(cmd *cobra.Command, s *stack.Stack) (*control.Fault, error) {
+func addScenarioFlag(cmd *cobra.Command, path *string, start string) {
+	cmd.Flags().StringVar(path, "scenario", "", "play a `FILE` of timed faults, with lines like \"10s slow 5\"; times count from "+start)
+}
+
+// readScenario gives nil if the flag was not given.
+func readScenario(cmd *cobra.Command, path string) (*fault.Scenario, error) {
+	switch {
+	case !cmd.Flags().Changed("scenario"):
+		return nil, nil
+	case path == "":
+		return nil, usage.Errorf("--scenario needs the name of a file")
+	}
+	return fault.ReadScenario(path)
+}
+
+// parse gives the faults as a simulation's options.
+func (f *simFault) parse(cmd *cobra.Command) (o sim.Options, err error) {
+	if o.Scenario, err = readScenario(cmd, f.scenario); err != nil {
+		return o, err
+	}
 	if !cmd.Flags().Changed("fault") {
-		return nil, refuseFlags(cmd, "applies to --fault", "member")
+		return o, refuseFlags(cmd, "applies to --fault", "member")
 	}
-	fault := control.Fault{Kind: control.FailMember}
-	if !strings.EqualFold(strings.TrimSpace(f.words), control.FailMember) {
-		var err error
-		if fault, err = control.ParseFault(strings.Fields(f.words)); err != nil {
-			return nil, usage.Errorf("--fault: %w", err)
-		}
-		if fault.Kind == "" || fault.Clear {
-			return nil, usage.Errorf(`--fault needs a fault to inject, like "slow 5"`)
-		}
+	one, err := fault.Parse(strings.Fields(f.words))
+	if err == nil && cmd.Flags().Changed("member") {
+		one, err = one.On(&f.member)
 	}
-	if cmd.Flags().Changed("member") {
-		fault.Member = &f.member
+	switch {
+	case err != nil:
+		return o, usage.Errorf("--fault: %w", err)
+	case one.Kind == "" || one.Clear:
+		return o, usage.Errorf(`--fault needs a fault to inject, like "slow 5"`)
 	}
-	_, err := s.PrepareFault(fault)
-	return &fault, err
+	o.Fault = &one
+	return o, nil
+}
+
+func warnOf(cmd *cobra.Command, warnings []string) {
+	log := cmdline.Log(cmd)
+	for _, warning := range warnings {
+		log.Warn().Msg(warning)
+	}
 }

@@ -10,7 +10,6 @@ import (
 	"flashemu/device"
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/usage"
-	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
@@ -20,11 +19,15 @@ import (
 )
 
 // simulate runs the load on s and, if that is a memory, on its rivals.
-func (f *simFlags) simulate(ctx context.Context, cmd *cobra.Command, args []string, s *stack.Stack, fault *control.Fault) (run result.Run, err error) {
+func (f *simFlags) simulate(ctx context.Context, cmd *cobra.Command, args []string, s *stack.Stack, faults sim.Options) (run result.Run, err error) {
+	if err := faults.CheckFaults(s); err != nil { // Before a log is overwritten.
+		return run, err
+	}
 	once := func(what string, do func(sim.Options) error) error {
 		progress := cmdline.NewProgress(cmd, what)
 		defer progress.Close()
-		return do(sim.Options{Fault: fault, Progress: progress.Set})
+		faults.Progress = progress.Set
+		return do(faults)
 	}
 	own := func(o sim.Options) (err error) {
 		if f.latencyLog != "" {

@@ -15,6 +15,7 @@ import (
 	"flashemu/internal/base/bigmem"
 	"flashemu/internal/base/units"
 	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/fault"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/profile"
 	"flashemu/internal/emu/stack"
@@ -37,17 +38,23 @@ type sweepable interface {
 type rehearsal struct {
 	drive *driveFlags
 	load  *load.Spec
+	// scenario may be nil.
+	scenario *fault.Scenario
 	// onStack, if not nil, checks flags that only the drive itself can judge.
 	onStack func(*stack.Stack) error
 }
 
 func (f *simFlags) rehearse(cmd *cobra.Command) (rehearsal, error) {
 	r := rehearsal{drive: &f.drive, load: &f.load}
-	if cmd.Flags().Changed("fault") || cmd.Flags().Changed("member") {
-		r.onStack = func(s *stack.Stack) error {
-			_, err := f.fault.parse(cmd, s)
-			return err
-		}
+	if err := needPlainFile("scenario", f.fault.scenario); err != nil {
+		return r, err
+	}
+	faults, err := f.fault.parse(cmd)
+	if err != nil {
+		return r, err
+	}
+	if r.scenario = faults.Scenario; faults.Fault != nil || faults.Scenario != nil {
+		r.onStack = faults.CheckFaults
 	}
 	if err := needPlainFile("job file", f.load.Job); err != nil {
 		return r, err
@@ -106,7 +113,7 @@ func (c *checker) check(args []string) (facts sweep.Facts, err error) {
 		return facts, err
 	}
 	key := fmt.Sprintf("%#v", r.drive.plan.Drive)
-	for _, name := range []string{"size", "array", "fault", "member"} {
+	for _, name := range []string{"size", "array", "fault", "scenario", "member"} {
 		if cmd.Flags().Changed(name) {
 			key += fmt.Sprintf(" %s=%q", name, cmd.Flag(name).Value)
 		}
@@ -131,6 +138,10 @@ func (c *checker) check(args []string) (facts sweep.Facts, err error) {
 	digest, files, err := check(r.load, drive.size)
 	facts.Inputs += digest
 	facts.Files = append(files, r.drive.array) // One that is "" never changes.
+	if r.scenario != nil {
+		facts.Inputs += fmt.Sprint(sha256.Sum256(r.scenario.Text))
+		facts.Files = append(facts.Files, r.scenario.Name)
+	}
 	if _, builtin := profile.Builtin(r.drive.plan.Drive.Profile); !builtin {
 		facts.Files = append(facts.Files, r.drive.plan.Drive.Profile)
 	}

@@ -7,7 +7,7 @@ import (
 
 	"flashemu/internal/base/units"
 	"flashemu/internal/emu/arrayfile"
-	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/fault"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/profile"
 	"flashemu/internal/emu/stack"
@@ -201,6 +201,6 @@ func readRate(ctx context.Context, f *arrayfile.File, spec load.Spec, slowdown f
 	if err := s.Precondition(ctx, stack.Fill, nil); err != nil {
 		return 0, err
 	}
-	run, err := sim.OnStack(ctx, s, &spec, sim.Options{Fault: &control.Fault{Kind: control.SlowDrive, Factor: slowdown, Member: new(0)}})
+	run, err := sim.OnStack(ctx, s, &spec, sim.Options{Fault: &fault.Fault{Kind: fault.Slow, Factor: slowdown, Member: new(0)}})
 	return run.Read.IOPS, err
 }

@@ -2,6 +2,7 @@ package control
 
 import (
 	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/fault"
 	"flashemu/internal/result"
 )
 
@@ -13,11 +14,8 @@ const (
 	needsVariant = "only a drive whose capacity falls can be managed; make one with --set ftl.capacity=variant"
 )
 
-// These refuse what needs another kind of stack.
-var (
-	ErrFixedCapacity = usage.Errorf(needsVariant)
-	ErrNoArray       = usage.Errorf(needsArray)
-)
+// ErrFixedCapacity refuses what needs a capacity-variant drive.
+var ErrFixedCapacity = usage.Errorf(needsVariant)
 
 // The server's own verbs. Package aging defines one more.
 var (
@@ -29,13 +27,15 @@ var (
 	Follow = Verb[None, None]{"follow"}
 	// Followed tells how far the manager has shrunk the file system.
 	Followed = Verb[FollowedArgs, None]{"followed"}
+	// Play starts a scenario of faults, and lists those in force.
+	Play = Verb[fault.Source, []string]{"scenario"}
 )
 
 // The verbs that a layer of the stack answers. One whose result is a Stat answers
 // once its change is durable.
 var (
 	// Inject changes the faults, and lists those in force.
-	Inject = layerVerb[Fault, []string](Route{Name: "fault"})
+	Inject = layerVerb[fault.Fault, []string](Route{Name: "fault"})
 
 	// Remap moves data within a drive, and programs no page.
 	Remap = layerVerb[RemapArgs, result.Stat](Route{Name: "remap", Addressed: true, Refusal: "remap" + needsBare})

@@ -41,6 +41,9 @@ func (s *Stack) addArray(files *image.Array, err error) error {
 	a := &array{Array: files, stack: s}
 	s.Drives = files.Members
 	s.push(a)
+	for i := range a.Members {
+		a.putFaultsBeforeMember(i)
+	}
 	if text := files.Replaced(); text != nil {
 		return json.Unmarshal(text, &a.replaced)
 	}
@@ -106,6 +109,7 @@ func (a *array) addStat(stat *result.Stat, eraseCounts bool) {
 			m.EraseCounts = nil
 		}
 		addMembership(&m, i, in.Members[i])
+		m.Faults = a.stack.Faults.InForce(&i)
 		work.add(d, &m)
 		stat.Superblocks += m.Superblocks
 		stat.RetiredSuperblocks += m.RetiredSuperblocks
@@ -185,7 +189,7 @@ func (a *array) addVerbs(verbs control.Verbs, h Host) {
 				return err
 			}
 			defer func() { stat = a.stack.Stat(false) }()
-			return a.Fail(member)
+			return a.fail(member)
 		})
 		return stat, errors.Join(err, a.Sync())
 	})
@@ -193,7 +197,7 @@ func (a *array) addVerbs(verbs control.Verbs, h Host) {
 		return a.replace(ctx, h, r, progress)
 	})
 	control.Scrub.Handle(verbs, func(ctx context.Context, args control.ScrubArgs, progress control.Progress) (report result.Scrub, err error) {
-		if err := do(h, func() error { return usage.Wrap(a.Scrub(!args.Check)) }); err != nil {
+		if err := do(h, func() error { return usage.Wrap(a.startScrub(!args.Check)) }); err != nil {
 			return report, err
 		}
 		err = a.poll(ctx, h, func(status raid.Status) bool {
@@ -203,6 +207,15 @@ func (a *array) addVerbs(verbs control.Verbs, h Host) {
 		})
 		return report, errors.Join(err, a.Sync())
 	})
+}
+
+// startScrub refuses a repair that would find nothing, as no wrong byte reaches a read
+// from which the array works out a write.
+func (a *array) startScrub(repair bool) error {
+	if i := a.stack.Faults.CorruptMember(); repair && i >= 0 {
+		return fmt.Errorf("member %d has a corrupt fault, and a repair from its bytes would damage the image; use scrub --check, or clear the fault", i)
+	}
+	return a.Scrub(repair)
 }
 
 func (a *array) replace(ctx context.Context, h Host, r control.Replacement, progress control.Progress) (done control.Replaced, err error) {
@@ -245,6 +258,7 @@ func (a *array) install(h Host, r control.Replacement) (aside string, err error)
 	}
 	return aside, do(h, func() error {
 		a.replaced = replaced
+		defer a.putFaultsBeforeMember(r.Member)
 		return a.Install(r.Member, d)
 	})
 }

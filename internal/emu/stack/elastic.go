@@ -14,23 +14,16 @@ import (
 type elastic struct {
 	passThrough
 	*cvss.Volume
-	stack  *Stack
-	below  layer
-	faults *rangedFaults
+	stack *Stack
+	below layer
 	// segment is the volume's, for use off the loop.
 	segment int64
 }
 
-// pushElastic takes over the drive's faults. A new volume's addresses are the drive's.
-func (s *Stack) pushElastic(v *cvss.Volume) error {
-	d := s.Drives[0].Drive
-	faults := &rangedFaults{Drive: d, size: v.Size(), locate: private.Of(v).Locate}
-	if err := faults.SetFaults(d.Faults()); err != nil {
-		return err
-	}
+// pushElastic leaves faults in place, as a new volume's addresses are the drive's.
+func (s *Stack) pushElastic(v *cvss.Volume) {
 	segment, _ := v.Segments()
-	s.push(elastic{Volume: v, stack: s, below: s.topLayer(), faults: faults, segment: segment})
-	return nil
+	s.push(elastic{Volume: v, stack: s, below: s.topLayer(), segment: segment})
 }
 
 func addElastic(s *Stack, isNew bool) error {
@@ -41,7 +34,8 @@ func addElastic(s *Stack, isNew bool) error {
 	if v == nil || err != nil {
 		return err
 	}
-	return s.pushElastic(v)
+	s.pushElastic(v)
+	return nil
 }
 
 // makeElastic puts an elastic volume on a running drive. Hosts notice nothing.
@@ -51,17 +45,19 @@ func (s *Stack) makeElastic(done func(error)) {
 		return
 	}
 	v, err := s.Drives[0].NewVolume(s.Queue)
-	if err == nil {
-		err = s.pushElastic(v)
-	}
 	if err != nil {
 		done(asUsageError(err))
 		return
 	}
+	s.pushElastic(v)
 	v.Shrink(v.Size(), done) // This moves nothing, and saves the map.
 }
 
-func (e elastic) device() Device { return faulty{e.Volume, e.Volume, e.faults} }
+func (e elastic) device() Device { return e.Volume }
+
+func (e elastic) translate(offset, limit int64) (address, length int64) {
+	return private.Of(e).Locate(offset, limit)
+}
 
 // loadDevice is the drive's. As under aging, a load with no contents takes no segments.
 func (e elastic) loadDevice() device.Device { return e.below.loadDevice() }
@@ -70,7 +66,6 @@ func (e elastic) addStat(stat *result.Stat, _ bool) {
 	segment, placed := e.Segments()
 	stat.Volume = &result.Volume{DriveBytes: stat.SizeBytes, SegmentBytes: segment, PlacedBytes: segment * int64(placed)}
 	stat.SizeBytes = e.Size()
-	e.faults.addStat(stat)
 }
 
 func (e elastic) addVerbs(verbs control.Verbs, h Host) {

@@ -20,7 +20,7 @@ type Device interface {
 // one before. A layer embeds passThrough, and overrides what it changes.
 type layer interface {
 	// device is what the layer's hosts see. If its addresses are not those of its drive,
-	// it is a faulty, which keeps the faults that name a range.
+	// the layer is a translator.
 	device() Device
 	// loadDevice is where a load with no contents enters.
 	loadDevice() device.Device
@@ -54,7 +54,10 @@ func (passThrough) revised(int) error { return nil }
 func (passThrough) renew() error      { return nil }
 func (passThrough) close() error      { return nil }
 
-func (s *Stack) push(l layer) { s.layers, s.top = append(s.layers, l), l.device() }
+func (s *Stack) push(l layer) {
+	s.layers, s.top = append(s.layers, l), l.device()
+	s.putFaultsBefore(s.top)
+}
 
 func (s *Stack) topLayer() layer { return s.layers[len(s.layers)-1] }
 

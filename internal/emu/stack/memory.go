@@ -21,8 +21,7 @@ import (
 type memory struct {
 	passThrough
 	*image.Memory
-	stack  *Stack
-	faults *rangedFaults
+	stack *Stack
 }
 
 // A Memory is the layer of a stack that is byte-addressed flash memory, for [Find].
@@ -45,17 +44,21 @@ func addMemory(s *Stack, isNew bool) error {
 	}
 	m, err := get(s.Queue)
 	if err == nil {
-		s.push(memory{Memory: m, stack: s, faults: &rangedFaults{Drive: d.Drive, size: m.Size(), locate: private.Of(m).Locate}})
+		s.push(memory{Memory: m, stack: s})
 	}
 	return err
 }
 
 func (m memory) profile() *profile.Profile { return m.stack.Drives[0].Profile }
 
-func (m memory) device() Device { return faulty{m.Volume, m.Volume, m.faults} }
+func (m memory) device() Device { return m.Volume }
+
+func (m memory) translate(offset, limit int64) (address, length int64) {
+	return private.Of(m).Locate(offset, limit)
+}
 
 // loadDevice gives a device that also takes requests smaller than a sector.
-func (m memory) loadDevice() device.Device { return faulty{m.Bytes(), m.Volume, m.faults} }
+func (m memory) loadDevice() device.Device { return m.Bytes() }
 
 func (m memory) renew() error { return m.Drain() }
 
@@ -76,9 +79,8 @@ func (m memory) addStat(stat *result.Stat, _ bool) {
 		CacheBytes: c.CacheSize, SegmentBytes: c.SegmentSize, DriveBytes: stat.SizeBytes,
 		DirtyBytes: in.DirtyBytes, HistoryBytes: in.HistoryBytes, VersionBytes: in.VersionBytes, Checkpoints: []string{},
 	}
-	in.BytesRead += m.faults.failedBytes
+	in.BytesRead += m.stack.Faults.Top.UnreadBytes()
 	result.CopyCounters(part, in.Counts)
-	m.faults.addStat(stat)
 	for _, token := range in.Checkpoints {
 		part.Checkpoints = append(part.Checkpoints, string(token))
 	}

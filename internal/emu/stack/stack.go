@@ -14,6 +14,7 @@ import (
 	"flashemu/internal/base/private"
 	"flashemu/internal/base/usage"
 	"flashemu/internal/emu/arrayfile"
+	"flashemu/internal/emu/fault"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/profile"
 )
@@ -42,6 +43,8 @@ type Stack struct {
 	// Drives are those of the bottom layer.
 	Drives []*image.Drive
 	Image  *image.Image
+	// Faults stand in front of the top layer, and of each member of an array.
+	Faults *fault.Set
 
 	// layers runs from the bottom up, and top is the last one's device.
 	layers []layer
@@ -109,31 +112,29 @@ func (s *Stack) open() error {
 // Size is the top layer's.
 func (s *Stack) Size() int64 { return s.top.Size() }
 
-// Submit hands r to the top layer.
-func (s *Stack) Submit(r *device.Request) { s.top.Submit(r) }
+// Submit hands r to the top layer, through the faults.
+func (s *Stack) Submit(r *device.Request) { s.Faults.Top.Submit(r) }
 
 // Extent is the top layer's.
 func (s *Stack) Extent(offset, limit int64) (length int64, hole bool) {
-	return s.top.Extent(offset, limit)
+	return s.Faults.Extent(s.top, offset, limit)
 }
 
 // Prefetch passes on where coming requests will start, if the top layer is a drive.
-func (s *Stack) Prefetch(offsets []int64) {
-	if d, ok := s.top.(private.Owner[private.Drive]); ok {
-		private.Of(d).Prefetch(offsets)
-	}
-}
+func (s *Stack) Prefetch(offsets []int64) { s.Faults.Top.Prefetch(offsets) }
 
 // LoadSize is the size of the device that BeginLoad gives.
 func (s *Stack) LoadSize() int64 { return s.topLayer().loadDevice().Size() }
 
 // BeginLoad gives the device for a load with no contents, which writes to the first
-// footprint bytes. A capacity-variant drive counts those as data in use.
+// footprint bytes. A capacity-variant drive counts those as data in use. From then on
+// the stack is for such loads alone, and a fault's range is in their addresses.
 func (s *Stack) BeginLoad(footprint int64) device.Device {
 	for _, d := range s.Drives {
 		private.Of(d).BeginLoad(footprint)
 	}
-	return s.topLayer().loadDevice()
+	s.putFaultsBefore(s.topLayer().loadDevice())
+	return s.Faults.Top
 }
 
 // Drive gives the member with that number, or for nil the only drive.

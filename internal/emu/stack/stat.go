@@ -17,6 +17,7 @@ func (s *Stack) Stat(eraseCounts bool) (stat result.Stat) {
 	for _, l := range s.layers {
 		l.addStat(&stat, eraseCounts)
 	}
+	stat.Faults = s.Faults.InForce(nil)
 	stat.Kind, stat.Version = result.KindStat, result.StatVersion
 	stat.Derive()
 	return stat
@@ -34,6 +35,8 @@ type Sample struct {
 	Reads, BytesRead, UnwrittenBytesRead int64
 	// MemberFailures says why each member of an array is out of use, or "".
 	MemberFailures []string
+	// Refused counts the requests that a fault has failed at once.
+	Refused int64
 }
 
 // Sample takes a sample.
@@ -44,6 +47,7 @@ func (s *Stack) Sample() (sample Sample) {
 		sample.BytesRead += counts.HostBytesRead
 		sample.UnwrittenBytesRead += counts.UnwrittenBytesRead
 	}
+	sample.Refused = s.Faults.Refused()
 	for _, l := range s.layers {
 		l.addSample(&sample)
 	}
@@ -60,7 +64,6 @@ func driveStat(d *image.Drive, eraseCounts bool) result.Stat {
 		FlashBytesByCause: result.WriteCauses(in.FlashBytes), RemapLogBytes: in.RemapLogBytes,
 		Superblocks: int64(len(in.EraseCounts)), RetiredSuperblocks: in.Retired,
 		RetiredBlocks: in.Retired * int64(c.Flash.Geometry.Dies()*c.Flash.Geometry.PlanesPerDie),
-		Faults:        describeFaults(d.Faults(), in.RetentionDays),
 	}
 	result.CopyCounters(&stat, in.Counts)
 	if in.WornOut {

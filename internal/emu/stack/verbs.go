@@ -75,13 +75,7 @@ func (s *Stack) AddVerbs(verbs control.Verbs, h Host) {
 // commonVerbs are those of any stack, unless a layer has its own way.
 func (s *Stack) commonVerbs(h Host) control.Verbs {
 	verbs := control.Verbs{}
-	control.Inject.Handle(verbs, func(_ context.Context, f control.Fault, _ control.Progress) (faults []string, err error) {
-		err = do(h, func() (err error) {
-			faults, err = s.Inject(f)
-			return err
-		})
-		return faults, err
-	})
+	s.addFaultVerbs(verbs, h)
 	handleDiscard(verbs, h, func(offset, length int64, done func(error)) {
 		s.Submit(&device.Request{Op: device.Trim, Offset: offset, Length: length, Done: func(r *device.Request) { done(r.Err) }})
 	})

@@ -37,8 +37,8 @@ const (
 	// backgroundSlice is how many events of background work run between two
 	// polls when timing is off.
 	backgroundSlice = 16
-	// callSlice is that while there are calls. One may be waiting for the host, and
-	// then no event will complete it, though a rebuild has millions.
+	// callSlice is that while there are calls. One may be waiting for the host or held by
+	// a fault, and then no event will complete it, though a rebuild has millions.
 	callSlice = 4096
 
 	never = time.Duration(math.MaxInt64)

@@ -48,6 +48,13 @@ func (l *Loop) submit(r *device.Request, dated device.Time) {
 	}
 }
 
+// failsWrite reports whether the device has a fault that refuses r. It then gets r whole,
+// so that no piece is written.
+func (l *Loop) failsWrite(r *device.Request) bool {
+	dev, ok := l.device.(interface{ FailsWrite(*device.Request) bool })
+	return ok && dev.FailsWrite(r)
+}
+
 // split cuts c at multiples of MaxTransfer, and so never within a flash page.
 func (l *Loop) split(c *Call) {
 	p := &c.pieces

@@ -129,7 +129,7 @@ func (p *Port) Submit(c *Call) {
 	}
 	l.meter.lead.add(lead)
 	c.dated = max(0, l.queue.Now().Add(-time.Duration(float64(lead)/l.opts.Slowdown)))
-	if len(c.Data) > MaxTransfer && c.Op <= device.Write && c.Check(l.device.Size()) == nil {
+	if len(c.Data) > MaxTransfer && c.Op <= device.Write && c.Check(l.device.Size()) == nil && !l.failsWrite(&c.Request) {
 		l.split(c)
 	} else {
 		l.submit(&c.Request, c.dated)

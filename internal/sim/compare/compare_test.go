@@ -6,7 +6,7 @@ import (
 
 	"flashemu/internal/base/units"
 	"flashemu/internal/emu/arrayfile"
-	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/fault"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/profile"
 	"flashemu/internal/emu/stack"
@@ -95,7 +95,7 @@ func TestReadsRecoverFromAFailSlowMember(t *testing.T) {
 		}
 		spec := mixed(0, 15_000)
 		spec.ReadMix, spec.BlockSize = 100, 4*units.KiB
-		run, err := sim.OnStack(t.Context(), s, &spec, sim.Options{Fault: &control.Fault{Kind: control.SlowDrive, Factor: factor, Member: new(0)}})
+		run, err := sim.OnStack(t.Context(), s, &spec, sim.Options{Fault: &fault.Fault{Kind: fault.Slow, Factor: factor, Member: new(0)}})
 		if err != nil || run.Drive.Members[0].Member.Fast != (factor == 1) {
 			t.Fatalf("%v× slower: the member is %+v (%v)", factor, run.Drive.Members[0].Member, err)
 		}

@@ -9,6 +9,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/fault"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/profile"
 )
@@ -66,11 +67,11 @@ func TestAnUnreadableRangeIsTheHostsAndFollowsTheData(t *testing.T) {
 			}
 		}
 		write()
-		mustAsk(t, h, control.Inject, control.Fault{Kind: control.Unreadable, Offset: bad, Length: 512})
+		mustAsk(t, h, control.Inject, fault.Fault{Kind: fault.Unreadable, Offset: bad, Length: 512})
 		c.move(h)
 		write()
-		mustAsk(t, h, control.Inject, control.Fault{Kind: control.Unreadable, Offset: 40 * mib, Length: 4096}) // It holds no data.
-		if _, err := ask(h, control.Inject, control.Fault{Kind: control.Unreadable, Offset: 64 * mib, Length: 512}); err == nil {
+		mustAsk(t, h, control.Inject, fault.Fault{Kind: fault.Unreadable, Offset: 40 * mib, Length: 4096}) // It holds no data.
+		if _, err := ask(h, control.Inject, fault.Fault{Kind: fault.Unreadable, Offset: 64 * mib, Length: 512}); err == nil {
 			t.Errorf("%s takes a range past its end", name)
 		}
 		if took, err := h.timed(s, device.Read, 63*mib, 8192); !errors.Is(err, device.ErrIO) || took < 9*50*time.Microsecond {
@@ -84,7 +85,7 @@ func TestAnUnreadableRangeIsTheHostsAndFollowsTheData(t *testing.T) {
 		if stat := s.Stat(false); stat.UncorrectableReads != 3 || stat.ReadRetries != 2*8 || len(stat.Faults) != 2 || !slices.Contains(stat.Faults, "unreadable 40MiB 4KiB") {
 			t.Errorf("%s: %d reads failed, with %d retries, under %q", name, stat.UncorrectableReads, stat.ReadRetries, stat.Faults)
 		}
-		mustAsk(t, h, control.Inject, control.Fault{Clear: true})
+		mustAsk(t, h, control.Inject, fault.Fault{Clear: true})
 		if _, err := h.timed(s, device.Read, bad, 512); err != nil {
 			t.Errorf("%s, once cleared: %v", name, err)
 		}
@@ -93,18 +94,16 @@ func TestAnUnreadableRangeIsTheHostsAndFollowsTheData(t *testing.T) {
 
 func TestALoadOnMemoryMeetsAnUnreadableRange(t *testing.T) {
 	h := scratchDrive(t, "memory.cache_size=1MiB")
-	if _, err := h.stack.PrepareFault(control.Fault{Kind: control.Unreadable, Offset: 65 * mib, Length: 512}); err == nil {
+	dev := h.stack.BeginLoad(0)
+	if err := h.stack.Faults.Apply(fault.Fault{Kind: fault.Unreadable, Offset: 65 * mib, Length: 512}); err == nil {
 		t.Error("it takes a range past its end")
 	}
-	dev := h.stack.BeginLoad(0)
-	inject, err := h.stack.PrepareFault(control.Fault{Kind: control.Unreadable, Offset: 64, Length: 64})
-	if err != nil {
-		t.Fatal(err)
-	}
-	inject()
+	mustAsk(t, h, control.Inject, fault.Fault{Kind: fault.Unreadable, Offset: 64, Length: 64})
 	for offset, fails := range map[int64]bool{0: false, 64: true, 128: false} {
-		if _, err := h.timed(dev, device.Read, offset, 64); (err != nil) != fails {
-			t.Errorf("a read at %d gives %v", offset, err)
+		r := device.Request{Offset: offset, Length: 64, Done: func(*device.Request) {}}
+		dev.Submit(&r)
+		if h.stack.Queue.Run(); (r.Err != nil) != fails {
+			t.Errorf("a read at %d gives %v", offset, r.Err)
 		}
 	}
 }
