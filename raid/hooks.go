@@ -76,5 +76,8 @@ func (h arrayHooks) FailFor(member int, why string) error { return h.array.failF
 // Spares reports whether parity would cover the loss of a member.
 func (h arrayHooks) Spares(member int) bool { return !h.array.broken(member) }
 
+// SetFront puts f in front of a member's present drive.
+func (h arrayHooks) SetFront(member int, f private.Front) { h.array.members[member].front = f }
+
 // ResetCounters makes the array's Counters those of a new one.
 func (h arrayHooks) ResetCounters() { *h.array.count = Counters{} }

@@ -16,6 +16,7 @@ import (
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/units"
 	"flashemu/internal/base/usage"
+	"flashemu/internal/emu/fault"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/stack"
 	"flashemu/internal/result"
@@ -25,9 +26,11 @@ import (
 )
 
 type serveFlags struct {
-	drive     driveFlags
-	opts      serve.Options
-	timing    string
+	drive  driveFlags
+	opts   serve.Options
+	timing string
+	// scenario is the path of a file.
+	scenario  string
 	powerLoss bool
 
 	nbd    serve.NBD
@@ -85,6 +88,7 @@ transport cannot be made up for: the server then warns, and names a --slowdown.`
 		"send replies early by what the transport will add")
 	flags.StringVar(&f.opts.Record, "record", "", "write every request to a new `FILE`, as a fio version 3 log")
 	flags.BoolVar(&f.powerLoss, "power-loss", false, "keep what it takes to lose unflushed writes, for 'flashemu ctl CONTROL power-cut'")
+	addScenarioFlag(cmd, &f.scenario, "when the server is ready")
 	addAttachFlags(cmd, &f.attach)
 	return cmd
 }
@@ -103,9 +107,15 @@ func (f *serveFlags) validate(cmd *cobra.Command, args []string) error {
 	return nil
 }
 
-func (f *serveFlags) run(cmd *cobra.Command, args []string) error {
+func (f *serveFlags) run(cmd *cobra.Command, args []string) (err error) {
 	if err := f.validate(cmd, args); err != nil {
 		return err
+	}
+	if f.opts.Scenario, err = readScenario(cmd, f.scenario); err != nil {
+		return err
+	}
+	if f.opts.TimingOff {
+		warnOf(cmd, f.opts.Scenario.Warnings(fault.Timing))
 	}
 	if err := completeAttach(cmd, args, &f.attach); err != nil {
 		return err

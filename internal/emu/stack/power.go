@@ -47,7 +47,7 @@ func (s *Stack) Peek(p []byte, offset int64) error { return s.topLayer().peek(p,
 // A medium is a Stack as its power supply sees it.
 type medium struct{ *Stack }
 
-func (m medium) Submit(r *device.Request) { m.submitPowered(r) }
+func (m medium) Submit(r *device.Request) { m.Faults.Top.Submit(r) }
 
 func (m medium) BufferedSince(offset, limit int64) (int64, device.Time) {
 	return m.topLayer().bufferedSince(offset, limit)
@@ -199,6 +199,7 @@ func (s *Stack) cutMember(h Host, member int) (result.PowerCut, error) {
 		}
 		private.Of(d).CountUnsafeShutdown()
 		s.power.membersOff = append(s.power.membersOff, member)
+		s.Faults.Release(member)
 		return private.Of(a).FailFor(member, "lost its power")
 	})
 	if err != nil {
@@ -266,5 +267,3 @@ func (p *powerSupply) memberIsOn(member int) {
 		p.membersOff = slices.DeleteFunc(p.membersOff, func(i int) bool { return i == member })
 	}
 }
-
-func (s *Stack) suspendFaults() (resume func()) { return func() {} }

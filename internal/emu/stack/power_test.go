@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"path/filepath"
+	"slices"
 	"testing"
 
 	"flashemu/device"
@@ -175,4 +176,40 @@ func TestAMemberWithNoPowerIsRebuilt(t *testing.T) {
 			h.wantBytes(t, int64(i)*mib, mib, value)
 		}
 	}
+}
+
+func TestACutTakesHeldWritesAndLeavesTheFaults(t *testing.T) {
+	onEveryStack(t, func(t *testing.T, g *faultRig) {
+		g.stack.EnablePowerLoss(device.SectorSize)
+		g.expect(nil, g.run(device.Write, 0, make([]byte, 64*kib)))
+		faults := g.inject("write-error 0 4k", "hang")
+		held := g.start(device.Write, 128*kib, make([]byte, 64*kib))
+		g.expectWaiting(held)
+		if cut := mustAsk(t, g.testHost, control.PowerCut, control.PowerCutArgs{}); len(cut.Warnings) > 0 {
+			t.Error(cut.Warnings)
+		}
+		g.expect(device.ErrIO, held)
+		if stat := mustAsk(t, g.testHost, control.PowerOn, control.PowerOnArgs{}); !slices.Equal(stat.Faults, faults) {
+			t.Errorf("the faults %q became %q", faults, stat.Faults)
+		}
+		g.inject("clear")
+		g.expectContents()
+	})
+}
+
+func TestCuttingAHungMemberFreesTheArrayAndKeepsItsBadSectors(t *testing.T) {
+	g := arrayRig(t)
+	g.stack.EnablePowerLoss(device.SectorSize)
+	g.inject("corrupt 0 8MiB --member 2", "hang --member 2")
+	write := g.start(device.Write, 0, g.want)
+	g.expectWaiting(write)
+	mustAsk(t, g.testHost, control.PowerCut, control.PowerCutArgs{Member: new(2)})
+	g.expectContents()
+	g.expect(nil, write)
+	mustAsk(t, g.testHost, control.PowerOn, control.PowerOnArgs{})
+	if g.stack.Queue.Run(); bytes.Equal(g.read(0, mib).Data, g.want) {
+		t.Error("the member no longer corrupts")
+	}
+	g.inject("clear")
+	g.expectSoundArray()
 }
