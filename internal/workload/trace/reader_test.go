@@ -2,6 +2,7 @@ package trace
 
 import (
 	"archive/tar"
+	"archive/zip"
 	"bytes"
 	"errors"
 	"fmt"
@@ -19,6 +20,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"flashemu/device"
+	"flashemu/internal/base/textfile"
 	"flashemu/internal/base/usage"
 )
 
@@ -114,7 +116,14 @@ func TestEveryFormatHoweverSaved(t *testing.T) {
 		"two gzips": func(s string) string { return gz(s[:9]) + gz(s[9:]) },
 		"zstd":      func(s string) string { return string(zstd.EncodeTo(nil, []byte(s))) },
 		"tgz":       func(s string) string { return gz(tarOf(s)) },
-		"tar of gz": func(s string) string { return tarOf(gz(s)) },
+		"tar of gz": func(s string) string { return tarOf("", gz(s)) },
+		"zip": func(s string) string {
+			var out bytes.Buffer
+			w := zip.NewWriter(&out)
+			must(io.WriteString(must(w.Create("trace")), s))
+			must(0, w.Close())
+			return out.String()
+		},
 	}
 	for _, f := range formats {
 		want := slices.Clone(sample)
@@ -144,7 +153,7 @@ func TestEveryFormatHoweverSaved(t *testing.T) {
 
 func TestRefusals(t *testing.T) {
 	msr, deep := sampleText("msr"), sampleText("msr")
-	for range maxLayers + 1 {
+	for range textfile.MaxLayers + 1 {
 		deep = gz(deep)
 	}
 	var volumes strings.Builder
@@ -189,6 +198,8 @@ func TestRefusals(t *testing.T) {
 		{string(badSum), "", "checksum"},
 		{deep, "", "times over"},
 		{"\xfd7zXZ\x00\x00", "", "xz -dc"},
+		{"7z\xbc\xaf\x27\x1c", "", "7z x -so"},
+		{"\x07\x74\x61\x65\x00\x00", "", "blkparse -i -"},
 		{tarOf("Read me\n"), "", "holds no trace"},
 		{tarOf(msr, sampleText("spc")), "", "d/1 is in format spc"},
 		{tarOf(msr, msr+"x\n"), "", "standard input/d/1:4:"},
@@ -249,7 +260,7 @@ func TestBlkparseFallsBackOnCompletions(t *testing.T) {
 }
 
 func TestTarCutShortGivesItsWholeLines(t *testing.T) {
-	const line, data = "0,0,4096,r,0\n", 2 * tarBlock
+	const line, data = "0,0,4096,r,0\n", 2 * 512
 	whole := func(n int) []Record { return slices.Repeat([]Record{{Bytes: 4096}}, n) }
 	for _, n := range []int{3, 30000} {
 		archive := tarOf(strings.Repeat(line, 2*n), line)
@@ -260,6 +271,9 @@ func TestTarCutShortGivesItsWholeLines(t *testing.T) {
 			expect(t, archive[:end], Options{}, "cut short", whole(2*n)...)
 		}
 	}
+	// A member that is cut short does not cost those after it.
+	packed := gz(line)
+	expect(t, tarOf(packed[:len(packed)-4], line), Options{}, "cut short within standard input/d/0", whole(2)...)
 	var text strings.Builder
 	for i := range 30000 {
 		fmt.Fprintf(&text, "8,0 0 1 0.0 1 Q R %d + 8 [cat]\n", i)

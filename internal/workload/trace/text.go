@@ -16,6 +16,9 @@ const headSize = 2 * MaxLine
 // maxBlank is the most blank lines in a row: twice the rows of a spreadsheet.
 const maxBlank = 1 << 21
 
+// blktraceMark starts the binary files of blktrace.
+const blktraceMark = "\x07\x74\x61\x65"
+
 // A position is a line of a file, counted from 1.
 type position struct {
 	name string
@@ -44,8 +47,11 @@ func newText(name string, from io.Reader, member bool) (*text, error) {
 	t.from = bufio.NewReaderSize(&stickyReader{from: textfile.Decode(from)}, headSize)
 	var err error
 	t.head, err = t.from.Peek(headSize)
-	if t.cut = member && isCut(err); err != nil && !t.cut && !errors.Is(err, io.EOF) {
+	if t.cut = member && textfile.IsCutShort(err); err != nil && !t.cut && !errors.Is(err, io.EOF) {
 		return nil, err
+	}
+	if bytes.HasPrefix(t.head, []byte(blktraceMark)) {
+		return nil, errors.New("this is blktrace's binary output; pipe it through `blkparse -i -` into --trace -")
 	}
 	if bytes.Count(t.head, []byte{'\n'}) == 0 && bytes.Contains(t.head, []byte{'\r'}) {
 		t.end = '\r'
@@ -72,7 +78,7 @@ func (t *text) next() ([]byte, error) {
 		return line, nil
 	case errors.Is(err, io.EOF):
 		return nil, io.EOF
-	case t.member && isCut(err): // Half a line could read as another request.
+	case t.member && textfile.IsCutShort(err): // Half a line could read as another request.
 		t.cut = true
 		return nil, io.EOF
 	}
