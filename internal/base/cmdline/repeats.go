@@ -63,11 +63,8 @@ func givenValues(cmd *cobra.Command, args []string) []*given {
 	index := map[string]*given{}
 	// cobra has reported the errors that matter.
 	_ = flags.ParseAll(args, func(f *pflag.Flag, value string) error {
-		name := f.Name
-		if kind, _ := pflag.UnquoteUsage(f); kind == settingKind {
-			key, setting, _ := strings.Cut(value, "=")
-			name, value = name+" "+strings.ToLower(strings.TrimSpace(key)), strings.TrimSpace(setting)
-		} else if isList(f) {
+		name, value, replaces := slot(f, value)
+		if !replaces {
 			return nil
 		}
 		g := cmp.Or(index[name], &given{name: name})
@@ -78,6 +75,24 @@ func givenValues(cmd *cobra.Command, args []string) []*given {
 		return nil
 	})
 	return all
+}
+
+// slot names what a flag's text sets, and to what. replaces is false for a list.
+func slot(f *pflag.Flag, text string) (name, value string, replaces bool) {
+	if kind, _ := pflag.UnquoteUsage(f); kind == settingKind {
+		key, setting, _ := strings.Cut(text, "=")
+		return f.Name + " " + strings.ToLower(strings.TrimSpace(key)), strings.TrimSpace(setting), true
+	}
+	return f.Name, text, !isList(f)
+}
+
+// AppendValue adds text to the values that a flag was given, less those that it replaces.
+func AppendValue(f *pflag.Flag, values []string, text string) []string {
+	name, _, replaces := slot(f, text)
+	return append(slices.DeleteFunc(values, func(earlier string) bool {
+		other, _, _ := slot(f, earlier)
+		return replaces && other == name
+	}), text)
 }
 
 // isList reports whether a flag adds each value to the earlier ones. pflag's own

@@ -54,7 +54,7 @@ func sweepCommand() *cobra.Command {
 
 type sweepFlags struct {
 	fresh func() sweepable
-	// given has the values of the swept command's flags, as they were typed.
+	// given has the values of the swept command's flags that hold, as they were typed.
 	given  map[string][]string
 	vary   []string
 	sweep  sweep.Sweep
@@ -96,7 +96,7 @@ func sweepOf(use, example string, fresh func() sweepable) *cobra.Command {
 	flags.BoolVar(&f.dryRun, "dry-run", false, "check the grid and print its commands; run and write nothing")
 	swept.Flags().VisitAll(func(flag *pflag.Flag) {
 		if flag.Name != "erase-counts" && flag.Name != "latency-log" { // A row has no place for them.
-			flag.Value = noted{flag.Value, func(text string) { f.given[flag.Name] = append(f.given[flag.Name], text) }}
+			flag.Value = noted{flag.Value, func(text string) { f.given[flag.Name] = cmdline.AppendValue(flag, f.given[flag.Name], text) }}
 			flag.DefValue = flag.Value.String()
 			flags.AddFlag(flag)
 		}
