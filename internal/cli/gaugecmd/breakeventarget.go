@@ -17,7 +17,7 @@ import (
 type peakFlags struct{ *planFlags }
 
 func newPeakFlags(cmd *cobra.Command) peakFlags {
-	p := newPlanFlags(cmd, "rw", "bs", "rwmixread", "dist", "ios", "warmup", "trace", "trace-format", "trace-volume", "seed")
+	p := newPlanFlags(cmd, "rw", "bs", "rwmixread", "dist", "ios", "warmup", "trace", "seed")
 	depth := cmd.Flags().Lookup("iodepth")
 	depth.Usage, depth.DefValue = "the depths to measure a target at, with commas (default: doubling until IOPS is flat)", ""
 	cmd.Flags().Lookup("runtime").Usage = "wall time at each depth (default 1s)"

@@ -45,7 +45,7 @@ study and not a check, so its exit status is 0.`,
   flashgauge failslow /dev/nvme0n1 /dev/nvme1n1 /dev/nvme2n1
   flashgauge failslow --profile tlc --size 1GiB`,
 	}
-	s := &subjectFlags{planFlags: newPlanFlags(cmd, "trace", "trace-format", "trace-volume")}
+	s := &subjectFlags{planFlags: newPlanFlags(cmd, "trace")}
 	cmd.Flags().Lookup("iodepth").DefValue = fmt.Sprint(failslowDepth)
 	rules := failslow.DefaultRules()
 	f := cmd.Flags()

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -16,7 +15,7 @@ import (
 	"flashemu/internal/base/cmdline"
 	"flashemu/internal/base/units"
 	"flashemu/internal/base/usage"
-	"flashemu/internal/workload/trace"
+	"flashemu/internal/workload/load"
 )
 
 func provisionCommand() *cobra.Command {
@@ -78,7 +77,7 @@ type accessFlags struct {
 	cmd                     *cobra.Command
 	data, throughput, sigma float64
 	trace                   string
-	options                 trace.Options
+	reading                 load.Spec
 	speedup                 float64
 }
 
@@ -92,9 +91,7 @@ func newAccessFlags(cmd *cobra.Command) *accessFlags {
 	f.Var(bandwidthFlag(&a.throughput), "throughput", "log-normal: the bytes accessed in a second")
 	f.Var(sigmaFlag(&a.sigma), "sigma", "log-normal: the spread of log intervals; 1.2 is strong locality, 0.4 weak")
 	f.StringVar(&a.trace, "trace", "", "take the intervals from the block trace in `FILE`; - is standard input")
-	f.Var(cmdline.Flag(&a.options.Format, "FORMAT", func(s string) (string, error) { return units.ParseChoice(s, trace.Formats()...) }, strings.Clone),
-		"trace-format", "the trace's format, where it cannot be detected: "+strings.Join(trace.Formats(), ", "))
-	f.StringArrayVar(&a.options.Volumes, "trace-volume", nil, "take only this `VOLUME` of the trace (repeatable)")
+	a.reading.AddTraceReadFlags(f)
 	f.Var(amountFlag(&a.speedup), "speedup", "divide the trace's times by this, to plan for a heavier load")
 	return a
 }
@@ -108,13 +105,13 @@ func (a *accessFlags) workload(source *sourceFlags, in *breakeven.Inputs) (provi
 		return provision.Workload{
 			Name:    fmt.Sprintf("log-normal with σ = %g", a.sigma),
 			Profile: locality.LogNormal{Count: blocks, Rate: a.throughput / block, Sigma: a.sigma},
-		}, refuseGiven(a.cmd, "without --trace", "trace-format", "trace-volume", "speedup")
+		}, refuseGiven(a.cmd, "without --trace", "trace-format", "trace-volume", "trace-time-unit", "speedup")
 	}
 	if err := refuseGiven(a.cmd, "to a trace, which gives its own intervals", "data", "throughput", "sigma"); err != nil {
 		return provision.Workload{}, err
 	}
-	a.options.Stdin = a.cmd.InOrStdin()
-	seen, err := readIntervals(a.trace, a.options, in.Mix.BlockSize, a.speedup)
+	a.reading.Stdin = a.cmd.InOrStdin()
+	seen, err := readIntervals(a.trace, a.reading.TraceOptions(), in.Mix.BlockSize, a.speedup)
 	if err != nil {
 		return provision.Workload{}, err
 	}

@@ -21,8 +21,6 @@ var patterns = []string{Read, Write, RandRead, RandWrite, RandRW, ReadWrite}
 // traceFlags are those that say how to replay a trace.
 var traceFlags = []string{"trace-format", "trace-volume", "trace-time-unit", "trace-speed", "trace-loops"}
 
-var timeUnits = map[string]time.Duration{"ns": time.Nanosecond, "us": time.Microsecond, "ms": time.Millisecond, "s": time.Second}
-
 // AddFlags adds the LOAD flags, but for those named in omit. With "trace" go all
 // that refine it. What s holds now is their default.
 func (s *Spec) AddFlags(to *pflag.FlagSet, omit ...string) {
@@ -40,10 +38,7 @@ func (s *Spec) AddFlags(to *pflag.FlagSet, omit ...string) {
 	all.Var(cmdline.Count(&s.IOs), "ios", "requests to count; without it, a trace runs to its end")
 	all.Var(cmdline.Count(&s.Warmup), "warmup", "requests to run first and not count")
 	all.StringVar(&s.Trace, "trace", s.Trace, "replay the block trace in `FILE`, or - for standard input")
-	all.Var(cmdline.Flag(&s.TraceFormat, "FORMAT", parseFormat, strings.Clone), "trace-format",
-		"the trace's format, where it cannot be detected: "+strings.Join(trace.Formats(), ", "))
-	all.StringArrayVar(&s.TraceVolumes, "trace-volume", s.TraceVolumes, "replay only this `VOLUME` of the trace (repeatable)")
-	all.Var(cmdline.Choice(&s.TraceTimeUnit, "ns", "us", "ms", "s"), "trace-time-unit", "the unit of the trace's times, where it is not its format's")
+	s.AddTraceReadFlags(all)
 	all.Var(cmdline.Flag(&s.TraceSpeed, "X", parseSpeed, formatNumber), "trace-speed", "replay the trace X times as fast")
 	all.Var(cmdline.Count(&s.TraceLoops), "trace-loops", "replay the trace this many times")
 	if slices.Contains(omit, "trace") {
@@ -57,6 +52,20 @@ func (s *Spec) AddFlags(to *pflag.FlagSet, omit ...string) {
 			to.AddFlag(f)
 		}
 	})
+}
+
+// AddTraceReadFlags adds the flags that say how to read a trace, and not how to replay it.
+func (s *Spec) AddTraceReadFlags(to *pflag.FlagSet) {
+	to.Var(cmdline.Flag(&s.TraceFormat, "FORMAT", parseFormat, strings.Clone), "trace-format",
+		"the trace's format, where it cannot be detected: "+strings.Join(trace.Formats(), ", "))
+	to.StringArrayVar(&s.TraceVolumes, "trace-volume", s.TraceVolumes, "take only this `VOLUME` of the trace (repeatable)")
+	to.Var(cmdline.Choice(&s.TraceTimeUnit, "ns", "us", "ms", "s"), "trace-time-unit", "the unit of the trace's times, where it is not its format's")
+}
+
+// TraceOptions gives what those flags have set.
+func (s *Spec) TraceOptions() trace.Options {
+	unit := map[string]time.Duration{"ns": time.Nanosecond, "us": time.Microsecond, "ms": time.Millisecond, "s": time.Second}[s.TraceTimeUnit]
+	return trace.Options{Format: s.TraceFormat, Volumes: s.TraceVolumes, Unit: unit, Stdin: s.Stdin}
 }
 
 // AddSimFlags adds all LOAD flags, and those that only a simulation takes.

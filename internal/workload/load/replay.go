@@ -80,8 +80,9 @@ func (s *Spec) openTrace(size, requests int64, loop bool) (Source, error) {
 	if loop {
 		loops = 0
 	}
-	reader, err := trace.Open(s.Trace, trace.Options{Format: s.TraceFormat, Volumes: s.TraceVolumes,
-		Unit: timeUnits[s.TraceTimeUnit], IgnoreTimes: loop || !s.Timed(), Stdin: s.Stdin, Rewind: loops != 1})
+	options := s.TraceOptions()
+	options.IgnoreTimes, options.Rewind = loop || !s.Timed(), loops != 1
+	reader, err := trace.Open(s.Trace, options)
 	if err != nil {
 		return nil, err
 	}

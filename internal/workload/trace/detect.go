@@ -111,7 +111,7 @@ func nanosOrMillis(t *text, nanos, millis formatScore) (*format, error) {
 		(span == 0 || span >= minMQSimGap*int64(nanos.requests-1)):
 		return nanos.format, nil
 	}
-	return nil, fmt.Errorf("%s could be in format mqsim (times in ns) or disksim (times in ms); say which with --trace-format, or give --trace-time-unit", t.name)
+	return nil, fmt.Errorf("%s could be in format mqsim (times in ns) or disksim (times in ms); say which with --trace-format", t.name)
 }
 
 func unknown(t *text) error {
