@@ -40,6 +40,9 @@ func ParseAmount(s string) (float64, error) {
 	return 0, fmt.Errorf("%q is not a number; write it like 2.5, 20k or 1.5M", s)
 }
 
+// MayGroupByPoint reports whether a number is like 1.200, which is 1200 in much of Europe.
+func MayGroupByPoint(s string) bool { return pointGroup.MatchString(s) }
+
 // ParsePrice reads an amount of money, like 400, $1,200 or 399,90 EUR. The currency is
 // a code like USD, or else its sign as it was typed, or "".
 func ParsePrice(s string) (amount float64, currency string, err error) {
@@ -54,7 +57,7 @@ func ParsePrice(s string) (amount float64, currency string, err error) {
 	if code, ok := map[string]string{"$": "USD", "US$": "USD", "€": "EUR", "£": "GBP"}[currency]; ok {
 		currency = code
 	}
-	if currency == "EUR" && pointGroup.MatchString(m[2]) {
+	if currency == "EUR" && MayGroupByPoint(m[2]) {
 		return 0, "", fmt.Errorf("%q is ambiguous; write %s, or %s0 if you mean that", s, strings.ReplaceAll(m[2], ".", ""), m[2])
 	}
 	return amount, currency, nil

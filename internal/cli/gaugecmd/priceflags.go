@@ -75,6 +75,9 @@ func enduranceFlag(target *endurance) pflag.Value {
 		}
 		switch strings.TrimSuffix(strings.ToLower(m[2]), "w") {
 		case "tb":
+			if units.MayGroupByPoint(m[1]) {
+				return endurance{}, fmt.Errorf("%q is ambiguous; write %sTBW, or %s0TBW if you mean that", text, strings.ReplaceAll(m[1], ".", ""), m[1])
+			}
 			return endurance{bytes: n * 1e12}, nil
 		case "pb":
 			return endurance{bytes: n * 1e15}, nil
