@@ -90,6 +90,15 @@ func Run(ctx context.Context, f *arrayfile.File, spec load.Spec, o Options) (*Re
 		return nil, usage.Errorf("the footprint is less than one request; raise --footprint or lower --bs")
 	}
 	spec.Footprint = load.Footprint{Bytes: r.FootprintBytes}
+	if spec.Job != "" {
+		clones, _, err := spec.Clones(smallest)
+		if err != nil {
+			return nil, err
+		}
+		if i := slices.IndexFunc(clones, (*load.Clone).Throttled); i >= 0 {
+			r.Warnings = append(r.Warnings, fmt.Sprintf("job %q sets its own pace by a rate or a thinktime, which hides a layout's speedup; go by p99", clones[i].Name))
+		}
+	}
 	for n := range o.Seeds * len(r.Rows) {
 		i, seeded := n%len(r.Rows), spec
 		seeded.Seed += uint64(n / len(r.Rows))
