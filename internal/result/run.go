@@ -75,6 +75,20 @@ type Load struct {
 	NumJobs int `json:"numjobs,omitempty"`
 	// Offset is where on the drive a job's Footprint starts, in bytes.
 	Offset int64 `json:"offset,omitempty"`
+	// SequentialPercent of a random job's requests follow the one before.
+	SequentialPercent float64 `json:"sequential_percent,omitempty"`
+	// Synced says that a job waits for its writes to be durable: each by sync, or at
+	// least once in SyncedWrites by a flush.
+	Synced bool `json:"synced,omitempty"`
+}
+
+// SyncedWrites is the most writes between flushes at which a Load counts as Synced.
+const SyncedWrites = 1024
+
+// SequentialPercent is the share of a random job's requests that do not seek, given
+// fio's percentage_random and the N of rw=PATTERN:N.
+func SequentialPercent(randomPercent, run int64) float64 {
+	return 100 - float64(min(randomPercent, 100))/float64(max(run, 1))
 }
 
 // JobsInTurnWarning is among the Warnings of a Run whose Jobs did not run side by side.

@@ -100,6 +100,12 @@ func (l Load) describe() string {
 	if l.Dist != "" {
 		parts = append(parts, l.Dist)
 	}
+	if l.SequentialPercent > 0 {
+		parts = append(parts, fmt.Sprintf("%.3g%% sequential", l.SequentialPercent))
+	}
+	if l.Synced {
+		parts = append(parts, "synced")
+	}
 	if l.Offset > 0 {
 		parts = append(parts, fmt.Sprintf("%.3g%% of the drive from %s", 100*l.Footprint, units.Size(l.Offset)))
 	} else if l.Footprint > 0 && l.Footprint < 1 {

@@ -196,7 +196,7 @@ func (c *crew) loadOf(workers []*worker) result.Load {
 	start, end := size, int64(0)
 	for _, w := range workers {
 		l := w.Result(size)
-		if l.RW != all.RW || l.ReadMix != all.ReadMix || l.Dist != all.Dist {
+		if l.RW != all.RW || l.ReadMix != all.ReadMix || l.Dist != all.Dist || l.SequentialPercent != all.SequentialPercent || l.Synced != all.Synced {
 			all = result.Load{}
 		} else if l.BlockSize != all.BlockSize {
 			all.BlockSize = 0

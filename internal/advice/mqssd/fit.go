@@ -63,8 +63,7 @@ func sampleOf(run result.Run) (Sample, bool) {
 	s.PerPage = 1e6 / resultfile.IOPS(run) * PageSize / float64(s.BlockSize)
 	pure := (run.Read.IOPS > 0) != (run.Write.IOPS > 0)
 	uniform := run.Load.Trace == "" && (run.Load.Dist == "" || run.Load.Dist == "uniform")
-	plain := !run.Origin.Partial && !run.Origin.Verify && !run.Origin.MeanSize
-	return s, pure && uniform && plain && s.K > 0 && s.K <= math.MaxInt32 && s.BlockSize >= PageSize && s.PerPage > 1e-9 && s.PerPage < 1e12
+	return s, pure && uniform && resultfile.Plain(run) && s.K > 0 && s.K <= math.MaxInt32 && s.BlockSize >= PageSize && s.PerPage > 1e-9 && s.PerPage < 1e12
 }
 
 func (f *Fit) side(name string, samples []Sample) *Side {

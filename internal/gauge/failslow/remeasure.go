@@ -10,6 +10,7 @@ import (
 	"flashemu/internal/gauge/measure"
 	"flashemu/internal/gauge/target"
 	"flashemu/internal/result"
+	"flashemu/internal/result/resultfile"
 	"flashemu/internal/workload/load"
 )
 
@@ -38,8 +39,7 @@ func Plans(baseline Subject, runtime time.Duration) (plans []measure.Plan, write
 		plan := measure.Plan{Spec: spec, Patterns: []string{l.RW}, Sizes: []int64{l.BlockSize}, Depths: []int{l.Depth}}
 		plan.Span.Runtime = cmp.Or(runtime, time.Duration(min(max(wall, minRuntime.Seconds()), maxRuntime.Seconds())*1e9))
 		w, invalid := plan.Validate()
-		plain := !run.Origin.Partial && !run.Origin.MeanSize
-		if err != nil || invalid != nil || l.Trace != "" || run.Kind == result.KindSim || !plain || len(plans) == measure.MaxRuns {
+		if err != nil || invalid != nil || l.Trace != "" || run.Kind == result.KindSim || !resultfile.Plain(run) || len(plans) == measure.MaxRuns {
 			return nil, false, usage.Errorf("%s: its %s cannot be run again here; measure the drive yourself, and give the result's file",
 				baseline.Name, loadName(run))
 		}

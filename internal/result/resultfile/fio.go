@@ -71,6 +71,8 @@ type fioJob struct {
 	merged  bool
 	// drives is those that filename names, or nil for files, which may be on any.
 	drives []string
+	// flushes is the count that normal text gives, in place of the options that ask for them.
+	flushes int64
 }
 
 type fioSide struct {

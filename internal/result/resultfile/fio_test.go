@@ -74,11 +74,28 @@ func TestWhatARunWas(t *testing.T) {
 		"aio is libaio":     {busy("ioengine=aio direct=0", 0), one, "page cache"},
 		"a cap not reached": {busy("rate_iops=5000", 0), one, ""},
 		"a cap":             {busy("rate=4m", 0), one, "throttled"},
-		"two drives":        {busy("filename=/dev/a:/dev/b iodepth=8", 0), "4 KiB randread at depth 4: 500", "over 2 drives"},
-		"two partitions":    {busy("filename=/dev/nvme0n1p1:/dev/nvme0n1p2", 0), one, ""},
-		"escaped colons":    {busy(`filename=/dev/disk/by-path/pci-0000\:00\:1f.2`, 0), one, ""},
-		"two files":         {busy("filename=a:b", 0), one, "several files"},
-		"a drive each":      {output(job("a", "filename=/dev/sda", "read", reads), job("b", "filename=/dev/sdb", "read", reads)), one + "; " + one, ""},
+		"a cap on writes":   {busy("rate=1g:4m", 0), one, ""},
+		"buffered wins":     {busy("buffered=1", 0), one, "page cache"},
+		"mostly in order":   {busy("percentage_random=10", 0), "4 KiB randread (90% sequential) at depth 1: 1000", "followed the one before"},
+		"writes in order":   {busy("percentage_random=100,0", 0), one, ""},
+		"runs of four":      {busy("rw=randread:4", 0), "4 KiB randread (75% sequential) at depth 1: 1000", "followed the one before"},
+		"nothing to sync":   {busy("fsync=1", 0), one, ""},
+		"fdatasync":         {output(job("w", "rw=write fdatasync=1", "write", writes)), "4 KiB write (synced) at depth 1: 500", "durable"},
+		"O_DSYNC":           {output(job("w", "rw=write sync=dsync", "write", writes)), "4 KiB write (synced) at depth 1: 500", "durable"},
+		"a rare fsync":      {output(job("w", "rw=write sync=0 fsync=100000", "write", writes)), "4 KiB write at depth 1: 500", ""},
+		"flushes in text": {
+			"w: (g=0): rw=write, bs=(R) 4096B-4096B, ioengine=nbd, iodepth=1\nw: (groupid=0, jobs=1): err= 0: pid=1\n" +
+				"write: IOPS=500, BW=2000KiB/s (2048kB/s)(2000KiB/1000msec)\nissued rwts: total=0,500,0,499\n",
+			"4 KiB write (synced) at depth 1: 500", "durable",
+		},
+		"bssplit in sim": {
+			`{"kind":"sim","load":{"rw":"randread","iodepth":8},"read":{"ios":3,"bytes":16384,"iops":3}}`, "mixed-size randread at depth 8: 3", "only their mean",
+		},
+		"two drives":     {busy("filename=/dev/a:/dev/b iodepth=8", 0), "4 KiB randread at depth 4: 500", "over 2 drives"},
+		"two partitions": {busy("filename=/dev/nvme0n1p1:/dev/nvme0n1p2", 0), one, ""},
+		"escaped colons": {busy(`filename=/dev/disk/by-path/pci-0000\:00\:1f.2`, 0), one, ""},
+		"two files":      {busy("filename=a:b", 0), one, "several files"},
+		"a drive each":   {output(job("a", "filename=/dev/sda", "read", reads), job("b", "filename=/dev/sdb", "read", reads)), one + "; " + one, ""},
 
 		"together":   {output(writer, job("r", "", "read", reads)), "4 KiB randrw (67% reads) at depth 2: 1500", ""},
 		"wait_for":   {output(writer, job("r", "wait_for=w", "read", reads)), inTurn, ""},
@@ -138,6 +155,23 @@ func TestAPeakIsOfALoadAlone(t *testing.T) {
 	peak, err = FindPeak(read(t, output(job("r", "iodepth=256", "read", did(81, 4096, 1000)), job("w", "rw=randwrite", "write", did(570, 1<<20, 1000)))), Filter{})
 	if err != nil || IOPS(peak.Run) != 81 || !peak.Light {
 		t.Errorf("reads beside writes give %+v, %v", peak, err)
+	}
+}
+
+func TestAPacedLoadIsNoPeak(t *testing.T) {
+	paced := func(load string, inFlight int) string {
+		return fmt.Sprintf(`{"kind":"sim","load":{%s},"read":{"ios":1000,"bytes":4096000,"iops":1000,"latency_us":{"mean":%d000}}}`, load, inFlight)
+	}
+	for text, light := range map[string]bool{
+		paced(`"iodepth":64`, 1) + paced(`"iodepth":128`, 1):    true,
+		paced(`"iodepth":64`, 64) + paced(`"iodepth":128`, 128): false,
+		paced(`"trace":"t"`, 200):                               true,
+		paced(`"trace":"t","iodepth":200`, 200):                 false,
+		paced(`"iodepth":200,"synced":true`, 200):               true,
+	} {
+		if peak, err := FindPeak(read(t, text), Filter{}); err != nil || peak.Light != light {
+			t.Errorf("%s: light is %v, %v", text, peak.Light, err)
+		}
 	}
 }
 

@@ -27,7 +27,7 @@ var (
 	samplesLine = regexp.MustCompile(`^iops +: .*avg= *([\d.]+), stdev= *([\d.]+), samples=(\d+)`)
 	cpuLine     = regexp.MustCompile(`^cpu +: usr=([\d.]+)%, sys=([\d.]+)%`)
 	levelCell   = regexp.MustCompile(`((?:>=)?\d+)=([\d.]+)%`)
-	issuedLine  = regexp.MustCompile(`^issued.*: total=(?:r=)?(\d+)[,/](?:w=)?(\d+)[,/](?:d=)?(\d+)`)
+	issuedLine  = regexp.MustCompile(`^issued.*: total=(?:r=)?(\d+)[,/](?:w=)?(\d+)[,/](?:d=)?(\d+)(?:,(\d+))?`)
 	errorsLine  = regexp.MustCompile(`^errors +: total=(\d+)`)
 	diskLine    = regexp.MustCompile(`^(\S+): ios=(\d+)/(\d+),.*? merge=(\d+)/(\d+)`)
 	sizeRange   = regexp.MustCompile(`([\d.]+[A-Za-z]*)-([\d.]+[A-Za-z]*)`)
@@ -230,7 +230,7 @@ func (p *normalParser) jobFigures(line string) {
 	} else if m := errorsLine.FindStringSubmatch(line); m != nil {
 		j.Errors = int64(figure(m[1]))
 	} else if m := issuedLine.FindStringSubmatch(line); m != nil {
-		p.counted[j] = true
+		p.counted[j], j.flushes = true, int64(figure(m[4]))
 		sides := []*fioSide{&j.Read, &j.Write, &j.Trim}
 		if j.Read.RuntimeMS+j.Write.RuntimeMS+j.Trim.RuntimeMS == 0 {
 			sides = []*fioSide{&j.Mixed}

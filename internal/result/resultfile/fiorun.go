@@ -17,6 +17,8 @@ type loadKind struct {
 	size int64
 	// known says whether the output tells the pattern.
 	random, known bool
+	// sequential is the percentage of random requests that follow the one before.
+	sequential float64
 }
 
 // kind infers the load from the results where it can, because the options are
@@ -30,8 +32,37 @@ func (s stream) kind() loadKind {
 		shown := map[string]fioSide{opRead: j.Write, opWrite: j.Read}[s.op]
 		k.known = k.known && !j.hidesTurns() && shown.IOs > 0 && stream{fioSide: shown, job: j}.size() == k.size
 	}
-	k.random = k.known && strings.HasPrefix(j.rw(), "rand") && j.option("percentage_random") != "0"
+	if sequential := s.sequentialPercent(); k.known && strings.HasPrefix(j.rw(), "rand") && sequential < 100 {
+		k.random, k.sequential = true, sequential
+	}
 	return k
+}
+
+// option gives the stream's part of an option that lists values for reads and for writes.
+func (s stream) option(name string) string {
+	values := strings.Split(strings.ReplaceAll(s.job.option(name), ":", ","), ",")
+	if s.op == opWrite && len(values) > 1 {
+		return values[1]
+	}
+	return values[0]
+}
+
+func (s stream) sequentialPercent() float64 {
+	_, modifier, _ := strings.Cut(s.job.option("rw", "readwrite"), ":")
+	run, _ := strconv.ParseUint(modifier, 10, 32) // With none, every request seeks.
+	random, err := strconv.ParseUint(s.option("percentage_random"), 10, 32)
+	if err != nil {
+		random = 100
+	}
+	return result.SequentialPercent(int64(random), int64(run))
+}
+
+// synced reports whether the stream is of writes that fio waited to be durable.
+func (s stream) synced() bool {
+	j := s.job
+	often := func(name string) bool { n := j.number(name, 0); return n > 0 && n <= result.SyncedWrites }
+	counted := j.flushes > int64(max(j.threads, 1)) && float64(j.flushes)*result.SyncedWrites >= float64(s.IOs) // Not just end_fsync.
+	return s.op == opWrite && (j.on("sync") && j.option("sync") != "none" || j.on("writefua") || often("fsync") || often("fdatasync") || counted)
 }
 
 // size is the bytes of each request, or 0 if they differ.
@@ -128,6 +159,7 @@ func (p phase) load(run result.Run) result.Load {
 	load := result.Load{
 		RW: "rw", BlockSize: cmp.Or(kind.size, BlockSize(run)), Depth: p.depth(InFlight(run)),
 		ReadMix: math.Round(100 * ReadShare(run)), Dist: first.option("random_distribution"),
+		SequentialPercent: kind.sequential, Synced: p.has(stream.synced),
 	}
 	switch asked := float64(first.number("rwmixread", 100-first.number("rwmixwrite", 50))); {
 	case run.Write.IOs == 0:

@@ -58,7 +58,6 @@ func (o *fioOutput) addWarnings(run *result.Run, p phase) {
 	warn(p.has(func(s stream) bool { return s.job.rw() == "" && s.later && !s.verify }),
 		"fio's reads and writes took different times, so they are taken to have run in turn; fio 3's JSON would tell")
 	warn(run.Load.RW == "", "this output does not tell whether the requests of fio job %q were random, as is assumed; sequential ones can overstate IOPS", first.Name)
-	warn(run.Origin.MeanSize, "the requests had several sizes, and %s is only their mean", units.Size(run.Load.BlockSize))
 	warn(run.Origin.Verify, "these reads are fio's verify pass, which also computes checksums")
 }
 
@@ -75,7 +74,7 @@ func (o *fioOutput) warnOfCache(run *result.Run, p phase) {
 	}
 	warning := ""
 	switch {
-	case local.has(func(s stream) bool { return s.job.recorded && !s.job.on("direct") && s.job.option("buffered") != "0" }):
+	case local.has(func(s stream) bool { return s.job.recorded && !s.job.direct() }):
 		warning = "fio ran without direct=1, so it may have measured the page cache and not the drive"
 	case !local.has(func(s stream) bool { return !s.job.recorded }), reached >= issued/2:
 		return
@@ -87,14 +86,23 @@ func (o *fioOutput) warnOfCache(run *result.Run, p phase) {
 	run.Warnings = append(run.Warnings, warning)
 }
 
+// direct reports whether the job bypassed the page cache. direct and buffered set one
+// switch, and JSON does not tell which came last in a section.
+func (j *fioJob) direct() bool {
+	for _, options := range []map[string]any{j.Options, j.global} {
+		section := fioJob{Options: options}
+		direct, hasDirect := section.lookup("direct")
+		if buffered, hasBuffered := section.lookup("buffered"); hasDirect || hasBuffered {
+			return direct != "0" && (!hasBuffered || buffered == "0")
+		}
+	}
+	return false
+}
+
 // throttled reports whether fio held the stream back. A cap that was not reached did not.
 func (s stream) throttled() bool {
 	for option, achieved := range map[string]float64{"rate": float64(s.Bytes) * 1000 / s.RuntimeMS, "rate_iops": s.IOPS} {
-		caps := strings.Split(s.job.option(option), ",") // For reads, and then writes.
-		text := caps[0]
-		if s.op == opWrite && len(caps) > 1 {
-			text = caps[1]
-		}
+		text := s.option(option)
 		if limit, err := units.ParseSize(text); text != "" && (err != nil || limit > 0 && achieved >= 0.9*float64(limit)*float64(s.job.threads)) {
 			return true
 		}

@@ -176,6 +176,12 @@ func (p *Peak) addWarnings() {
 	case p.Run.Origin.Partial: // Its own warnings say why.
 		p.Light = true
 	case p.Run.Kind == KindFio && p.Run.Limit == result.LimitClient: // More depth would not help.
+	case p.Run.Load.Trace != "" && p.Run.Load.Depth == 0:
+		p.Light = true
+		warn("the trace ran at its own times, which set the rate; replay it with --iodepth %d or more", 4*lightDepth)
+	case len(shallower) > 0 && reached > 0 && reached < min(lightDepth/2, float64(depth)/4): // Flat, but not for the drive's sake.
+		p.Light = true
+		warn("at depth %d only %s requests were in flight on average, as under a rate, so the drive's peak is likely higher", depth, units.Number(reached))
 	case len(shallower) > 0:
 		before := fastestOfLast(shallower)
 		gain := IOPS(deepest) / IOPS(before)

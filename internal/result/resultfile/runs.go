@@ -72,10 +72,39 @@ func (d Document) soundRuns() (sound []result.Run, err error) {
 			if err := sanitize(&run); err != nil {
 				return nil, fmt.Errorf("%s: %w", d.Source, err)
 			}
-			sound = append(sound, splitBySize(run)...)
+			for _, part := range splitBySize(run) {
+				sound = append(sound, withLoadWarnings(part))
+			}
 		}
 	}
 	return sound, nil
+}
+
+// withLoadWarnings says how a run's load, be it fio's or simulated, is not what its
+// pattern and size suggest.
+func withLoadWarnings(r result.Run) result.Run {
+	warn := func(applies bool, format string, args ...any) {
+		if applies {
+			r.Warnings = append(slices.Clip(r.Warnings), fmt.Sprintf(format, args...))
+		}
+	}
+	r.Origin.Partial = r.Origin.Partial || r.Load.Synced
+	warn(mixedSizes(r), "the requests had several sizes, and %s is only their mean", units.Size(BlockSize(r)))
+	warn(r.Load.Synced, "the load waited for its writes to be durable (fsync, fdatasync or sync), so the drive may do more")
+	warn(r.Load.SequentialPercent > 0, "%.3g%% of the requests followed the one before (percentage_random, or rw with :N)", r.Load.SequentialPercent)
+	return r
+}
+
+// mixedSizes reports whether a run's BlockSize is only a mean.
+func mixedSizes(r result.Run) bool {
+	ios := r.Read.IOs + r.Write.IOs
+	return r.Origin.MeanSize || r.Load.BlockSize == 0 && r.Cuckoo == nil && ios > 0 && (r.Read.Bytes+r.Write.Bytes)%ios != 0
+}
+
+// Plain reports whether a run had the whole drive, with a load that the flags of
+// measure could give again.
+func Plain(r result.Run) bool {
+	return !r.Origin.Partial && !r.Origin.Verify && !mixedSizes(r) && r.Load.SequentialPercent == 0
 }
 
 // splitBySize makes two runs of one whose readers and writers used different sizes, as
@@ -93,9 +122,10 @@ func splitBySize(r result.Run) []result.Run {
 	for i, op := range []string{"read", "write"} {
 		runs[i].Load.Depth, runs[i].Load.RW = 0, ""
 		if r.Load.RW != "" {
-			runs[i].Load.RW = patternName(!Sequential(r), op)
+			runs[i].Load.RW = patternName(strings.HasPrefix(r.Load.RW, "rand"), op)
 		}
 	}
+	runs[0].Load.Synced = false
 	setBeside(runs, nil)
 	return runs
 }
@@ -229,9 +259,9 @@ func Depth(r result.Run) int {
 	return int(math.Round(min(InFlight(r), math.MaxInt32)))
 }
 
-// Sequential reports whether a run's requests followed one another on the drive.
+// Sequential reports whether most of a run's requests followed one another on the drive.
 func Sequential(r result.Run) bool {
-	return r.Load.RW != "" && r.Load.RW != result.RWCuckoo && !strings.HasPrefix(r.Load.RW, "rand")
+	return r.Load.SequentialPercent > 50 || r.Load.RW != "" && r.Load.RW != result.RWCuckoo && !strings.HasPrefix(r.Load.RW, "rand")
 }
 
 // Pattern names a run's load without its depth, like "4 KiB randread".
@@ -239,7 +269,7 @@ func Pattern(r result.Run) string {
 	var words []string
 	if size := BlockSize(r); size > 0 {
 		words = append(words, units.BlockSize(size))
-		if r.Origin.MeanSize {
+		if mixedSizes(r) {
 			words[0] = "mixed-size"
 		}
 	}
@@ -260,6 +290,12 @@ func Pattern(r result.Run) string {
 	}
 	if r.Load.Dist != "" && r.Load.Dist != "uniform" {
 		words = append(words, r.Load.Dist)
+	}
+	if r.Load.SequentialPercent > 0 {
+		words = append(words, fmt.Sprintf("(%.3g%% sequential)", r.Load.SequentialPercent))
+	}
+	if r.Load.Synced {
+		words = append(words, "(synced)")
 	}
 	if r.Origin.Verify {
 		words = append(words, "(verify pass)")

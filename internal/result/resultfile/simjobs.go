@@ -18,7 +18,8 @@ func splitJobs(whole result.Run) (runs []result.Run) {
 		var together []result.Run
 		var others []string
 		for _, like := range Partition(jobs, func(j result.Job) result.Load {
-			return result.Load{RW: j.Load.RW, BlockSize: j.Load.BlockSize, ReadMix: j.Load.ReadMix, Dist: j.Load.Dist}
+			l := j.Load
+			return result.Load{RW: l.RW, BlockSize: l.BlockSize, ReadMix: l.ReadMix, Dist: l.Dist, SequentialPercent: l.SequentialPercent, Synced: l.Synced}
 		}) {
 			if run := joinJobs(whole, like); run.Read.IOs+run.Write.IOs > 0 {
 				together = append(together, run)

@@ -255,6 +255,13 @@ func (c *Clone) Result(size int64) result.Load {
 			l.ReadMix = float64(c.ReadMix)
 		}
 	}
+	for dir, side := range c.Sides {
+		if c.Random && c.Does[dir] {
+			l.SequentialPercent = max(l.SequentialPercent, result.SequentialPercent(side.RandomPercent, c.Run))
+		}
+	}
+	often := func(writes int64) bool { return writes > 0 && writes <= result.SyncedWrites }
+	l.Synced = c.Does[jobfile.Write] && (c.FUA || often(c.Fsync) || often(c.Fdatasync))
 	switch d := c.Dist; {
 	case !c.Random:
 	case d.Kind == jobfile.Uniform:
