@@ -32,7 +32,9 @@ type Clone struct {
 	// Bytes is how much a loop does, or 0 for the region once.
 	Bytes int64
 
-	seeds rng
+	// wholeFile says that its region is all of its file or device.
+	wholeFile bool
+	seeds     rng
 }
 
 // JobFile reads the job file, the first time that it is called.
@@ -173,6 +175,7 @@ func (c *Clone) place(file extent) (cut bool, err error) {
 		}
 	}
 	cut, c.Length = c.Length > room && c.Size.OfWhole == 0, min(c.Length, room)
+	c.wholeFile = c.Length == file.length
 	c.Bytes = cmp.Or(c.IOSize.Of(c.Length), c.Bytes)
 	for dir, side := range c.Sides {
 		var zoned int64

@@ -52,6 +52,14 @@ func (c *Clone) Open() *Stream {
 		}
 		d.visited = maps[d.Min]
 		s.passBytes = min(s.passBytes, d.blocks*d.Align+d.Min-d.Align)
+		if c.Skip > 0 && !c.wholeFile { // fio takes a load with holes round again only over a whole file.
+			mean := (d.Min + d.Max) / 2
+			once := ((c.Length-d.Min)/(mean+c.Skip) + 1) * mean
+			if c.Does[jobfile.Read] && c.Does[jobfile.Write] { // The busier direction gets to the end first.
+				once = once * 100 / max(c.ReadMix, 100-c.ReadMix)
+			}
+			s.passBytes = min(s.passBytes, once)
+		}
 	}
 	s.mostBytes, s.mostRequests, s.mostPasses = times(c.Bytes, c.Loops), times(c.NumberIOs, c.Loops), math.MaxInt64
 	if c.Bytes == 0 {
