@@ -88,6 +88,9 @@ func TestWhatARunWas(t *testing.T) {
 				"write: IOPS=500, BW=2000KiB/s (2048kB/s)(2000KiB/1000msec)\nissued rwts: total=0,500,0,499\n",
 			"4 KiB write (synced) at depth 1: 500", "durable",
 		},
+		"a trace's settings": {
+			`{"kind":"sim","load":{"trace":"t","trace_volume":"3","trace_speed":2,"trace_time_unit":"ms"},"read":{"iops":3}}`, "trace t volume 3 in ms at 2× speed: 3", "",
+		},
 		"bssplit in sim": {
 			`{"kind":"sim","load":{"rw":"randread","iodepth":8},"read":{"ios":3,"bytes":16384,"iops":3}}`, "mixed-size randread at depth 8: 3", "only their mean",
 		},

@@ -207,7 +207,8 @@ func sanitize(r *result.Run) error {
 			return fmt.Errorf("%s = %g is impossible", f.key, f.value)
 		}
 	}
-	for _, s := range []*string{&r.Target, &r.Load.RW, &r.Load.Dist, &r.Load.Trace, &r.Origin.Job, &r.Origin.Engine, &r.Origin.Beside} {
+	for _, s := range []*string{&r.Target, &r.Load.RW, &r.Load.Dist, &r.Load.Trace, &r.Load.TraceVolume, &r.Load.TraceTimeUnit,
+		&r.Origin.Job, &r.Origin.Engine, &r.Origin.Beside} {
 		*s = printable(*s)
 	}
 	r.Load.RW = strings.ToLower(r.Load.RW)
@@ -275,7 +276,7 @@ func Pattern(r result.Run) string {
 	}
 	switch {
 	case r.Load.Trace != "":
-		words = append(words, "trace "+r.Load.Trace)
+		words = append(words, traceName(r.Load))
 	case r.Load.RW != "":
 		words = append(words, r.Load.RW)
 	case r.Write.IOPS == 0 && r.Read.IOPS > 0:
@@ -304,6 +305,21 @@ func Pattern(r result.Run) string {
 		words = append(words, "(beside "+r.Origin.Beside+")")
 	}
 	return strings.Join(words, " ")
+}
+
+// traceName has all that makes one trace give different loads.
+func traceName(l result.Load) string {
+	name := "trace " + l.Trace
+	if l.TraceVolume != "" {
+		name += " volume " + l.TraceVolume
+	}
+	if l.TraceTimeUnit != "" {
+		name += " in " + l.TraceTimeUnit
+	}
+	if l.TraceSpeed != 0 && l.TraceSpeed != 1 {
+		name += fmt.Sprintf(" at %g× speed", l.TraceSpeed)
+	}
+	return name
 }
 
 // askedMix is the percentage of reads: the requested one if the measured one is
