@@ -145,6 +145,10 @@ func (p *planFlags) withTarget(name string, use func(context.Context, *target.Ta
 func (p *planFlags) run(name string) (runs []result.Run, err error) {
 	log := cmdline.Log(p.cmd)
 	p.opts.Depth = p.plan.Depth()
+	p.plan.Span.Pausing = func(wait time.Duration) {
+		log.Warn().Msgf("the trace's next request is %s away; Ctrl-C ends the run with its figures so far, "+
+			"and --trace-speed or --iodepth shortens the wait", units.Seconds(wait.Seconds()))
+	}
 	err = p.withTarget(name, func(ctx context.Context, t *target.Target) error {
 		runs, err = p.plan.Run(ctx, t, func(run result.Run) {
 			if p.plan.Len() > 1 {

@@ -25,6 +25,8 @@ const (
 	// polling. A request sent over lateLimit after its timestamp counts as late.
 	wakeEarly = 200 * time.Microsecond
 	lateLimit = time.Millisecond
+	// longPause is the wait for a trace's next request from which a run seems to hang.
+	longPause = time.Minute
 	// maxTimedBytes bounds the bytes in flight of a trace replayed at its timestamps.
 	maxTimedBytes = units.GiB
 
@@ -67,6 +69,9 @@ type host struct {
 	deadline, cutoff   time.Duration
 	// origin is the wall time of the trace's time 0.
 	origin time.Duration
+	// pausing is the Span's, and announced the trace's time of which it was last told.
+	pausing   func(time.Duration)
+	announced time.Duration
 
 	inFlight       int
 	bytes          int64
@@ -127,7 +132,7 @@ func (h *host) phase(ctx context.Context, n int64, span Span) error {
 
 func (h *host) begin(now time.Duration, span Span) {
 	h.origin, h.lastCompletion, h.sentLate = now-h.wall(h.pending[0].At), now, 0
-	h.deadline, h.cutoff, h.minRequests = never, never, 0
+	h.deadline, h.cutoff, h.minRequests, h.pausing = never, never, 0, span.Pausing
 	if span.Runtime > 0 && span.Runtime < never/(2*maxStretch) {
 		h.deadline, h.cutoff = now+span.Runtime, now+span.Runtime
 		if span.Stretch {
@@ -175,6 +180,10 @@ func (h *host) send(now time.Duration) {
 	for h.quota > 0 && h.hasRoom() && h.peek() {
 		if h.timed {
 			late := now - h.origin - h.wall(h.pending[0].At)
+			if at := h.pending[0].At; -late > longPause && at != h.announced && h.pausing != nil {
+				h.announced = at
+				h.pausing(-late)
+			}
 			if late < 0 {
 				return
 			}

@@ -37,6 +37,8 @@ type Span struct {
 	// Stretch lets a run go on, to at most ten times Runtime, until it has
 	// enough requests for its depth.
 	Stretch bool
+	// Pausing, if not nil, is told of each long wait for a trace's next request, as it begins.
+	Pausing func(wait time.Duration)
 }
 
 // Run gives spec's load to t. When ctx ends, it returns what it has counted
@@ -48,7 +50,7 @@ func Run(ctx context.Context, t *target.Target, spec *load.Spec, span Span) (res
 	}
 	defer source.Close()
 	h := newHost(t, source, spec, t.Slowdown())
-	if err := h.phase(ctx, spec.Warmup, Span{}); err != nil {
+	if err := h.phase(ctx, spec.Warmup, Span{Pausing: span.Pausing}); err != nil {
 		return result.Run{}, fmt.Errorf("%s: %w", t.Name, err)
 	}
 	h.probe.reset(spec)

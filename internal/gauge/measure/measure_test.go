@@ -103,13 +103,13 @@ func TestFiguresAreOnTheDrivesClock(t *testing.T) {
 func TestRuntime(t *testing.T) {
 	spec := load.Default()
 	spec.Depth = 4
-	for span, want := range map[Span]int64{
+	for span, want := range map[*Span]int64{
 		{Runtime: 10 * time.Millisecond}:                40,
 		{Runtime: 10 * time.Millisecond, Stretch: true}: 4 * settleRounds,
 		{Runtime: time.Millisecond, Stretch: true}:      4 * maxStretch,
 		{Runtime: 1}: 4,
 	} {
-		h, run, err := drive(t.Context(), newVirtual(4, time.Millisecond), spec, 1, span)
+		h, run, err := drive(t.Context(), newVirtual(4, time.Millisecond), spec, 1, *span)
 		if err != nil || run.Read.IOs != want {
 			t.Errorf("%+v: %d requests, want %d; %v", span, run.Read.IOs, want, err)
 		}
@@ -183,6 +183,17 @@ func TestTraceKeepsItsTimesUnderSlowdown(t *testing.T) {
 		t.Fatalf("sent at %v, want %v; %v", v.submitted, want, err)
 	}
 	near(t, "seconds", run.Seconds, 0.3025, 1e-6)
+}
+
+func TestALongPauseIsAnnouncedOnce(t *testing.T) {
+	spec := load.Default()
+	spec.Depth, spec.Trace = 0, "-"
+	spec.Stdin = strings.NewReader("fio version 3 iolog\n0 f read 0 4096\n1000000 f read 0 4096\n91000000 f read 0 4096\n")
+	var waits []time.Duration
+	span := Span{Pausing: func(wait time.Duration) { waits = append(waits, wait.Round(time.Second)) }}
+	if _, _, err := drive(t.Context(), newVirtual(8, time.Millisecond), spec, 1, span); err != nil || !slices.Equal(waits, []time.Duration{90 * time.Second}) {
+		t.Errorf("told of %v; %v", waits, err)
+	}
 }
 
 func TestFindBottleneck(t *testing.T) {
