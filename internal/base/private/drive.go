@@ -54,6 +54,11 @@ type Drive interface {
 	// InUse adds up the mapping units of a capacity-variant drive that touch a range
 	// and that the host has written and not trimmed. It gives at most length.
 	InUse(offset, length int64) int64
+	// BufferedSince describes the run of bytes at offset, of at most limit: writes to
+	// them that completed before that time have been programmed.
+	BufferedSince(offset, limit int64) (length int64, since device.Time)
+	// CountUnsafeShutdown counts a power cut.
+	CountUnsafeShutdown()
 	// Writable gives the error of a drive that refuses all writes, or nil.
 	Writable() error
 	// SubmitAll starts the parts of one write, which share no mapping unit. The drive
@@ -62,6 +67,13 @@ type Drive interface {
 	// SubmitUnreadable starts a read that will fail. The bytes for which unreadable is
 	// true take every retry.
 	SubmitUnreadable(r *device.Request, unreadable func(offset, length int64) bool)
+	// StallFrom moves the stalls in force so that one begins at t, until the next SetFaults.
+	StallFrom(t device.Time)
+	// AddedRetention is the RetentionDays of the drive's Stats, and costs less.
+	AddedRetention() (days float64)
+	// IgnoreRetention has data behave as if AddRetention had not aged it, or undoes that.
+	// The added age is saved either way.
+	IgnoreRetention(ignore bool)
 }
 
 // An Elastic is the hooks of a cvss.Volume.

@@ -20,10 +20,13 @@ type Device interface {
 // one before. A layer embeds passThrough, and overrides what it changes.
 type layer interface {
 	// device is what the layer's hosts see. If its addresses are not those of its drive,
-	// it is a faulty, which keeps the faults that name a range.
+	// the layer is a translator.
 	device() Device
 	// loadDevice is where a load with no contents enters.
 	loadDevice() device.Device
+	// peek and bufferedSince are those of a power.Medium.
+	peek(p []byte, offset int64) error
+	bufferedSince(offset, limit int64) (length int64, since device.Time)
 
 	// addStat and addSample change what the layers beneath have filled in.
 	addStat(stat *result.Stat, eraseCounts bool)
@@ -54,7 +57,10 @@ func (passThrough) revised(int) error { return nil }
 func (passThrough) renew() error      { return nil }
 func (passThrough) close() error      { return nil }
 
-func (s *Stack) push(l layer) { s.layers, s.top = append(s.layers, l), l.device() }
+func (s *Stack) push(l layer) {
+	s.layers, s.top = append(s.layers, l), l.device()
+	s.putFaultsBefore(s.top)
+}
 
 func (s *Stack) topLayer() layer { return s.layers[len(s.layers)-1] }
 

@@ -32,7 +32,9 @@ type Clone struct {
 	// Bytes is how much a loop does, or 0 for the region once.
 	Bytes int64
 
-	seeds rng
+	// wholeFile says that its region is all of its file or device.
+	wholeFile bool
+	seeds     rng
 }
 
 // JobFile reads the job file, the first time that it is called.
@@ -173,6 +175,7 @@ func (c *Clone) place(file extent) (cut bool, err error) {
 		}
 	}
 	cut, c.Length = c.Length > room && c.Size.OfWhole == 0, min(c.Length, room)
+	c.wholeFile = c.Length == file.length
 	c.Bytes = cmp.Or(c.IOSize.Of(c.Length), c.Bytes)
 	for dir, side := range c.Sides {
 		var zoned int64
@@ -255,6 +258,13 @@ func (c *Clone) Result(size int64) result.Load {
 			l.ReadMix = float64(c.ReadMix)
 		}
 	}
+	for dir, side := range c.Sides {
+		if c.Random && c.Does[dir] {
+			l.SequentialPercent = max(l.SequentialPercent, result.SequentialPercent(side.RandomPercent, c.Run))
+		}
+	}
+	often := func(writes int64) bool { return writes > 0 && writes <= result.SyncedWrites }
+	l.Synced = c.Does[jobfile.Write] && (c.FUA || often(c.Fsync) || often(c.Fdatasync))
 	switch d := c.Dist; {
 	case !c.Random:
 	case d.Kind == jobfile.Uniform:
