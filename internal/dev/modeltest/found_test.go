@@ -7,6 +7,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/stack"
 )
 
@@ -55,13 +56,22 @@ var found = map[string]func(*history){
 			h.survive(func() { h.crashNow(powerLoss) })
 		}
 	},
-	"a replacement that fails leaves no half-made member": func(h *history) {
-		p, ok := array(h, "[[member]]\nsize='2MiB'\ncount=3\nset=['geometry.channels=1','ftl.overprovision=1']\n")
-		if !ok {
-			h.failf("the array was refused")
+	"recover repairs an array's records after a failed sync": func(h *history) {
+		h.create(smallArray(h))
+		h.fail(0)
+		h.disk.fails = func(call string, f *file) bool { return call == "sync" && f.name == "array.records" }
+		if h.end(h.stack.Close) == nil {
+			h.failf("the close succeeded")
 		}
-		p.image, p.precondition = true, stack.None
-		h.create(p)
+		h.disk.mend()
+		h.newProcess()
+		s, err := stack.Open(h.path(), image.Salvage)
+		h.must("recover", err)
+		h.must("recover", s.Close())
+		h.open()
+	},
+	"a replacement that fails leaves no half-made member": func(h *history) {
+		h.create(smallArray(h))
 		h.fail(0)
 		h.drain()
 		h.disk.full, h.disk.free = true, 0
@@ -85,9 +95,18 @@ func TestFound(t *testing.T) {
 }
 
 // small is a drive of 2 MiB. create leaves it empty.
-func small(image bool, set ...string) plan {
+func small(hasImage bool, set ...string) plan {
 	p := single(2*miB, append(set, "geometry.channels=1", "geometry.dies_per_channel=1", "ftl.overprovision=1")...)
-	p.image, p.precondition = image, stack.None
+	p.image, p.precondition = hasImage, stack.None
+	return p
+}
+
+func smallArray(h *history) plan {
+	p, ok := array(h, "[[member]]\nsize='2MiB'\ncount=3\nset=['geometry.channels=1','ftl.overprovision=1']\n")
+	if !ok {
+		h.failf("the array was refused")
+	}
+	p.image, p.precondition = true, stack.None
 	return p
 }
 

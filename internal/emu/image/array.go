@@ -125,7 +125,7 @@ func (im *Image) OpenArray(queue *device.Queue) (_ *Array, err error) {
 	if err := a.manifest.checkMemory(); err != nil {
 		return nil, err
 	}
-	records, err := a.openRecords(store.Open(im.path(recordsFile), a.manifest.RecordsSize, a.live()))
+	records, err := a.openRecords(store.Open(im.path(recordsFile), a.manifest.RecordsSize, im.Persistent()))
 	if err != nil {
 		return nil, err
 	}
