@@ -54,7 +54,7 @@ func pause(ctx context.Context, d time.Duration) {
 }
 
 // dialWarm connects, and makes so many bytes of the server's payload buffers resident.
-// They stay so, and a random load would take hours to reach the last of them, which
+// They stay so, and a random load is slow to reach the last of them, which
 // would look like a leak.
 func dialWarm(s *server, length int64) (*client, error) {
 	c, err := s.dial()

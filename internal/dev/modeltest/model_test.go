@@ -17,7 +17,7 @@ import (
 )
 
 var (
-	oneSeed = flag.Int64("model.seed", -1, "run this one history, and print all of it")
+	oneSeed = flag.Int64("model.seed", -1, "run this one history, and print all of it if it fails")
 	runFor  = flag.Duration("model.for", 0, "run histories from fresh seeds for this long")
 	from    = flag.Uint64("model.from", 0, "the first seed for -model.for, in place of a random one")
 )
