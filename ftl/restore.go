@@ -50,6 +50,9 @@ func (d driveHooks) Recover(s *private.Snapshot) error {
 			return err
 		}
 	}
+	// The drive accepted these writes once, so it maps them even if it has worn out since.
+	m.unmappedWrites++
+	defer func() { m.unmappedWrites-- }()
 	lost := m.rebuildP2L()
 	d.rebuildAllocation(true)
 	m.dropSynthetic()
