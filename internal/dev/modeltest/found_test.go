@@ -1,6 +1,7 @@
 package modeltest
 
 import (
+	"bytes"
 	"os"
 	"path/filepath"
 	"testing"
@@ -9,6 +10,7 @@ import (
 	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/stack"
+	"flashemu/internal/sim/aging"
 )
 
 // found has the faults that took hundreds of random histories to find, as scripts. A
@@ -69,6 +71,16 @@ var found = map[string]func(*history){
 		h.must("recover", err)
 		h.must("recover", s.Close())
 		h.open()
+	},
+	"a worn-out drive maps what its saved map lacks": func(h *history) {
+		h.create(small(true, "wear.endurance=3"))
+		h.do(device.Request{Op: device.Write, Length: 2 * miB, FUA: true})
+		h.ageUntil(aging.Goal{Kind: aging.WornOut})
+		h.drain()
+		h.save()
+		h.drain()
+		h.must("tearing the map", os.WriteFile(filepath.Join(h.path(), "map"), bytes.Repeat([]byte{1}, page), 0))
+		h.survive(func() { h.crashNow(kill) })
 	},
 	"a replacement that fails leaves no half-made member": func(h *history) {
 		h.create(smallArray(h))

@@ -105,7 +105,7 @@ func (h *history) open() {
 
 // end stops the process as the server does, with background work still under way.
 func (h *history) end(last func() error) (err error) {
-	h.stop()
+	h.loop.yield(h.stop)
 	h.drain()
 	if isElastic(h) && !h.elastic {
 		h.counters.allowPieces() // The next process may have no volume.

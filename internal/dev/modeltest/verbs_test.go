@@ -63,10 +63,13 @@ func (h *history) save() {
 }
 
 func (h *history) age() {
+	h.ageUntil(pick(h, aging.Goal{Kind: aging.DriveWrites, Amount: 0.3}, aging.Goal{Kind: aging.DriveWrites, Amount: 2},
+		aging.Goal{Kind: aging.Cycles, Amount: 5}, aging.Goal{Kind: aging.WornOut}))
+}
+
+func (h *history) ageUntil(goal aging.Goal) {
 	h.await("the end of aging", func() bool { return !h.aging })
-	plan := aging.Plan{Load: aging.DefaultLoad(), Factor: pick[float64](h, aging.Auto, 1, 8), Goal: pick(h,
-		aging.Goal{Kind: aging.DriveWrites, Amount: 0.3}, aging.Goal{Kind: aging.DriveWrites, Amount: 2},
-		aging.Goal{Kind: aging.Cycles, Amount: 5}, aging.Goal{Kind: aging.WornOut})}
+	plan := aging.Plan{Load: aging.DefaultLoad(), Factor: pick[float64](h, aging.Auto, 1, 8), Goal: goal}
 	plan.Load.BlockSize = sector
 	member := h.drawMember()
 	h.note("  until %v", plan.Goal)

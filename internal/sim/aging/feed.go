@@ -53,7 +53,7 @@ func startFeed(ctx context.Context, source load.Source, unit int64) *feed {
 	}
 	go func() {
 		defer source.Close()
-		for {
+		for ctx.Err() == nil { // Else select would choose at random, which no seed replays.
 			select {
 			case <-ctx.Done():
 				return
