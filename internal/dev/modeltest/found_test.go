@@ -10,6 +10,7 @@ import (
 	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/stack"
+	"flashemu/internal/result"
 	"flashemu/internal/sim/aging"
 )
 
@@ -32,6 +33,15 @@ var found = map[string]func(*history){
 		h.drain()
 		h.disk.mend()
 		h.makeElastic()
+	},
+	"written zeros go out of use with their segment's slot": func(h *history) {
+		h.create(small(true, "ftl.capacity=variant"))
+		h.makeElastic()
+		ask(h, control.Shrink, control.ShrinkArgs{Size: miB}, func(_ result.Stat, err error, _ bool) { h.must("shrink", err) })
+		h.drain()
+		h.do(device.Request{Op: device.WriteZeroes, NoHole: true, Length: miB})
+		h.do(device.Request{Op: device.Write, Offset: miB, Length: 4 * kiB})
+		h.do(device.Request{Op: device.Trim, Length: miB})
 	},
 	"a remap that cannot be completed gives EIO": func(h *history) {
 		h.create(small(true))
