@@ -22,6 +22,9 @@ func (d *Drive) NewVolume(queue *device.Queue) (*cvss.Volume, error) {
 	return cvss.NewVolume(queue, d.Drive, nil, d.image.saveVolume)
 }
 
+// LacksVolume reports whether the image would be opened again with no elastic volume.
+func (im *Image) LacksVolume() bool { return im.Persistent() && !im.elastic.Load() }
+
 // OpenVolume gives the drive's elastic volume, or nil if it has none.
 func (d *Drive) OpenVolume(queue *device.Queue) (*cvss.Volume, error) {
 	im := d.image
@@ -80,7 +83,7 @@ func (im *Image) saveVolume(record []byte, done func(error)) {
 	case im.post == nil:
 		done(write())
 	default:
-		im.moving.Go(func() {
+		im.inBackground(func() {
 			err := write()
 			_ = im.post(func() { done(err) }) // A stopped loop has no one left to answer.
 		})
