@@ -75,7 +75,7 @@ func (h *history) checkMembers(stat result.Stat) {
 		switch why := m.Member.Failure; {
 		case why == "" && h.failed[i]:
 			h.failf("member %d was failed, and is in use again", i)
-		case why != "" && why != "was taken out on request" && h.disk.failures == 0:
+		case why != "" && why != "was taken out on request" && why != "lost its power" && h.disk.failures == 0:
 			h.failf("member %d %s", i, why)
 		case m.Member.LostChunks > 0 && !h.pastParity:
 			h.failf("member %d has lost %d chunks", i, m.Member.LostChunks)

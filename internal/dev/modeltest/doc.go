@@ -7,6 +7,8 @@
 //	draw      stacks and settings
 //	requests  reads and changes, and which of them may fail
 //	verbs     what ctl and age do; array has those of an array
+//	fault     injected faults
+//	power     cuts of the emulated drive's power
 //	restart   opening, closing, kills and power loss
 //	checks    what must hold whenever the stack is idle
 //	ledger    the plain array that says what each sector may hold

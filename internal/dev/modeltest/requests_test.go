@@ -10,6 +10,7 @@ import (
 
 	"flashemu/device"
 	"flashemu/internal/emu/control"
+	"flashemu/internal/emu/power"
 	"flashemu/internal/result"
 )
 
@@ -98,6 +99,8 @@ func (h *history) submit(what device.Request) {
 		r.mustFail = device.ErrRange
 	case (r.Offset|r.Length)%sector != 0:
 		r.mustFail = device.ErrInvalid
+	case r.changes() && r.Length > 0 && overlap(h.unwritable, control.Range{Offset: r.Offset, Length: r.Length}):
+		r.mustFail = device.ErrIO
 	case r.changes():
 		h.beginChange(r)
 	case r.Op == device.Flush:
@@ -195,6 +198,8 @@ func (h *history) endChange(r *request, how outcome) {
 func (h *history) judge(r *request) outcome {
 	is := func(target error) bool { return errors.Is(r.Err, target) }
 	switch {
+	case is(power.ErrOff) && h.cutting:
+		return unknown
 	case r.mustFail != nil && !is(r.mustFail):
 		h.failf("%v gave %v, and should give %v", r, r.Err, r.mustFail)
 	case r.Err == nil && r.Op == device.Read && r.unreadable && r.alone && !isArray(h):

@@ -30,6 +30,9 @@ type process struct {
 	inFlight        []*request
 	verbRuns, aging bool
 	unreadable      []control.Range
+	unwritable      control.Range
+	// cutting is set from when a power cut is asked for until the ledgers allow for it.
+	cutting bool
 	// dying is set while it winds down after a crash, when nothing that it does counts.
 	dying bool
 }
@@ -52,6 +55,9 @@ func (h *history) newProcess() {
 
 func (h *history) serve(s *stack.Stack) {
 	h.stack, h.loop.queue = s, s.Queue
+	if canCut(h) {
+		s.EnablePowerLoss(sector)
+	}
 	s.Image.ServeOn(h.loop)
 	s.AddVerbs(h.verbs, h.loop)
 }
@@ -263,8 +269,8 @@ func (h *history) recoverCrash() {
 	if h.disk.crashed = false; h.crashedBy == powerLoss {
 		h.disk.losePower()
 	}
-	h.unproven = append(h.unproven, h.contents.crash(h.crashedBy == powerLoss)...)
-	h.inUse.crash(h.crashedBy == powerLoss)
+	h.unproven = append(h.unproven, h.contents.crash(h.crashedBy == powerLoss || h.cutting)...)
+	h.inUse.crash(h.crashedBy == powerLoss || h.cutting)
 	h.counters.crashed()
 	h.newProcess()
 	if h.inspect(); h.oneIn(5) {

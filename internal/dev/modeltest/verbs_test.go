@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"errors"
 	"slices"
-	"time"
 
 	"flashemu/device"
 	"flashemu/internal/base/usage"
@@ -87,36 +86,6 @@ func (h *history) drawMember() *int {
 		return nil
 	}
 	return new(h.IntN(len(h.stack.Drives)))
-}
-
-func (h *history) inject(f control.Fault) {
-	ask(h, control.Inject, f, func(_ []string, err error, _ bool) { h.must("fault", err) })
-}
-
-// slow injects a fault that changes only time and wear.
-func (h *history) slow() {
-	f := pick(h, control.Fault{Kind: control.SlowDrive, Factor: 20}, control.Fault{Kind: control.SlowDie, Factor: 5},
-		control.Fault{Kind: control.Stall, Stall: time.Millisecond, Every: 3 * time.Millisecond}, control.Fault{Kind: control.Retention, Days: 2})
-	f.Member = h.drawMember()
-	h.inject(f)
-}
-
-// makeUnreadable has a range unreadable for some traffic.
-func (h *history) makeUnreadable() {
-	h.drain()
-	member, size := h.drawMember(), h.stack.Size()
-	if member != nil {
-		h.pastParity, size = h.pastParity || h.spareParity() < 1, h.stack.Drives[*member].Size()
-	}
-	offset, length := h.drawRange(size)
-	h.inject(control.Fault{Kind: control.Unreadable, Member: member, Offset: offset, Length: length})
-	h.awaitVerb()
-	h.unreadable = []control.Range{{Offset: offset, Length: length}}
-	h.traffic()
-	h.drain()
-	h.inject(control.Fault{Kind: control.Unreadable, Member: member, Clear: true})
-	h.awaitVerb()
-	h.unreadable = nil
 }
 
 func (h *history) discard() {
