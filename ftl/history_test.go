@@ -158,7 +158,7 @@ func (h *history) checkWrittenIsMapped(t *rapid.T) {
 		if _, hole := h.drive.Extent(offset, device.SectorSize); written && hole {
 			t.Fatalf("sector %d holds data, and is reported as a hole", sector)
 		}
-		if _, mapped := m.lookup(logical(offset >> m.unitShift)); written && !mapped && !m.halted() {
+		if _, mapped := m.lookup(logical(offset >> m.unitShift)); written && !mapped {
 			t.Fatalf("sector %d holds data, and is not mapped", sector)
 		}
 	}

@@ -53,6 +53,9 @@ func (d driveHooks) Recover(s *private.Snapshot) error {
 	lost := m.rebuildP2L()
 	d.rebuildAllocation(true)
 	m.dropSynthetic()
+	// Data that the map has lost is owed its place like an accepted write, even on a worn-out drive.
+	m.unmappedWrites++
+	defer func() { m.unmappedWrites-- }()
 	lost = append(lost, m.rebuildPool()...)
 	m.withoutWear(func() { m.writeUntimed(lost) })
 	if d.store != nil {
