@@ -29,7 +29,7 @@ func damagedStates(t *testing.T, syncBetween bool) (damaged int) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer drive.Close()
+	defer func() { _ = drive.Close() }()
 	for seed := range uint64(20) {
 		disk := make([]byte, 4096+len(record))
 		_, wiped := drive.WriteAt(disk, 0)
