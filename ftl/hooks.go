@@ -22,14 +22,14 @@ type driveHooks struct{ *Drive }
 
 func (d driveHooks) Store() device.Store { return d.store }
 
+func (d driveHooks) CountUnsafeShutdown() { d.mapper.counters.UnsafeShutdowns++ }
+
 func (d driveHooks) Stored(offset, limit int64) (length int64, hole bool) {
 	if d.store == nil {
 		return d.Extent(offset, limit)
 	}
 	return d.stored(offset, limit)
 }
-
-func (d driveHooks) CountUnsafeShutdown() { d.mapper.counters.UnsafeShutdowns++ }
 
 func (d driveHooks) InUse(offset, length int64) int64 {
 	m := d.mapper

@@ -50,12 +50,12 @@ func (d driveHooks) Recover(s *private.Snapshot) error {
 			return err
 		}
 	}
-	// The drive accepted these writes once, so it maps them even if it has worn out since.
-	m.unmappedWrites++
-	defer func() { m.unmappedWrites-- }()
 	lost := m.rebuildP2L()
 	d.rebuildAllocation(true)
 	m.dropSynthetic()
+	// Data that the map has lost is owed its place like an accepted write, even on a worn-out drive.
+	m.unmappedWrites++
+	defer func() { m.unmappedWrites-- }()
 	lost = append(lost, m.rebuildPool()...)
 	m.withoutWear(func() { m.writeUntimed(lost) })
 	if d.store != nil {
