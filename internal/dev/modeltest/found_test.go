@@ -2,6 +2,7 @@ package modeltest
 
 import (
 	"bytes"
+	"errors"
 	"os"
 	"path/filepath"
 	"testing"
@@ -57,6 +58,20 @@ var found = map[string]func(*history){
 		h.must("removing the copy", os.Remove(filepath.Join(h.path(), "pages.copy")))
 		h.disk.full, h.disk.free = true, 0
 		h.open()
+	},
+	"flash memory trusts no version whose record alone reached the disk": func(h *history) {
+		h.create(small(true, "memory.cache_size=1MiB", "memory.history=2"))
+		for range 4 { // A power loss may spare the contents.
+			h.do(device.Request{Op: device.Write, Length: 256 * kiB})
+			h.checkpoint()
+			h.drain()
+			h.do(device.Request{Op: device.Write, Length: 256 * kiB})
+			pages, err := os.Open(filepath.Join(h.path(), "pages"))
+			h.must("opening the table", err)
+			h.must("syncing it", errors.Join(h.disk.Fsync(int(pages.Fd())), pages.Close()))
+			h.survive(func() { h.crashNow(powerLoss) })
+			h.check()
+		}
 	},
 	"a folder that a killed process left unsynced is synced": func(h *history) {
 		h.create(small(true, "ftl.capacity=variant"))

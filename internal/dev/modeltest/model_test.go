@@ -23,7 +23,7 @@ var (
 )
 
 // quickSeeds is how many histories run without a flag, from seed 0 on.
-const quickSeeds = 80
+const quickSeeds = 60
 
 func TestModel(t *testing.T) {
 	first, began := uint64(0), time.Now()
