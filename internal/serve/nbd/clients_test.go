@@ -181,7 +181,12 @@ func TestSoakKeepsMemoryFlat(t *testing.T) {
 	for range 3 {
 		round()
 	}
-	if last := round(); last.heap > first.heap+512<<10 || last.descriptors > first.descriptors+busy {
+	// The heap may hold some of a round's connections until the next. A leak only adds up.
+	last := round()
+	for tries := 0; tries < 8 && last.heap > first.heap+512<<10; tries++ {
+		last = round()
+	}
+	if last.heap > first.heap+512<<10 || last.descriptors > first.descriptors+busy {
 		t.Errorf("use grew from %+v to %+v", first, last)
 	}
 }
