@@ -107,6 +107,17 @@ var found = map[string]func(*history){
 		h.must("tearing the map", os.WriteFile(filepath.Join(h.path(), "map"), bytes.Repeat([]byte{1}, page), 0))
 		h.survive(func() { h.crashNow(kill) })
 	},
+	"a power cut puts no preconditioned unit in use": func(h *history) {
+		p := small(false, "ftl.capacity=variant")
+		p.precondition = stack.Fill
+		h.create(p)
+		h.stack.EnablePowerLoss(sector)
+		for range 4 { // Some cuts keep the trim.
+			h.do(device.Request{Op: device.Trim, Length: miB})
+			h.cutPower()
+			h.must("filling it again", h.stack.Drives[0].Fill(h.ctx))
+		}
+	},
 	"a replacement that fails leaves no half-made member": func(h *history) {
 		h.create(smallArray(h))
 		h.fail(0)

@@ -49,6 +49,28 @@ type medium struct{ *Stack }
 
 func (m medium) Submit(r *device.Request) { m.Faults.Top.Submit(r) }
 
+// Extent gives as holes what is only preconditioned or aged on a capacity-variant drive.
+// A cut would put that back as written zeros, and so in use.
+func (m medium) Extent(offset, limit int64) (length int64, hole bool) {
+	d := m.Drives[0]
+	if length, hole = m.Stack.Extent(offset, limit); hole || !d.Profile.Variant() || d.Profile.HasMemory() {
+		return length, hole
+	}
+	address := offset
+	if v, ok := Find[elastic](m.Stack); ok {
+		if address, length = v.translate(offset, length); address < 0 {
+			return length, true
+		}
+	}
+	unit := cmp.Or(d.Profile.Drive.MappingUnit, d.Profile.Drive.Flash.Geometry.PageSize)
+	unused := func(at int64) bool { return private.Of(d).InUse(at, 1) == 0 }
+	hole, run := unused(address), unit-address%unit
+	for run < length && unused(address+run) == hole {
+		run += unit
+	}
+	return min(run, length), hole
+}
+
 func (m medium) BufferedSince(offset, limit int64) (int64, device.Time) {
 	return m.topLayer().bufferedSince(offset, limit)
 }
