@@ -203,7 +203,9 @@ func (k keptImage) checkDamage(t *testing.T, name, damage string) {
 	}
 	var got any
 	_ = json.Unmarshal([]byte(o.stdout), &got) // What is not JSON departs.
-	if d := departure("stat", k.Stat, got); d != "" || !slices.Contains(spared, name) {
+	// A loss of power can tear the map of an image that was not closed, so that only warns.
+	warned := filepath.Base(name) == "map" && strings.Contains(o.stderr, name)
+	if d := departure("stat", k.Stat, got); !warned && (d != "" || !slices.Contains(spared, name)) {
 		t.Errorf("%s %s went unnoticed. %s", name, damage, d)
 	}
 	s := serve(t, k.path, "--timing=off")

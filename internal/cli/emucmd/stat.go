@@ -1,7 +1,6 @@
 package emucmd
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -54,7 +53,7 @@ func (f *statFlags) run(cmd *cobra.Command, args []string) error {
 	case f.watch && f.args.EraseCounts && !cmdline.WantsJSON(cmd):
 		return usage.Errorf("--erase-counts does not fit the lines of --watch; add --json")
 	}
-	stat, server, err := f.first(cmd.Context(), args[0])
+	stat, server, err := f.first(cmd, args[0])
 	if server != nil {
 		defer server.Close()
 	}
@@ -70,11 +69,16 @@ func (f *statFlags) run(cmd *cobra.Command, args []string) error {
 }
 
 // first gives the target's stat, and its server if it is running.
-func (f *statFlags) first(ctx context.Context, target string) (stat result.Stat, server *control.Client, err error) {
+func (f *statFlags) first(cmd *cobra.Command, target string) (stat result.Stat, server *control.Client, err error) {
+	ctx := cmd.Context()
 	var busy *image.BusyError
 	if !control.IsSocket(target) {
 		s, err := stack.Open(target, image.ReadOnly)
 		if err == nil {
+			log := cmdline.Log(cmd)
+			for _, notice := range s.Image.Notices {
+				log.Warn().Msg(notice)
+			}
 			return s.Stat(f.args.EraseCounts), nil, s.Close()
 		}
 		if !errors.As(err, &busy) {

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"reflect"
 	"slices"
+	"strings"
 
 	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
@@ -169,7 +170,10 @@ func (h *history) inspect() {
 	h.note("inspect in mode %d", mode)
 	s, err := stack.Open(h.path(), mode)
 	h.must("inspect", err)
-	if len(s.Image.Losses) > 0 && h.disk.failures == 0 && !slices.ContainsFunc(s.Stat(false).Members, isOut) {
+	tornMap := func(loss string) bool {
+		return h.seen["crashes by "+powerLoss] > 0 && strings.Contains(loss, "/map was damaged (the checksum")
+	}
+	if len(slices.DeleteFunc(slices.Clone(s.Image.Losses), tornMap)) > 0 && h.disk.failures == 0 && !slices.ContainsFunc(s.Stat(false).Members, isOut) {
 		h.failf("recover found %q", s.Image.Losses)
 	}
 	if mode == image.Extract {

@@ -235,8 +235,10 @@ func (d *Drive) loadProfile(saved *state) (err error) {
 
 func (d *Drive) restore(saved *state, clean bool) error {
 	err := d.loadMap()
-	if !d.wasClean && errors.Is(err, errBadBlock) {
-		err = nil // A loss of power can tear one. Its units are laid out again, like any that it lacks.
+	if !d.wasClean && d.image.mode != Salvage && errors.Is(err, errBadBlock) {
+		d.image.Notices = append(d.image.Notices, fmt.Sprintf("%s is damaged (%v), as a loss of the host's power can leave it; "+
+			"no data is lost, but what preconditioning or aging had mapped there is unmapped", d.path(mapFileName), err))
+		err = nil
 	}
 	if err == nil && clean && d.mapFile.digest != saved.MapDigest {
 		err = errors.New("it is not the map that was saved with the state")

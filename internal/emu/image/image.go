@@ -72,7 +72,7 @@ type Image struct {
 	elastic atomic.Bool
 	// Losses says what Salvage had to replace, and what a failing disk may have cost.
 	Losses []string
-	// Notices says what opening has done, or would do, about an array's members.
+	// Notices says what opening has done, or would do, about an array's members or a torn map.
 	Notices []string
 	// LabelSize is set before the drives of an array are made or opened.
 	LabelSize int64
