@@ -122,7 +122,7 @@ func (h *history) checkUnit(unit int64, inUse, hasData bool) {
 		value = 1
 	}
 	switch {
-	case inUse && h.loadInUse:
+	case inUse && h.loadInUse, h.lostVolume && !inUse && !hasData:
 	case hasData && !inUse || !h.inUse.allows(unit, now, value):
 		h.failf("the unit at byte %d: in use %v, with data %v, and should be one of %v", unit*h.unit, inUse, hasData, h.inUse.values(unit, now))
 	default:

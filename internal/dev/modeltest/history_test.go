@@ -84,8 +84,9 @@ type history struct {
 	counters        counters
 	// loadInUse is set while a variant drive may count aging's load as the host's data.
 	loadInUse bool
-	// elastic is set once the stack has been reported to be so.
-	elastic bool
+	// elastic is set once the stack has been reported to be so. lostVolume says that one
+	// whose map was never saved may have taken written zeros out of use.
+	elastic, lostVolume bool
 	// pastParity is set once an array may have lost more than its parity covers.
 	pastParity bool
 	// failed has the members whose failure has been reported done.

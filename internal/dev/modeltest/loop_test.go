@@ -143,7 +143,8 @@ func (h *history) pass(turns int) {
 
 // await takes turns until done, and fails if that will never be.
 func (h *history) await(what string, done func() bool) {
-	const mostTurns, mostSleeps = 20_000_000, 100
+	// FIFO collection on a worn-out drive can take tens of millions to finish its writes.
+	const mostTurns, mostSleeps = 200_000_000, 100
 	for turns, sleeps := 0, 0; !done(); turns++ {
 		if h.loop.turn() {
 			sleeps = 0

@@ -116,6 +116,7 @@ func (h *history) end(last func() error) (err error) {
 	h.drain()
 	if isElastic(h) && !h.elastic {
 		h.counters.allowPieces() // The next process may have no volume.
+		h.lostVolume = true
 	}
 	if h.loop.stopped { // It crashed as it closed.
 		last = func() error { return nil }

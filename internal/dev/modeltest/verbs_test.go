@@ -218,6 +218,9 @@ func (h *history) retire() {
 func (h *history) checkpoint() {
 	h.awaitVerb()
 	began := h.contents.beginRead()
+	for _, r := range h.inFlight {
+		r.pinned = true // It may yet be waiting for its turn.
+	}
 	ask(h, control.Checkpoint, control.None{}, func(t control.Token, err error, byHost bool) {
 		defer h.contents.endRead(began)
 		if h.excuse("checkpoint", err, byHost && h.diskHasFailed()); err != nil {
