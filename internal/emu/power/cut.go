@@ -31,6 +31,9 @@ type Report struct {
 	// among KeptBytes.
 	Refusal      error
 	RefusedBytes int64
+	// ForcedBytes had no flush, but the log of old data had no room for them. They are
+	// kept, and not among KeptBytes.
+	ForcedBytes int64
 }
 
 // A cut puts old data back, as a Supply's event once nothing is in flight.
@@ -51,6 +54,7 @@ func (s *Supply) Cut(o Options, done func(Report)) error {
 		return errors.New("the power is off already")
 	}
 	c := &cut{supply: s, done: done, report: Report{FailedRequests: s.inFlight + len(s.waiting)}}
+	c.report.ForcedBytes = s.undo.forcedBytes - s.undo.forcedPast
 	entries := s.undo.live()
 	for _, span := range Outcome(s.choose(o)) {
 		if span.Lost != None {
@@ -87,6 +91,8 @@ func (s *Supply) choose(o Options) (pieces []Piece) {
 		e := &s.undo.live()[i]
 		p, acknowledged := Piece{Write: i, Offset: e.offset, Length: e.length}, e.ended != 0 && !e.failed
 		switch p.Kept = s.undo.isDurable(e) || o.Lose == Unacknowledged && acknowledged; {
+		case e.void:
+			continue
 		case p.Kept:
 		case o.Lose == Buffered && acknowledged:
 			pieces = s.keepProgrammed(pieces, p, e.endedAt)
@@ -195,7 +201,7 @@ func (c *cut) takeNext(r *device.Request, buffer *[]byte) (err error) {
 func (c *cut) endIfDone() {
 	if c.inFlight == 0 {
 		c.supply.cut = nil
-		c.supply.undo.clear()
+		c.supply.Settle()
 		c.done(c.report)
 	}
 }

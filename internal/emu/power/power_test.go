@@ -269,3 +269,39 @@ func TestTearingKeepsToTheSector(t *testing.T) {
 		}
 	}
 }
+
+func TestARefusedWriteIsNothingToLose(t *testing.T) {
+	h := newHost(1, 8, roomy)
+	h.write(0, 4, 1, true)
+	h.write(2, 1, 2, false)
+	h.queue.Run()
+	h.disk.refusal = device.ErrReadOnly
+	h.write(0, 8, 3, false)
+	h.queue.Run()
+	if got := h.Status().VolatileBytes; got != sector {
+		t.Errorf("%d bytes are volatile", got)
+	}
+	h.disk.refusal = nil
+	if r := h.cutAndWait(t, Options{Lose: Unflushed}); r != (Report{LostBytes: sector}) || h.disk.sectors[2] != 1 {
+		t.Errorf("%+v left %v", r, h.disk.sectors)
+	}
+}
+
+func TestACutReportsForcedWritesUntilAFlushCoversThem(t *testing.T) {
+	h := newHost(1, 8, limits{memory: 1 << 20, file: 1 << 20, entries: 2, request: 1 << 20})
+	for _, flush := range []bool{false, true, false} {
+		for i := range 5 {
+			h.write(i, 1, 1, false)
+			h.queue.Run()
+		}
+		want := int64(3 * sector)
+		if flush {
+			h.flush()
+			h.queue.Run()
+			want = 0
+		}
+		if r := h.cutAndWait(t, Options{Lose: Unflushed}); r.ForcedBytes != want || h.TurnOn() != nil {
+			t.Errorf("with a flush %v: %+v", flush, r)
+		}
+	}
+}

@@ -54,6 +54,8 @@ type flight struct {
 	// A write has the entries from first up to last. A flush covers so many writes.
 	first, last int64
 	covers      uint64
+	// forced is the log's forcedBytes from before it, and before the writes then in flight.
+	forced int64
 }
 
 // New gives the supply of a medium whose events are on queue.
@@ -95,6 +97,9 @@ func (s *Supply) start(r *device.Request) {
 		f.ended = f.finish
 	}
 	f.done, r.Done, f.covers = r.Done, f.ended, s.undo.completed
+	if f.forced = s.undo.forcedBytes; r.Op == device.Flush && len(s.writing) > 0 {
+		f.forced = s.writing[0].forced
+	}
 	if s.inFlight++; writes(r) {
 		f.offset, f.end, f.first = r.Offset, r.Offset+r.Length, s.undo.next()
 		s.undo.save(s.medium, r.Offset, r.Length)
@@ -118,7 +123,7 @@ func (f *flight) finish(r *device.Request) {
 	case writes(r):
 		s.writeEnded(r, s.undo.between(f.first, f.last))
 	case r.Op == device.Flush && r.Err == nil:
-		s.undo.flushed = max(s.undo.flushed, f.covers)
+		s.undo.flushed, s.undo.forcedPast = max(s.undo.flushed, f.covers), max(s.undo.forcedPast, f.forced)
 		s.undo.dropDurable()
 	}
 	r.Done(r)
@@ -130,6 +135,7 @@ func (s *Supply) writeEnded(r *device.Request, entries []entry) {
 		e := &entries[i]
 		e.ended, e.endedAt, e.failed = s.undo.completed, s.queue.Now(), r.Err != nil
 		e.durable = e.durable || r.FUA && r.Err == nil
+		e.void = e.failed && !e.durable && s.undo.unchanged(s.medium, e)
 	}
 	s.undo.dropDurable()
 	waiting := s.waiting
@@ -141,7 +147,10 @@ func (s *Supply) writeEnded(r *device.Request, entries []entry) {
 
 // Settle makes all writes so far durable, those in flight too. It must follow whatever
 // changes the medium's contents or addresses other than through the supply.
-func (s *Supply) Settle() { s.undo.clear() }
+func (s *Supply) Settle() {
+	s.undo.clear()
+	s.undo.forcedPast = s.undo.forcedBytes
+}
 
 // Status is the state of a Supply.
 type Status struct {

@@ -35,6 +35,8 @@ type entry struct {
 	// durable is set by FUA, or because there is no old data to go back to.
 	durable bool
 	failed  bool
+	// void marks a part of a failed write that changed nothing.
+	void bool
 }
 
 // Old data that takes no room.
@@ -55,8 +57,9 @@ type undoLog struct {
 	// completed counts the writes that have ended, and flushed those of them that a
 	// flush has covered.
 	completed, flushed uint64
-	// forcedBytes counts those that became durable for want of room.
-	forcedBytes int64
+	// forcedBytes counts those that became durable for want of room. The first
+	// forcedPast of them would be durable by now in any case.
+	forcedBytes, forcedPast int64
 }
 
 func newUndoLog(l limits) undoLog {
@@ -73,7 +76,31 @@ func (u *undoLog) between(from, to int64) []entry {
 	return u.live()[max(0, from-u.first):max(0, to-u.first)]
 }
 
-func (u *undoLog) isDurable(e *entry) bool { return e.durable || e.ended != 0 && e.ended <= u.flushed }
+// isDurable reports whether a cut has nothing to take from e.
+func (u *undoLog) isDurable(e *entry) bool {
+	return e.durable || e.void || e.ended != 0 && e.ended <= u.flushed
+}
+
+// unchanged reports whether the medium is sure to hold e's old data still.
+func (u *undoLog) unchanged(m Medium, e *entry) bool {
+	var now, old []byte
+	if e.old != wasHole {
+		now, old = make([]byte, min(e.length, peekSize)), make([]byte, min(e.length, peekSize))
+	}
+	for at, n := int64(0), int64(0); at < e.length; at += n {
+		var same bool
+		if e.old == wasHole {
+			n, same = m.Extent(e.offset+at, e.length-at)
+		} else {
+			n = min(e.length-at, peekSize)
+			same = m.Peek(now[:n], e.offset+at) == nil && (e.old == wasZeros || u.spool.read(old[:n], e.old+at) == nil) && bytes.Equal(now[:n], old[:n])
+		}
+		if !same {
+			return false
+		}
+	}
+	return true
+}
 
 // save notes what a write is about to replace.
 func (u *undoLog) save(m Medium, offset, length int64) {

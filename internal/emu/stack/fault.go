@@ -41,6 +41,7 @@ func (a *array) putFaultsBeforeMember(member int) {
 
 // fail takes a member out, so that no request waits for it any longer.
 func (a *array) fail(member int) error {
+	a.stack.power.memberIsOn(member) // Or power-on would bring it back.
 	a.stack.Faults.Release(member)
 	return a.Fail(member)
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 
 	"flashemu/device"
@@ -26,8 +27,6 @@ type powerSupply struct {
 	sector int64
 	// membersOff lists those of an array whose power alone is cut.
 	membersOff []int
-	// forcedAtCut is the Status's ForcedBytes at the last cut.
-	forcedAtCut int64
 }
 
 // EnablePowerLoss lets the stack's power be cut from now on. A cut tears writes at
@@ -82,22 +81,31 @@ func (p *powerSupply) stat(protected bool) *result.Power {
 	}
 }
 
-// whilePowered runs a verb that changes contents or addresses behind the supply's back.
-// What was written until it ends is then durable.
-func (s *Stack) whilePowered(h Host, run func() (any, error)) (any, error) {
-	if err := do(h, func() error {
-		if s.power.Status().Off {
-			return usage.Errorf("the drive has no power; 'power-on' restores it")
-		}
-		return nil
-	}); err != nil {
-		return nil, err
+// checkPower refuses a verb that needs the power on.
+func (s *Stack) checkPower() error {
+	if s.power.Status().Off {
+		return usage.Errorf("the drive has no power; 'power-on' restores it")
 	}
-	answer, err := run()
-	if !usage.Is(err) {
-		err = cmp.Or(err, h.Do(s.power.Settle))
-	}
-	return answer, err
+	return nil
+}
+
+// A settlingHost is for a verb that changes contents or addresses behind the supply's
+// back, as each does through Await. What was written until then is durable, unless the
+// change is refused.
+type settlingHost struct {
+	Host
+	supply *power.Supply
+}
+
+func (h settlingHost) Await(ctx context.Context, start func(done func(error))) error {
+	return h.Host.Await(ctx, func(done func(error)) {
+		start(func(err error) {
+			if refused := usage.Is(asUsageError(err)) || errors.Is(err, device.ErrReadOnly); !refused {
+				h.supply.Settle()
+			}
+			done(err)
+		})
+	})
 }
 
 func (s *Stack) addPowerVerbs(verbs control.Verbs, h Host) {
@@ -131,13 +139,11 @@ func (s *Stack) addPowerVerbs(verbs control.Verbs, h Host) {
 func (s *Stack) cutPower(ctx context.Context, h Host, args control.PowerCutArgs) (result.PowerCut, error) {
 	opts := power.Options{Lose: power.Lose(args.Lose), Seed: args.Seed, Sector: s.power.sector}
 	var report power.Report
-	var warnings []string
 	err := h.Await(ctx, func(done func(error)) {
 		if opts.Lose == "" && s.Protected() {
 			opts.Lose = power.Unacknowledged
 		}
 		opts.Lose = cmp.Or(opts.Lose, power.Unflushed)
-		warnings = s.cutWarnings(opts.Lose)
 		var resume func()
 		if err := s.power.Cut(opts, func(r power.Report) { report = r; resume(); done(nil) }); err != nil {
 			done(usage.Wrap(err))
@@ -153,8 +159,15 @@ func (s *Stack) cutPower(ctx context.Context, h Host, args control.PowerCutArgs)
 	if err != nil {
 		return result.PowerCut{}, err
 	}
-	cut := result.PowerCut{
-		Lose: string(opts.Lose), FailedRequests: report.FailedRequests, LostBytes: report.LostBytes, KeptBytes: report.KeptBytes, Warnings: warnings,
+	cut := result.PowerCut{Lose: string(opts.Lose), FailedRequests: report.FailedRequests, LostBytes: report.LostBytes, KeptBytes: report.KeptBytes}
+	if opts.Lose == power.Buffered {
+		if cut.Warnings, err = s.bufferWarnings(h); err != nil {
+			return cut, err
+		}
+	}
+	if report.ForcedBytes > 0 {
+		cut.Warnings = append(cut.Warnings, fmt.Sprintf(
+			"%s of unflushed writes is kept, as its old data was past the limit, had no room in %s, or could not be read", units.Size(report.ForcedBytes), os.TempDir()))
 	}
 	if opts.Lose == power.Random {
 		cut.Seed = &args.Seed
@@ -168,17 +181,20 @@ func (s *Stack) cutPower(ctx context.Context, h Host, args control.PowerCutArgs)
 	return cut, nil
 }
 
-// cutWarnings says why a cut may take less than its user expects.
-func (s *Stack) cutWarnings(lose power.Lose) (warnings []string) {
-	_, cached := Find[*memory](s)
-	if lose == power.Buffered && !cached && !slices.ContainsFunc(s.Drives, func(d *image.Drive) bool { return d.Config().BufferSize > 0 }) {
-		warnings = append(warnings, "this drive has no write buffer, so it programs each write before it acknowledges it; set buffer.size, or use --lose unflushed")
+// bufferWarnings says why a cut may find less in the buffer than its user expects.
+func (s *Stack) bufferWarnings(h Host) (warnings []string, err error) {
+	stat, err := h.Stat(false)
+	if err != nil || stat.Memory != nil {
+		return nil, err
 	}
-	if forced := s.power.Status().ForcedBytes; forced > s.power.forcedAtCut {
-		warnings = append(warnings, fmt.Sprintf("%s of unflushed writes was too much to record, and is kept", units.Size(forced-s.power.forcedAtCut)))
-		s.power.forcedAtCut = forced
-	}
-	return warnings
+	err = h.Do(func() {
+		if !slices.ContainsFunc(s.Drives, func(d *image.Drive) bool { return d.Config().BufferSize > 0 }) {
+			warnings = []string{"this drive has no write buffer, so it programs each write before it acknowledges it; set buffer.size, or use --lose unflushed"}
+		} else if stat.Serving != nil && stat.Serving.Timing == "off" {
+			warnings = []string{"with --timing off the buffer empties at once, so there is little to lose; serve with timing, or use --lose unflushed"}
+		}
+	})
+	return warnings, err
 }
 
 // cutMember fails a member until its power is back.
@@ -225,7 +241,7 @@ func (s *Stack) powerOn(h Host, member *int) error {
 		return err
 	}
 	if !off && len(members) == 0 {
-		return usage.Errorf("the power is on already")
+		return do(h, func() error { return s.whyNotOff(member) })
 	}
 	if off {
 		// What the kernel has cached must fail now, and not reach the drive later.
@@ -239,6 +255,18 @@ func (s *Stack) powerOn(h Host, member *int) error {
 		errs = append(errs, s.readmit(h, i))
 	}
 	return errors.Join(errs...)
+}
+
+// whyNotOff is the refusal of a power-on that has nothing to do.
+func (s *Stack) whyNotOff(member *int) error {
+	if a, ok := Find[*array](s); ok {
+		for i, m := range a.Status().Members {
+			if m.Failure != "" && (member == nil || *member == i) {
+				return usage.Errorf("the power is on already, and member %d has failed for good; 'replace %d' rebuilds it", i, i)
+			}
+		}
+	}
+	return usage.Errorf("the power is on already")
 }
 
 // readmit rebuilds a member that has its power back.

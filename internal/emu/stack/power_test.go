@@ -2,16 +2,21 @@ package stack
 
 import (
 	"bytes"
+	"context"
+	"encoding/json"
 	"errors"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	"flashemu/device"
+	"flashemu/internal/base/blockdev"
 	"flashemu/internal/base/usage"
 	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
 	"flashemu/internal/emu/profile"
+	"flashemu/internal/result"
 )
 
 // start submits a request whose data is one repeated byte, and runs the stack until it
@@ -212,4 +217,61 @@ func TestCuttingAHungMemberFreesTheArrayAndKeepsItsBadSectors(t *testing.T) {
 	}
 	g.inject("clear")
 	g.expectSoundArray()
+}
+
+// A busyHost serves with timing off, and its device is mounted.
+type busyHost struct{ *testHost }
+
+func (busyHost) Replace(context.Context, func() error) error { return blockdev.InUseError{{}} }
+func (busyHost) PrepareResize(int64) error                   { return blockdev.InUseError{{}} }
+
+func (h busyHost) Stat(eraseCounts bool) (result.Stat, error) {
+	stat, err := h.testHost.Stat(eraseCounts)
+	stat.Serving = &result.Serving{Timing: "off"}
+	return stat, err
+}
+
+func (h busyHost) ask(verb string, args any) (any, error) {
+	verbs := control.Verbs{}
+	h.stack.AddVerbs(verbs, h)
+	text, _ := json.Marshal(args)
+	return verbs[verb](context.Background(), text, func(float64) {})
+}
+
+func TestARefusedVerbMakesNothingDurable(t *testing.T) {
+	cached, bare := poweredImage(t, sata("memory.cache_size=256KiB")), poweredImage(t, sata())
+	for _, c := range []struct {
+		h    *testHost
+		verb string
+		args any
+	}{
+		{cached, control.Rollback.Name, mustAsk(t, cached, control.Checkpoint, control.None{})},
+		{bare, control.Shrink.Name, control.ShrinkArgs{Size: 32 * mib}},
+		{bare, control.Remap.Name, control.RemapArgs{Dst: 64 * mib, Length: mib}},
+	} {
+		c.h.mustStart(t, device.Write, 0, 4096, 1)
+		if _, err := (busyHost{c.h}).ask(c.verb, c.args); err == nil {
+			t.Fatalf("%s was not refused", c.verb)
+		}
+		if cut := mustAsk(t, c.h, control.PowerCut, control.PowerCutArgs{}); cut.LostBytes != 4096 {
+			t.Errorf("after %s: %+v", c.verb, cut)
+		}
+		mustAsk(t, c.h, control.PowerOn, control.PowerOnArgs{})
+	}
+}
+
+func TestACutSaysThatTimingOffEmptiesTheBuffer(t *testing.T) {
+	cut, err := busyHost{poweredImage(t, sata())}.ask(control.PowerCut.Name, control.PowerCutArgs{Lose: "buffered"})
+	if err != nil || !strings.Contains(strings.Join(cut.(result.PowerCut).Warnings, ""), "--timing off") {
+		t.Errorf("%+v, %v", cut, err)
+	}
+}
+
+func TestPowerOnDoesNotBringBackAFailedMember(t *testing.T) {
+	h := poweredImage(t, smallArray(t, ""))
+	mustAsk(t, h, control.PowerCut, control.PowerCutArgs{Member: new(1)})
+	mustAsk(t, h, control.Fail, 1)
+	if _, err := ask(h, control.PowerOn, control.PowerOnArgs{}); !usage.Is(err) || !strings.Contains(err.Error(), "replace 1") {
+		t.Errorf("power-on gave %v", err)
+	}
 }

@@ -49,7 +49,10 @@ type Clients interface {
 func (s *Stack) AddVerbs(verbs control.Verbs, h Host) {
 	for _, route := range control.Routes {
 		verbs[route.Name] = func(ctx context.Context, args json.RawMessage, progress control.Progress) (any, error) {
-			bypasses := route.Rewrites && s.power != nil
+			h, bypasses := h, route.Rewrites && s.power != nil
+			if bypasses {
+				h = settlingHost{h, s.power.Supply}
+			}
 			if route.Addressed || bypasses {
 				s.addressing.Lock()
 				defer s.addressing.Unlock()
@@ -65,14 +68,16 @@ func (s *Stack) AddVerbs(verbs control.Verbs, h Host) {
 			for _, l := range layers {
 				l.addVerbs(handlers, h)
 			}
-			switch run, ok := handlers[route.Name]; {
-			case !ok:
+			run, ok := handlers[route.Name]
+			if !ok {
 				return nil, usage.Errorf("%s", route.Refusal)
-			case bypasses:
-				return s.whilePowered(h, func() (any, error) { return run(ctx, args, progress) })
-			default:
-				return run(ctx, args, progress)
 			}
+			if bypasses {
+				if err := do(h, s.checkPower); err != nil {
+					return nil, err
+				}
+			}
+			return run(ctx, args, progress)
 		}
 	}
 }
