@@ -75,12 +75,15 @@ func (m metrics) summary(name, help string, count int64, sum float64, quantiles 
 
 func (m metrics) state(name, help, state string) {
 	for _, each := range []string{result.Healthy, result.Degraded, result.WornOut, result.Failed} {
-		value := 0.0
-		if each == state {
-			value = 1
-		}
-		m.gauge(name, help, value, "state", each)
+		m.gauge(name, help, oneIf(each == state), "state", each)
 	}
+}
+
+func oneIf(b bool) float64 {
+	if b {
+		return 1
+	}
+	return 0
 }
 
 func (m metrics) server(s *result.Serving, late *result.Latency) {
@@ -121,6 +124,10 @@ func (m metrics) volume(s result.Stat) {
 	m.gauge("capacity_bytes", "What the flash can still hold.", float64(s.CapacityBytes))
 	m.gauge("mapped_bytes", "What the flash holds now.", float64(s.MappedBytes))
 	m.counters(s, false)
+	if p := s.Power; p != nil {
+		m.gauge("power_on", "0 from a power cut until the power is back, and else 1.", oneIf(p.On))
+		m.gauge("unflushed_bytes", "Bytes of the writes and trims that no flush has covered.", float64(p.UnflushedBytes))
+	}
 	if s.HostBytesWritten > 0 && s.Array == nil { // Aging writes to members, past their array.
 		m.gauge("write_amplification_ratio", "Bytes programmed over bytes written, since the drive was new.", s.WriteAmplification)
 	}

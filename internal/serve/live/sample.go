@@ -82,6 +82,9 @@ func (v *View) sample() (*sample, error) {
 	if last != nil && time.Since(last.at) <= longestInterval {
 		doc.Rates, doc.Warnings = ratesBetween(last.stat, stat), warnings(last.stat, stat)
 	}
+	if stat.Power != nil && !stat.Power.On {
+		doc.Warnings = append(doc.Warnings, "the power is off, so all I/O fails until power-on")
+	}
 	v.last = &sample{
 		at: time.Now(), stat: stat,
 		json:    sync.OnceValues(func() ([]byte, error) { return json.Marshal(doc) }),
