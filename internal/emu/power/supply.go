@@ -165,5 +165,10 @@ func (s *Supply) Status() Status {
 	return Status{Off: s.off, VolatileBytes: s.undo.volatileBytes(), ForcedBytes: s.undo.forcedBytes}
 }
 
-// Close frees what the supply holds on the host.
-func (s *Supply) Close() { s.undo.clear() }
+// Close frees what the supply holds on the host. A cut that is at work puts no more back.
+func (s *Supply) Close() {
+	if s.cut != nil {
+		s.cut.lost = nil
+	}
+	s.undo.clear()
+}

@@ -156,6 +156,9 @@ func (s *Stack) cutPower(ctx context.Context, h Host, args control.PowerCutArgs)
 			}
 		}
 	})
+	if errors.Is(err, context.Canceled) {
+		err = errors.New("the server stopped before the cut had taken all that it should; each sector has its old or its new data")
+	}
 	if err != nil {
 		return result.PowerCut{}, err
 	}

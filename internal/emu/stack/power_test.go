@@ -15,6 +15,7 @@ import (
 	"flashemu/internal/base/usage"
 	"flashemu/internal/emu/control"
 	"flashemu/internal/emu/image"
+	"flashemu/internal/emu/power"
 	"flashemu/internal/emu/profile"
 	"flashemu/internal/result"
 )
@@ -274,4 +275,21 @@ func TestPowerOnDoesNotBringBackAFailedMember(t *testing.T) {
 	if _, err := ask(h, control.PowerOn, control.PowerOnArgs{}); !usage.Is(err) || !strings.Contains(err.Error(), "replace 1") {
 		t.Errorf("power-on gave %v", err)
 	}
+}
+
+// A server that stops does not wait for ever for a cut, which a slowdown can make long.
+func TestClosingDuringACutLeavesASoundImage(t *testing.T) {
+	h := poweredImage(t, sata("memory.cache_size=256KiB")) // Closing this runs the queue.
+	h.mustStart(t, device.Write, 0, mib, 1)
+	h.mustStart(t, device.Flush, 0, 0, 0)
+	h.mustStart(t, device.Write, 0, 4096, 2)
+	if err := errors.Join(h.stack.power.Cut(power.Options{Lose: power.Unflushed}, func(power.Report) {}), h.stack.Close()); err != nil {
+		t.Fatal(err)
+	}
+	s, err := Open(h.stack.Image.Dir(), image.ReadWrite)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer s.Image.Abandon()
+	(&testHost{stack: s}).wantBytes(t, 4096, mib-4096, 1)
 }
