@@ -140,3 +140,49 @@ func TestInterruptedCrashtestLeavesNoMountOrDevice(t *testing.T) {
 		}
 	}
 }
+
+func TestCrashtestTakesMarksThatGoToDevStdout(t *testing.T) {
+	wantPass(t, crashtest(t, "--states=8",
+		`--run=for n in 1 2 3; do qemu-io -f raw $FLASHEMU_URI -c "write -P $n ${n}M 512" >&2; echo $n >/dev/stdout; done`,
+		`--check=while read n; do qemu-io -f raw $FLASHEMU_URI -c "read -P $n ${n}M 512" || exit 1; done`), 4)
+}
+
+func TestCrashtestWarnsOfAPassThatShowsNothing(t *testing.T) {
+	const write = "--run=qemu-io -f raw $FLASHEMU_URI -c 'write 0 512' >&2; true"
+	worn := filepath.Join(t.TempDir(), "image")
+	run(t, "flashemu", "create", worn, "--size=32MiB", "--set=wear.initial_cycles=1000")
+	run(t, "flashemu", "age", worn, "--until=worn-out")
+	for want, args := range map[string][]string{
+		"wrote nothing": {"--fs=ext4", "--size=64MiB", "--run=true"}, "read nothing": {write}, "refused writes": {worn, write},
+	} {
+		if r := crashtest(t, append(args, "--states=2", "--check=true")...); !strings.Contains(fmt.Sprint(r.Warnings), want) {
+			t.Errorf("want a warning with %q, got %+v", want, r)
+		}
+	}
+}
+
+func TestCrashtestDoesNotFormatAnImageThatFailsToMount(t *testing.T) {
+	raw, image := filepath.Join(t.TempDir(), "raw"), filepath.Join(t.TempDir(), "image")
+	run(t, "mkfs.ext4", "-q", "-b", "1024", "-d", crashExamples, raw, "32M")
+	run(t, "flashemu", "import", raw, image)
+	args := []string{image, "--fs=ext4", "--states=2", "--run=touch $FLASHEMU_MOUNT/new", "--check=test -f $FLASHEMU_MOUNT/save.py"}
+	if o := try(t, "flashemu", append([]string{"crashtest", "--keep", t.TempDir()}, args...)...); o.status != 2 || !strings.Contains(o.stderr, "--block-size 512") {
+		t.Errorf("%+v", o)
+	}
+	wantPass(t, crashtest(t, append(args, "--block-size=512")...), 2)
+}
+
+func TestCrashtestKeepsAnImageOfTheDrivesSize(t *testing.T) {
+	r := crashtest(t, "--profile=sata", "--size=4MiB", "--run=true", "--check=false")
+	if got := stat(t, r.Failures[0].Image).SizeBytes; got != 4<<20 {
+		t.Errorf("the image has %d bytes", got)
+	}
+}
+
+func TestCrashtestBlamesNoStateForAFullTemporaryFolder(t *testing.T) {
+	small := mountOn(t, "tmpfs", "-t", "tmpfs", "-o", "size=1M")
+	o := try(t, "env", "TMPDIR="+small, "flashemu", "crashtest", "--keep", t.TempDir(), "--run=true", "--check=qemu-io -f raw $FLASHEMU_URI -c 'write 0 2M'")
+	if o.status == 0 || o.stdout != "" || !strings.Contains(o.stderr, "make room in "+small) {
+		t.Errorf("%+v", o)
+	}
+}

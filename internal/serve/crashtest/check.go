@@ -65,9 +65,15 @@ func (t *test) contents(s state) device.Store {
 // check gives an error if it cannot tell.
 func (t *test) check(ctx context.Context, s state) (v verdict, err error) {
 	size := t.stack.Size()
-	if err := t.show(ctx, storeDevice{store.NewOverlay(t.contents(s), t.scratch, size), t.stack.Queue, size}); err != nil {
+	shown := watchedStore{store.NewOverlay(t.contents(s), t.scratch, size), &t.seen}
+	if err := t.show(ctx, storeDevice{shown, t.stack.Queue, size}); err != nil {
 		return v, fmt.Errorf("changing to the next state: %w", err)
 	}
+	defer func() {
+		if failure := t.seen.failure.Load(); failure != nil {
+			v, err = verdict{}, fmt.Errorf("a state could not be checked, as a temporary file failed; make room in %s, or set TMPDIR: %w", os.TempDir(), *failure)
+		}
+	}()
 	marks, err := t.tempFile()
 	if err != nil {
 		return v, err
@@ -158,16 +164,23 @@ func (t *test) keep(ctx context.Context, s state, f *result.CrashFailure) error 
 	return nil
 }
 
-// saveImage makes a new drive of the default profile, as the contents alone matter.
+// plainDrive gives a drive of the test's size, as the contents alone matter. It has the
+// default profile, with fewer dies if it is too small for that.
+func (t *test) plainDrive() (c profile.Choice) {
+	if _, err := profile.Load(profile.Choice{Size: t.stack.Size()}); err != nil {
+		c.Set = []string{"geometry.channels=1", "geometry.dies_per_channel=1"}
+	}
+	(&rawdisk.Source{Size: t.stack.Size()}).Fit(&c)
+	return c
+}
+
 func (t *test) saveImage(ctx context.Context, s state, path string) error {
 	im, err := image.Create(path)
 	if err != nil {
 		return err
 	}
 	defer im.Abandon()
-	plan := stack.Plan{Drive: profile.Choice{}}
-	(&rawdisk.Source{Size: t.stack.Size()}).Fit(&plan.Drive)
-	kept, err := stack.New(im, plan)
+	kept, err := stack.New(im, stack.Plan{Drive: t.plainDrive()})
 	if err != nil {
 		return err
 	}

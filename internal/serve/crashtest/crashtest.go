@@ -10,7 +10,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"slices"
 	"time"
@@ -41,7 +40,7 @@ type Options struct {
 	Marks             []byte
 	Timeout           time.Duration
 
-	// FS is one of FileSystems, or "". With Reuse, one that the drive holds is not made again.
+	// FS is one of FileSystems, or "". With Reuse, it is made only on a blank drive.
 	FS, MountOptions string
 	Reuse, Fsck      bool
 	Attach           attach.Options
@@ -81,9 +80,12 @@ type test struct {
 	history history
 	// before has the contents from before the run, and scratch what a check changes.
 	before, scratch *store.File
+	seen            stateAccess
 	// marks is all that the run printed, and runEnd the cut at which it ended.
 	marks  []byte
 	runEnd int
+	// runWrites leaves out the writes that the unmount makes of its own.
+	runWrites int
 }
 
 // Run tests on a stack that keeps contents, and changes those. A failing state is in the
@@ -111,16 +113,15 @@ func Run(ctx context.Context, s *stack.Stack, o Options) (report result.Crashtes
 		return report, err
 	}
 	report = t.describeRun()
-	return report, t.checkStates(ctx, &report)
+	if err = t.checkStates(ctx, &report); err == nil && len(report.Failures) == 0 && !t.seen.read.Load() {
+		report.Warnings = append(report.Warnings, "--check read nothing from the drive, so no state could fail; read through $FLASHEMU_URI")
+	}
+	return report, err
 }
 
 func (t *test) setUp(ctx context.Context) error {
-	if t.fs != nil && t.Reuse && t.fs.mount(ctx) == nil {
-		t.Log.Info().Msgf("using the %s that the image holds", t.FS)
-	} else if err := t.fs.make(ctx); err != nil {
-		return usage.Wrap(err)
-	} else if err := t.fs.mount(ctx); err != nil {
-		return usage.Wrap(err)
+	if err := t.mountFirst(ctx); err != nil {
+		return err
 	}
 	if t.Setup != "" {
 		if err := t.runCommand(ctx, "--setup", t.Setup, os.Stderr); err != nil {
@@ -130,6 +131,32 @@ func (t *test) setUp(ctx context.Context) error {
 	if t.attached != nil {
 		return t.attached.WriteBack()
 	}
+	return nil
+}
+
+// mountFirst makes the file system, unless an image has contents to start from.
+func (t *test) mountFirst(ctx context.Context) error {
+	used := false
+	if t.fs != nil && t.Reuse {
+		// A superblock or a partition table would lie here.
+		head := make([]byte, min(units.MiB, t.stack.Size()))
+		var unread error
+		if err := t.whenIdle(ctx, func() { unread = t.stack.Peek(head, 0) }); err != nil || unread != nil {
+			return cmp.Or(err, unread)
+		}
+		used = len(bytes.TrimLeft(head, "\x00")) > 0
+	}
+	if !used {
+		if err := t.fs.make(ctx); err != nil {
+			return usage.Wrap(err)
+		}
+		return usage.Wrap(t.fs.mount(ctx))
+	}
+	if err := t.fs.mount(ctx); err != nil {
+		return cmp.Or(ctx.Err(), usage.Errorf("the image is not blank, and does not mount as %s; "+
+			"give --block-size 512 if it was made for such sectors, or leave out IMAGE for a new file system\n%w", t.FS, err))
+	}
+	t.Log.Info().Msgf("using the %s that the image holds", t.FS)
 	return nil
 }
 
@@ -164,40 +191,38 @@ func (t *test) takeAsItStands(ctx context.Context) error {
 
 // record goes on through the unmount, as the kernel writes back then what the run has
 // left in its cache.
-func (t *test) record(ctx context.Context) error {
-	// Unlike a pipe, a file has each mark as soon as it is printed, with no reader to wait for.
-	marks, err := t.tempFile()
+func (t *test) record(ctx context.Context) (err error) {
+	marks, err := newMarkPipe()
 	if err != nil {
 		return err
 	}
-	defer marks.Close()
+	defer func() {
+		var tooMany error
+		t.marks, tooMany = marks.close()
+		err = cmp.Or(tooMany, err)
+	}()
 	h := &t.history
-	h.printed = func() int64 {
-		info, err := marks.Stat()
-		if h.err = cmp.Or(h.err, err); err != nil {
-			return 0
-		}
-		return info.Size()
-	}
+	h.printed = marks.printed
 	if err := t.begin(ctx, func() { t.disk.history = h }); err != nil {
 		return err
 	}
-	if err := t.runCommand(ctx, "--run", t.Run, marks); err != nil {
+	if err := t.runCommand(ctx, "--run", t.Run, marks.in); err != nil {
 		return err
 	}
 	if err := t.loop.Do(func() { t.runEnd = len(h.cuts) }); err != nil {
 		return err
 	}
+	t.fs.sync(ctx)
+	if err := t.loop.Do(func() { t.runWrites = len(h.writes) }); err != nil {
+		return err
+	}
 	if err := t.fs.unmount(ctx); err != nil {
 		return err
 	}
-	if err := t.whenIdle(ctx, func() { t.disk.history = nil; h.addCut() }); err != nil || h.err != nil {
-		return cmp.Or(err, h.err)
+	if err := t.whenIdle(ctx, func() { t.disk.history = nil; h.addCut() }); err != nil {
+		return err
 	}
-	if t.marks, err = io.ReadAll(io.NewSectionReader(marks, 0, MaxMarks+1)); len(t.marks) > MaxMarks {
-		return usage.Errorf("--run printed more than the limit of %s of marks; send its other output to standard error", units.Size(MaxMarks))
-	}
-	return err
+	return h.err
 }
 
 // marksAt gives the whole lines from before a cut. The run's last needs no newline.
@@ -220,7 +245,9 @@ func (t *test) describeRun() result.Crashtest {
 	}
 	switch {
 	case t.Run == "":
-	case len(h.writes) == 0:
+	case h.failure != nil:
+		warn("the drive refused writes of --run, which no state has: %v", h.failure)
+	case t.runWrites == 0:
 		warn("--run wrote nothing to the drive, so no power cut can change anything; write through $FLASHEMU_URI or, with --fs, in $FLASHEMU_MOUNT")
 	case report.Marks > 1 && t.runEnd > 4 && h.cuts[t.runEnd-1].marks == 0:
 		warn("all marks came after the run's last flush, so the check can demand nothing before that; flush standard output after each, as with stdbuf -oL")

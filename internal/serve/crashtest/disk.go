@@ -2,6 +2,7 @@ package crashtest
 
 import (
 	"sort"
+	"sync/atomic"
 
 	"flashemu/device"
 	"flashemu/internal/base/private"
@@ -71,6 +72,34 @@ func (d storeDevice) Submit(r *device.Request) {
 	}
 	d.queue.Complete(r, err)
 }
+
+// stateAccess is what the checks have done to their states.
+type stateAccess struct {
+	read atomic.Bool
+	// failure is the first of the host's files beneath a state. No check is to blame for it.
+	failure atomic.Pointer[error]
+}
+
+// A watchedStore is a state that a check uses.
+type watchedStore struct {
+	device.Store
+	*stateAccess
+}
+
+func (s watchedStore) note(err error) error {
+	if err != nil {
+		s.failure.CompareAndSwap(nil, &err)
+	}
+	return err
+}
+
+func (s watchedStore) Read(p []byte, offset int64) error {
+	s.read.Store(true)
+	return s.note(s.Store.Read(p, offset))
+}
+
+func (s watchedStore) Write(p []byte, offset int64) error { return s.note(s.Store.Write(p, offset)) }
+func (s watchedStore) Zero(offset, length int64) error    { return s.note(s.Store.Zero(offset, length)) }
 
 // stackStore shows a stack's contents. It is not for writing.
 type stackStore struct {

@@ -70,6 +70,13 @@ func (m *mount) mounted() bool {
 	return unix.Stat(filepath.Dir(m.path), &parent) == nil && (unix.Stat(m.path, &own) != nil || own.Dev != parent.Dev)
 }
 
+// sync has the kernel write back its cache, as an unmount begins by doing.
+func (m *mount) sync(ctx context.Context) {
+	if m != nil && m.mounted() {
+		_ = m.shell.tool(ctx, "sync", "--file-system", m.path) // The history has any write that fails.
+	}
+}
+
 // unmount allows for a command that has done so itself.
 func (m *mount) unmount(ctx context.Context) error {
 	for began := time.Now(); m != nil && m.mounted(); {

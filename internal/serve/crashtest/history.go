@@ -1,6 +1,7 @@
 package crashtest
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 
@@ -54,7 +55,8 @@ type history struct {
 	// the first flushed.
 	acknowledged []int
 	flushed      int
-	err          error
+	// failure is that of the first write that failed, and err why the record is incomplete.
+	failure, err error
 }
 
 // begin notes a request, and gives what to call when it has ended.
@@ -76,7 +78,7 @@ func (h *history) begin(r *device.Request) (end func()) {
 	return func() {
 		switch {
 		case r.Err != nil:
-			h.writes[i].failed = true
+			h.writes[i].failed, h.failure = true, cmp.Or(h.failure, r.Err)
 		case r.FUA || h.protected:
 			h.makeDurable(i)
 		default:
