@@ -84,7 +84,7 @@ type test struct {
 	// marks is all that the run printed, and runEnd the cut at which it ended.
 	marks  []byte
 	runEnd int
-	// runWrites leaves out the writes that the unmount makes of its own.
+	// runWrites is 0 if the run wrote nothing, though the unmount after it may.
 	runWrites int
 }
 
@@ -209,12 +209,14 @@ func (t *test) record(ctx context.Context) (err error) {
 	if err := t.runCommand(ctx, "--run", t.Run, marks.in); err != nil {
 		return err
 	}
-	if err := t.loop.Do(func() { t.runEnd = len(h.cuts) }); err != nil {
+	if err := t.loop.Do(func() { t.runEnd, t.runWrites = len(h.cuts), len(h.writes) }); err != nil {
 		return err
 	}
-	t.fs.sync(ctx)
-	if err := t.loop.Do(func() { t.runWrites = len(h.writes) }); err != nil {
-		return err
+	if t.runWrites == 0 { // Or all of them are still in the kernel's cache.
+		t.fs.sync(ctx)
+		if err := t.loop.Do(func() { t.runWrites = len(h.writes) }); err != nil {
+			return err
+		}
 	}
 	if err := t.fs.unmount(ctx); err != nil {
 		return err
