@@ -3,7 +3,6 @@ package power
 import (
 	"bytes"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -206,7 +205,7 @@ func TestEveryAllowedStateComesUp(t *testing.T) {
 			if want = len(h.allowed(0)) * len(h.allowed(1)) * len(h.allowed(2)); seed > 100_000 {
 				t.Fatalf("history %d gave only %d of its %d states", history, len(seen), want)
 			}
-			seen[fmt.Sprint(h.disk.sectors)] = true
+			seen[string(h.disk.sectors)] = true
 		}
 	}
 }
