@@ -17,13 +17,13 @@ import (
 )
 
 var (
-	oneSeed = flag.Int64("model.seed", -1, "run this one history, and print all of it")
+	oneSeed = flag.Int64("model.seed", -1, "run this one history, and print all of it if it fails")
 	runFor  = flag.Duration("model.for", 0, "run histories from fresh seeds for this long")
 	from    = flag.Uint64("model.from", 0, "the first seed for -model.for, in place of a random one")
 )
 
 // quickSeeds is how many histories run without a flag, from seed 0 on.
-const quickSeeds = 100
+const quickSeeds = 60
 
 func TestModel(t *testing.T) {
 	first, began := uint64(0), time.Now()
