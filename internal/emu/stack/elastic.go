@@ -63,11 +63,11 @@ func (e elastic) translate(offset, limit int64) (address, length int64) {
 func (e elastic) loadDevice() device.Device { return e.below.loadDevice() }
 
 func (e elastic) peek(p []byte, offset int64) error {
-	return e.stack.peekThrough(private.Of(e).Locate, p, offset)
+	return e.stack.peekThrough(e, p, offset)
 }
 
 func (e elastic) bufferedSince(offset, limit int64) (int64, device.Time) {
-	address, length := private.Of(e).Locate(offset, limit)
+	address, length := e.translate(offset, limit)
 	if address < 0 {
 		return length, device.Never
 	}

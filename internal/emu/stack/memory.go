@@ -61,14 +61,14 @@ func (m memory) translate(offset, limit int64) (address, length int64) {
 func (m memory) loadDevice() device.Device { return m.Bytes() }
 
 func (m memory) peek(p []byte, offset int64) error {
-	return m.stack.peekThrough(private.Of(m).Locate, p, offset)
+	return m.stack.peekThrough(m, p, offset)
 }
 
 // bufferedSince takes a segment that is not on flash never to have been, as the cache
 // does not know since when it has been dirty.
 func (m memory) bufferedSince(offset, limit int64) (int64, device.Time) {
 	length, unwritten := private.Of(m).Unwritten(offset, limit)
-	length, since := private.Of(m.stack.Drives[0]).BufferedSince(private.Of(m).Locate(offset, length))
+	length, since := private.Of(m.stack.Drives[0]).BufferedSince(m.translate(offset, length))
 	if unwritten || since != device.Never {
 		return length, 0
 	}

@@ -74,14 +74,10 @@ func (m medium) BufferedSince(offset, limit int64) (int64, device.Time) {
 	return m.topLayer().bufferedSince(offset, limit)
 }
 
-// A locator gives the drive's address of a layer's offset, which is negative if it has
-// none, and how many bytes from there, up to limit, lie in a row.
-type locator = func(offset, limit int64) (address, length int64)
-
 // peekThrough is peek for a layer on one drive.
-func (s *Stack) peekThrough(locate locator, p []byte, offset int64) error {
+func (s *Stack) peekThrough(l translator, p []byte, offset int64) error {
 	for len(p) > 0 {
-		address, n := locate(offset, int64(len(p)))
+		address, n := l.translate(offset, int64(len(p)))
 		if address < 0 {
 			clear(p[:n])
 		} else if err := private.Of(s.Drives[0]).Store().Read(p[:n], address); err != nil {
